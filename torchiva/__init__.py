@@ -1,0 +1,52 @@
+"""Blind separation of the talkers in a multi-microphone recording."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import augment, priors
+    from .layers import IVA, AuxIVA, FasterIVA, FastIVA, HybridIVA
+    from .solution import Solution
+    from .stage import Stage
+    from .stream import Stream
+    from .waveform import Separator, separate
+
+__version__ = "0.2.0"
+
+__all__ = [
+    "IVA",
+    "AuxIVA",
+    "FastIVA",
+    "FasterIVA",
+    "HybridIVA",
+    "Separator",
+    "Solution",
+    "Stage",
+    "Stream",
+    "augment",
+    "priors",
+    "separate",
+]
+
+_HOMES = {
+    "Separator": "waveform",
+    "separate": "waveform",
+    "Solution": "solution",
+    "Stage": "stage",
+    "Stream": "stream",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Names load on first use, so that `torchiva --help` does not wait for torch.
+    if name in ("augment", "priors"):
+        return import_module(f".{name}", __name__)
+    if name in __all__:
+        value = getattr(import_module(f".{_HOMES.get(name, 'layers')}", __name__), name)
+        globals()[name] = value
+        return value
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
