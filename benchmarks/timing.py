@@ -14,12 +14,21 @@ import torch
 Key = TypeVar("Key")
 
 
+def add_device_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", type=torch.device, default="cpu", help="cpu, cuda, cuda:1, ...")
+
+
 def add_timing_options(parser: argparse.ArgumentParser, repeats: int = 5) -> None:
     """Add ``--device`` and ``--repeats``."""
-    parser.add_argument("--device", type=torch.device, default="cpu", help="cpu, cuda, cuda:1, ...")
+    add_device_option(parser)
     parser.add_argument(
         "--repeats", type=int, default=repeats, help="timed rounds (default: %(default)s)"
     )
+
+
+def fast_backend(device: torch.device) -> str:
+    """The backend that serves inference on ``device``. Named, so that nothing falls back."""
+    return "native" if device.type == "cpu" else "tensor"
 
 
 def use_threads(n_threads: int = 1) -> None:

@@ -1,0 +1,167 @@
+"""Speed and memory of inference, beside the peers: ``python -m benchmarks.speed [PART ...]``."""
+
+import argparse
+import functools
+from collections.abc import Callable, Sequence
+
+import torch
+
+import torchiva
+from benchmarks import memory, scenes, timing
+from benchmarks.inputs import N_BINS, N_FRAMES, random_spectrum, speech_mixture
+from benchmarks.peer_quality import AUXIVA, HOP_LENGTH, N_FFT, separate_waveform
+from benchmarks.peers import Peer
+
+N_ITER = 10
+PYPI_PEERS = tuple(Peer("PyPI torchiva", method, N_ITER) for method in ("ISS", "IP", "IP2"))
+NUMPY_PEERS = (
+    Peer("pyroomacoustics", "AuxIVA", N_ITER),
+    Peer("ssspy", "IP", N_ITER),
+    Peer("ssspy", "ISS", N_ITER),
+)
+FLOOR = "floor: one read of the input per iteration"
+
+
+def against_peers(args: argparse.Namespace) -> None:
+    """FasterIVA and the peers, on one item and on a batch.
+
+    At batch 16 the slow contenders would take many minutes. Unless ``--full`` is given, only the
+    PyPI method that won at batch 1 is timed there. Any peer may also run item by item.
+    """
+    alone, batched = {}, {}
+    for n_mics in args.mics:
+        X = random_spectrum(1, n_mics).to(args.device)
+        alone[n_mics] = _contest(X, PYPI_PEERS + NUMPY_PEERS, args.repeats, reference=True)
+        peers = (
+            PYPI_PEERS + NUMPY_PEERS
+            if args.full
+            else [min(PYPI_PEERS, key=alone[n_mics].__getitem__)]
+        )
+        X = random_spectrum(16, n_mics).to(args.device)
+        batched[n_mics] = _contest(X, peers, args.repeats if args.full else 1, reference=args.full)
+        batched[n_mics]["fastest peer of batch 1, item by item"] = 16 * _fastest_peer(alone[n_mics])
+    for batch, taken in ((1, alone), (16, batched)):
+        names = dict.fromkeys(name for column in taken.values() for name in column)
+        rows: list[list[object]] = [
+            [str(name), *(1e3 * c[name] if name in c else None for c in taken.values())]
+            for name in names
+        ]
+        ratios = (_fastest_peer(column) / column[_ours(args.device)] for column in taken.values())
+        rows.append(["**times the fastest peer**", *(f"**{ratio:.1f}**" for ratio in ratios)])
+        title = f"Milliseconds a call: batch {batch}, {N_BINS} x {N_FRAMES}, {N_ITER} iterations"
+        timing.print_table(title, ["Microphones", *args.mics], rows)
+
+
+def threads(args: argparse.Namespace) -> None:
+    """Two threads against one, on a batch."""
+
+    def on_threads(n_threads: int, X: torch.Tensor) -> float:
+        timing.use_threads(n_threads)
+        taken = timing.seconds(lambda: _layer(args.device)(X), X.device)
+        timing.use_threads(1)
+        return taken
+
+    rows = []
+    for n_mics in args.mics:
+        X = random_spectrum(16, n_mics).to(args.device)
+        taken = timing.best_of(
+            {n: functools.partial(on_threads, n, X) for n in (1, 2)}, args.repeats
+        )
+        rows.append([n_mics, 1e3 * taken[1], 1e3 * taken[2], taken[1] / taken[2]])
+    header = ["Microphones", "One thread, ms", "Two threads, ms", "Speed-up"]
+    timing.print_table("Threads, batch 16", header, rows)
+
+
+def growth(args: argparse.Namespace) -> None:
+    """Time and extra memory at ten times the length and the batch."""
+    layer, rows = _layer(args.device), []
+    for n_mics in sorted({min(args.mics), max(args.mics)}):
+        sizes = [(1, N_FRAMES), (1, 10 * N_FRAMES), (10, N_FRAMES)]
+        inputs = {size: random_spectrum(size[0], n_mics, size[1]).to(args.device) for size in sizes}
+        calls = {size: functools.partial(layer, X) for size, X in inputs.items()}
+        taken = timing.compare(calls, args.repeats, args.device)
+        for size, X in inputs.items():
+            extra = memory.extra_bytes(layer, X)
+            relative = None if extra is None else extra / X.nbytes
+            rows.append([n_mics, *size, 1e3 * taken[size], taken[size] / taken[sizes[0]], relative])
+    header = ["Microphones", "Batch", "Frames", "ms", "Relative time", "Extra memory / input"]
+    timing.print_table("Growth (the extra memory includes the output)", header, rows)
+
+
+def waveform(args: argparse.Namespace) -> None:
+    """The default from waveform to waveform, against the peer, and where its time goes."""
+    columns = {}
+    for n_src in (2, 3):
+        x = speech_mixture(n_src, args.data).to(args.device)
+        separator = torchiva.Separator(scenes.SAMPLE_RATE).to(args.device)
+        faster = torchiva.Separator(scenes.SAMPLE_RATE, _layer(args.device)).to(args.device)
+        X = separator.stft(x)
+        calls = {
+            str(AUXIVA): functools.partial(separate_waveform, AUXIVA, x.cpu(), n_src),
+            "`separate`": functools.partial(torchiva.separate, x, scenes.SAMPLE_RATE),
+            "... its STFT": functools.partial(separator.stft, x),
+            "... its solver": functools.partial(separator.iva, X),
+            "... its inverse STFT": functools.partial(separator.stft.inverse, X, x.shape[-1]),
+            f"`Separator` with FasterIVA, {N_ITER}": functools.partial(faster, x),
+        }
+        taken = timing.compare(calls, args.repeats, args.device)
+        ratio, duration = taken[str(AUXIVA)] / taken["`separate`"], x.shape[-1] / scenes.SAMPLE_RATE
+        columns[f"{n_src} sources"] = {name: f"{1e3 * t:.1f}" for name, t in taken.items()} | {
+            "**`separate`, times the peer**": f"**{ratio:.1f}**",
+            "`separate`, times real time": f"{duration / taken['`separate`']:.0f}",
+        }
+    rows = [[name, *(c[name] for c in columns.values())] for name in columns["2 sources"]]
+    title = f"Milliseconds from waveform to waveform: 10 s at 16 kHz, Hann {N_FFT}/{HOP_LENGTH}"
+    timing.print_table(title, ["", *columns], rows)
+
+
+PARTS = {"peers": against_peers, "threads": threads, "growth": growth, "waveform": waveform}
+
+
+def _layer(device: torch.device) -> torchiva.IVA:
+    return torchiva.FasterIVA(N_ITER, backend=timing.fast_backend(device))
+
+
+def _ours(device: torch.device) -> str:
+    return f"**FasterIVA, {timing.fast_backend(device)}**"
+
+
+def _contest(
+    X: torch.Tensor, peers: Sequence[Peer], repeats: int, *, reference: bool
+) -> dict[Peer | str, float]:
+    in_memory_order = torch.view_as_real(X.mT)
+    calls: dict[str, Callable[[], object]] = {
+        _ours(X.device): functools.partial(_layer(X.device), X),
+        FLOOR: lambda: [in_memory_order.sum() for _ in range(N_ITER)],
+    }
+    if reference:
+        slow = torchiva.FasterIVA(N_ITER, backend="reference")
+        calls["FasterIVA, reference"] = functools.partial(slow, X)
+    timers: dict[Peer | str, Callable[[], float]] = {peer: peer.timer(X) for peer in peers}
+    timers.update({name: timing.timer(call, X.device) for name, call in calls.items()})
+    return timing.best_of(timers, repeats)
+
+
+def _fastest_peer(taken: dict[Peer | str, float]) -> float:
+    return min(t for name, t in taken.items() if isinstance(name, Peer) or "peer" in name)
+
+
+@torch.no_grad()
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (all)")
+    parser.add_argument("--mics", nargs="+", type=int, default=[2, 3, 4, 6, 8])
+    parser.add_argument("--full", action="store_true", help="time every contender at batch 16")
+    timing.add_timing_options(parser, repeats=3)
+    scenes.add_data_option(parser)
+    args = parser.parse_args(argv)
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    timing.use_threads(1)
+    print(f"{timing.machine_line(args.device)}; kernel: {torchiva.native.status()}")
+    for part in args.parts or PARTS:
+        PARTS[part](args)
+
+
+if __name__ == "__main__":
+    main()
