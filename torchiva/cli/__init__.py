@@ -1,0 +1,16 @@
+"""The ``torchiva`` command. Subcommands import torch only once they have work for it."""
+
+import click
+
+from .. import __version__
+from .demo import demo
+from .info import info
+from .separate import separate
+
+
+@click.group(
+    commands=[separate, demo, info], context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.version_option(__version__, prog_name="torchiva")
+def main() -> None:
+    """Separate the talkers in recordings made with two or more microphones."""

@@ -1,0 +1,93 @@
+"""Tell the user how a run goes: a progress bar on a terminal, plain lines in a log."""
+
+import sys
+import threading
+import time
+from collections import Counter
+from pathlib import Path
+
+import click
+from tqdm import tqdm
+
+from ..files.recording import shown
+from ..files.report import REPORT, Outcome
+
+_BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
+_LOG_SECONDS = 30
+
+
+class Console:
+    """Problems and progress go to stderr, results to stdout. ``prefix`` starts every line."""
+
+    def __init__(self, n_recordings: int, prefix: str = "") -> None:
+        self.counts: Counter[str] = Counter()
+        self._n_recordings = n_recordings
+        self._prefix = prefix
+        self._lock = threading.Lock()
+        self._bar: tqdm | None = None
+        self._start = self._last_line = time.monotonic()
+        self._seconds = self._seconds_done = 0.0
+
+    def started(self, n_jobs: int, seconds: float) -> None:
+        self._seconds = seconds
+        if sys.stderr.isatty() and not self._prefix:  # The bars of several ranks would tangle.
+            self._bar = tqdm(
+                total=seconds, desc=self._tally(), bar_format=_BAR, leave=False, dynamic_ncols=True
+            )
+
+    def advanced(self, seconds: float) -> None:
+        with self._lock:
+            self._seconds_done += seconds
+            if self._bar is not None:
+                self._bar.update(min(seconds, self._seconds - self._bar.n))
+            elif time.monotonic() - self._last_line > _LOG_SECONDS:
+                self._say(
+                    f"{self._seconds_done / self._seconds:.0%} of the audio is done", err=True
+                )
+
+    def finished(self, outcome: Outcome) -> None:
+        with self._lock:
+            if outcome.receipt is None or outcome.folder is None:
+                self.counts["failed"] += 1
+                self._say(f"error: {outcome.recording}: {outcome.error}", err=True)
+                return
+            self.counts["already done" if outcome.was_done else "separated"] += 1
+            if outcome.was_done and self._n_recordings > 1:
+                return
+            for warning in outcome.receipt.warnings:
+                self._say(f"warning: {outcome.recording}: {warning}", err=True)
+            if self._bar is not None and self._n_recordings > 1:
+                self._bar.set_description_str(self._tally(), refresh=False)
+                return
+            note = ", already done" if outcome.was_done else ""
+            sources = _count(outcome.receipt.n_src, "source")
+            self._say(f"{outcome.recording} -> {shown(outcome.folder)} ({sources}{note})")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def summarise(self, output: Path) -> None:
+        if self._n_recordings > 1 or self._prefix:
+            counts = ", ".join(f"{number} {what}" for what, number in self.counts.most_common())
+            elapsed = time.monotonic() - self._start
+            self._say(
+                f"{counts or 'nothing to do'} in {elapsed:.1f} s; see {shown(output / REPORT)}"
+            )
+
+    def _tally(self) -> str:
+        return f"{self.counts.total()}/{_count(self._n_recordings, 'recording')}"
+
+    def _say(self, text: str, err: bool = False) -> None:
+        # File names may hold line breaks, or bytes that the stream's encoding cannot express.
+        encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
+        line = (self._prefix + text).replace("\n", "\\n").encode(encoding, "backslashreplace")
+        if self._bar is not None:
+            self._bar.clear()
+        click.echo(line.decode(encoding), err=err)
+        self._last_line = time.monotonic()
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"

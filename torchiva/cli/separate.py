@@ -1,0 +1,215 @@
+"""``torchiva separate``."""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import click
+
+from ..files.recording import InputError, shown
+from ..files.settings import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
+
+_INTERRUPTED = 130
+_POSITIVE = click.IntRange(min=1)
+
+
+def _parse_channels(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> tuple[int, ...] | None:
+    if text is None:
+        return None
+    channels: list[int] = []
+    for part in text.split(","):
+        first, dash, last = (word.strip() for word in part.partition("-"))
+        last = last if dash else first
+        if not (first.isdecimal() and last.isdecimal() and int(first) <= int(last) < 2**16):
+            raise click.BadParameter(f"{part!r} is no channel or range; write 0,2 or 0-3")
+        channels += range(int(first), int(last) + 1)
+    if len(set(channels)) < max(2, len(channels)):
+        raise click.BadParameter("name two or more channels, each once")
+    return tuple(channels)
+
+
+@click.command()
+@click.argument(
+    "inputs", nargs=-1, type=click.Path(path_type=Path, readable=False), metavar="IN..."
+)
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="OUT",
+    help="Folder for the results.",
+)
+@click.option(
+    "--list",
+    "path_list",
+    type=click.File("rb"),
+    metavar="FILE",
+    help="Take more inputs from FILE, one a line; - is standard input.",
+)
+@click.option(
+    "--mono-files",
+    is_flag=True,
+    help="Each microphone has its own file, as in talk_ch1.wav, talk_ch2.wav.",
+)
+@click.option(
+    "--channels",
+    callback=_parse_channels,
+    metavar="LIST",
+    help="Use only these channels, counted from 0: 0,2 or 0-3.",
+)
+@click.option(
+    "--ref-mic",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="The channel that the sources add up to.  [default: the first]",
+)
+@click.option(
+    "--n-src", type=_POSITIVE, metavar="N", help="Number of talkers.  [default: one per channel]"
+)
+@click.option(
+    "--method",
+    type=click.Choice([DEFAULT_METHOD, *METHODS], case_sensitive=False),
+    default=DEFAULT_METHOD,
+    metavar="NAME",
+    help=f"One algorithm in place of the default recipe: {', '.join(METHODS)}.",
+)
+@click.option("--n-iter", type=_POSITIVE, metavar="N", help="Iterations of --method.")
+@click.option(
+    "--prior",
+    metavar=f"{SPEECH_PRIOR}|FILE",
+    help="Use the trained speech prior, or one that `torchiva train` saved.",
+)
+@click.option(
+    "--n-fft", type=_POSITIVE, metavar="N", help="Samples in a frame.  [default: about 256 ms]"
+)
+@click.option(
+    "--hop-length",
+    type=_POSITIVE,
+    metavar="N",
+    help="Samples between frames.  [default: a quarter frame]",
+)
+@click.option("--plot", is_flag=True, help="Also draw spectrograms and the cost, in plot.png.")
+@click.option("--overwrite", is_flag=True, help="Replace results of other audio or other settings.")
+@click.option(
+    "--device", default=Options.device, metavar="NAME", show_default=True, help="cpu, cuda, ..."
+)
+@click.option(
+    "--backend",
+    type=click.Choice(["auto", "native", "tensor", "reference"]),
+    default=Options.backend,
+    metavar="NAME",
+    show_default=True,
+    help="auto, native, tensor or reference.",
+)
+@click.option(
+    "--memory",
+    type=_POSITIVE,
+    default=Options.memory,
+    metavar="MIB",
+    show_default=True,
+    help="Budget for the audio being worked on.",
+)
+def separate(
+    inputs: tuple[Path, ...],
+    output: Path,
+    path_list: BinaryIO | None,
+    mono_files: bool,
+    plot: bool,
+    overwrite: bool,
+    device: str,
+    backend: str,
+    memory: int,
+    **choices: Any,
+) -> None:
+    """Separate recordings into one file per talker.
+
+    IN is an audio file of any length, or a folder, which is searched recursively. The results are
+    OUT/<name>/source_1.wav, source_2.wav, ..., loudest first, and a line in OUT/report.jsonl.
+    After an interruption, the same command finishes what is left.
+    """
+    from ..files.finding import find_recordings
+    from ..files.listing import read_list
+    from ..files.running import run
+    from .console import Console
+
+    if not inputs and path_list is None:
+        raise click.UsageError("name a file or folder to separate, or give --list")
+    settings = Settings(**choices)
+    _check(settings, plot)
+    rank, world_size = _rank()
+    if device == "cuda" and world_size > 1:
+        device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+    options = Options(backend, device, memory, overwrite, plot)
+    output = Path(os.path.realpath(output))
+
+    with _one_line_errors(output):
+        paths = list(inputs)
+        if path_list is not None:
+            paths += read_list(path_list.read(), Path(getattr(path_list, "name", "-")))
+        recordings = find_recordings(paths, output, mono_files)
+        if not recordings:
+            where = ", ".join(map(str, paths)) or "the list"
+            raise InputError(
+                f"no audio files in {where}; name files with other extensions directly"
+            )
+        prefix = f"[rank {rank}/{world_size}] " if world_size > 1 else ""
+        with closing(Console(len(recordings[rank::world_size]), prefix)) as console:
+            run(recordings, output, settings, options, console, rank, world_size)
+    console.summarise(output)
+    # torchrun would answer one rank's failure by killing the others in mid-work.
+    if console.counts["failed"] and not (world_size > 1 and "TORCHELASTIC_RUN_ID" in os.environ):
+        sys.exit(1)
+
+
+def _check(settings: Settings, plot: bool) -> None:
+    if settings.n_iter is not None and settings.method == DEFAULT_METHOD:
+        raise click.UsageError("--n-iter needs a --method: the default recipe sets its own")
+    if settings.channels and settings.ref_mic not in (None, *settings.channels):
+        raise click.UsageError(f"--ref-mic {settings.ref_mic} is not among --channels")
+    if settings.prior not in (None, SPEECH_PRIOR) and not os.path.isfile(str(settings.prior)):
+        raise click.UsageError(f"--prior {settings.prior} is neither '{SPEECH_PRIOR}' nor a file")
+    if plot and find_spec("matplotlib") is None:
+        raise click.ClickException("--plot needs matplotlib: pip install matplotlib")
+
+
+def _rank() -> tuple[int, int]:
+    """This process's number and how many there are, as torchrun states them."""
+    if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ:
+        return 0, 1
+    rank, world_size = os.environ["RANK"], os.environ["WORLD_SIZE"]
+    if not (rank.isdecimal() and world_size.isdecimal() and int(rank) < int(world_size)):
+        raise click.ClickException(f"RANK={rank} is not a rank of WORLD_SIZE={world_size}")
+    return int(rank), int(world_size)
+
+
+@contextmanager
+def _one_line_errors(output: Path) -> Iterator[None]:
+    """Also treats SIGTERM, which schedulers and torchrun send, like Ctrl-C."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    handler = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main_thread else None
+    try:
+        yield
+    except InputError as error:
+        raise click.ClickException(str(error)) from error
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise click.ClickException(
+            f"cannot write to {shown(output)}: {error.strerror}; "
+            "once that is mended, the same command finishes what is left"
+        ) from error
+    except KeyboardInterrupt:
+        click.echo("Interrupted; the same command finishes what is left.", err=True)
+        sys.exit(_INTERRUPTED)
+    finally:
+        if handler is not None:
+            signal.signal(signal.SIGTERM, handler)

@@ -1,0 +1,103 @@
+"""The separators that a run's options describe, on NumPy arrays, for use from several threads."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from .. import layers, priors
+from ..recipe import default_iva
+from ..waveform import Separator
+from .reading import Layout
+from .recording import InputError
+from .settings import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
+
+# Beyond this, threads that each take a batch mostly wait for the interpreter's lock.
+_MOST_AT_ONCE = 4
+
+
+class Separators:
+    """Raises `InputError` at once for options that no recording could be separated with.
+
+    On the CPU, batches side by side use the cores better than one batch on all of them, so torch's
+    threads are divided among ``n_at_once`` batches until `close`.
+    """
+
+    def __init__(self, settings: Settings, options: Options, first: Layout, n_batches: int) -> None:
+        self._settings = settings
+        self._device = _device(options.device)
+        self._by_rate: dict[int, Separator] = {}
+        try:
+            iva = _iva(settings, first.ref_mic, options.backend)
+            self._iva = iva.to(self._device).eval().requires_grad_(False)
+            stft = self._separator(first.sample_rate).stft
+            self._iva.backend_for(stft(torch.zeros(2, 2 * stft.n_fft, device=self._device)))
+        except (ValueError, RuntimeError, OSError) as error:
+            raise InputError(str(error)) from error
+        self._n_threads = torch.get_num_threads()
+        on_cpu = self._device.type == "cpu"
+        self.n_at_once = min(self._n_threads, n_batches, _MOST_AT_ONCE) if on_cpu else 1
+        self._turns = threading.Semaphore(self.n_at_once)
+        torch.set_num_threads(self._n_threads // self.n_at_once)
+
+    def close(self) -> None:
+        torch.set_num_threads(self._n_threads)
+
+    def separate(self, mixtures: Sequence[np.ndarray], sample_rate: int) -> list[np.ndarray]:
+        """Each (mics, samples) to (sources, samples), as one batch."""
+        sizes = [mixture.shape[1] for mixture in mixtures]
+        separator = self._separator(sample_rate)
+        fewest = separator.stft.fewest_samples(len(mixtures[0]))
+        if min(sizes) < fewest:
+            raise ValueError(
+                f"too short: {min(sizes)} samples, and {len(mixtures[0])} channels need {fewest}; "
+                "separation works well from a few seconds on"
+            )
+        if len(mixtures) == 1:
+            batch = mixtures[0][None]
+        else:
+            batch = np.zeros((len(mixtures), len(mixtures[0]), max(sizes)), np.float32)
+            for row, mixture in zip(batch, mixtures, strict=True):
+                row[:, : mixture.shape[1]] = mixture
+        with self._turns, torch.inference_mode():
+            lengths = torch.tensor(sizes, device=self._device) if len(set(sizes)) > 1 else None
+            x = torch.from_numpy(batch).to(self._device)
+            sources = separator(x, lengths).cpu().numpy()
+        return [rows[:, :size] for rows, size in zip(sources, sizes, strict=True)]
+
+    def cost(self, mixture: np.ndarray, sample_rate: int) -> np.ndarray:
+        """The cost after each iteration on ``mixture``."""
+        with self._turns, torch.inference_mode():
+            X = self._separator(sample_rate).stft(torch.from_numpy(mixture).to(self._device))
+            return self._iva.solve(X, sample_rate=sample_rate).cost.cpu().numpy()
+
+    def _separator(self, sample_rate: int) -> Separator:
+        if sample_rate not in self._by_rate:
+            n_fft, hop_length = self._settings.n_fft, self._settings.hop_length
+            separator = Separator(sample_rate, self._iva, n_fft=n_fft, hop_length=hop_length)
+            self._by_rate[sample_rate] = separator
+        return self._by_rate[sample_rate]
+
+
+def _iva(settings: Settings, ref_mic: int, backend: str) -> layers.IVA:
+    prior = None
+    if settings.prior is not None:
+        prior = priors.speech() if settings.prior == SPEECH_PRIOR else priors.load(settings.prior)
+    if settings.method == DEFAULT_METHOD:
+        return default_iva(n_src=settings.n_src, prior=prior, ref_mic=ref_mic, backend=backend)
+    layer, arguments = METHODS[settings.method]
+    n_iter = {} if settings.n_iter is None else {"n_iter": settings.n_iter}
+    return getattr(layers, layer)(
+        **arguments, **n_iter, n_src=settings.n_src, prior=prior, ref_mic=ref_mic, backend=backend
+    )
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:  # Torch raises all three.
+        cause = str(error).partition("\n")[0].partition(". ")[0]
+        raise InputError(f"--device {name} cannot be used ({cause}); try --device cpu") from error
+    return device

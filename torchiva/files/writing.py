@@ -1,0 +1,111 @@
+"""Make results out of sight, then move them into place whole."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from . import wav
+from .planning import Job
+from .receipt import RECEIPT, Receipt, source_name
+
+SCRATCH = ".torchiva"
+
+
+@contextmanager
+def workspace(scratch: Path) -> Iterator[Path]:
+    """A folder for this process's drafts. Those that killed processes left behind are removed.
+
+    A process holds a lock beside its folder, which the system releases however the process ends.
+    """
+    for lock_path in scratch.glob("*.owner"):
+        with suppress(Timeout, OSError), FileLock(lock_path, timeout=0):
+            shutil.rmtree(lock_path.with_suffix(""), ignore_errors=True)
+            lock_path.unlink()
+    folder = scratch / uuid.uuid4().hex
+    lock_path = folder.with_suffix(".owner")
+    try:
+        with FileLock(lock_path):
+            folder.mkdir()
+            yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+        with suppress(OSError):
+            lock_path.unlink()
+
+
+class Draft(ExitStack):
+    """One recording's results until `publish`. Leaving the context without it discards them."""
+
+    def __init__(self, job: Job, workspace: Path) -> None:
+        super().__init__()
+        self._job = job
+        self._folder = workspace / uuid.uuid4().hex
+        self._folder.mkdir()
+        self.callback(shutil.rmtree, self._folder, ignore_errors=True)
+        self._sources: list[BinaryIO] = []
+        self._extras: dict[str, BinaryIO] = {}
+        self._energy = np.zeros(1)
+        self.peak = 0.0
+
+    @property
+    def order(self) -> list[int]:
+        """The rows of what was appended, loudest first, as their files are numbered."""
+        return np.argsort(-self._energy, kind="stable").tolist()
+
+    def append(self, sources: np.ndarray) -> None:
+        """Add the next samples, (sources, samples)."""
+        layout = self._job.layout
+        while len(self._sources) < len(sources):
+            self._sources.append(self._create(str(len(self._sources))))
+            self._sources[-1].write(wav.header(layout.sample_rate, layout.n_samples))
+        for file, samples in zip(self._sources, sources, strict=True):
+            file.write(wav.encode(samples))
+        self._energy = self._energy + np.einsum("nt,nt->n", sources, sources)
+        self.peak = max(self.peak, float(sources.max()), -float(sources.min()))
+
+    def attach(self, name: str, content: bytes) -> None:
+        self._extras[name] = self._create(name)
+        self._extras[name].write(content)
+
+    def publish(self, receipt: Receipt) -> None:
+        files = {source_name(place): self._sources[row] for place, row in enumerate(self.order)}
+        for file in self._sources:
+            file.flush()  # Before the receipt is written: a source newer than that was edited.
+        for file in self._extras.values():
+            file.flush()
+        self.attach(RECEIPT, receipt.encode())
+        files |= self._extras
+        for file in files.values():
+            file.flush()
+            os.fsync(file.fileno())
+            file.close()
+        for name, file in files.items():
+            os.rename(file.name, self._folder / name)
+
+        target = self._job.folder
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            self._folder.rename(target)
+        except OSError:
+            if not target.is_dir():
+                raise
+            self._merge_into(target, [name for name in files if name != RECEIPT])
+
+    def _merge_into(self, target: Path, names: list[str]) -> None:
+        """In this order, a kill at any point leaves only files that the receipt there explains."""
+        for name in self._job.stale:
+            (target / name).unlink(missing_ok=True)
+        (self._folder / RECEIPT).replace(target / RECEIPT)
+        for name in names:
+            if not os.path.lexists(target / name):
+                (self._folder / name).rename(target / name)
+
+    def _create(self, name: str) -> BinaryIO:
+        return self.enter_context((self._folder / f"{name}.part").open("wb"))
