@@ -1,0 +1,87 @@
+import functools
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from benchmarks.scenes import DEFAULT_DATA_DIR, has_data, load_suite
+from torchiva import native
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=20,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="run the layers' tests here, such as cuda")
+
+
+def pytest_configure(config):
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        torch.set_num_threads(1)
+
+
+def _missing(reason):
+    """Skip for a user; in CI, where everything must be there, fail."""
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if not has_data(DEFAULT_DATA_DIR):
+        _missing("needs the evaluation data in ../shared/data")
+    return DEFAULT_DATA_DIR
+
+
+@pytest.fixture(scope="session")
+def scene(data_dir):
+    """scene("paper2", 3) is that suite's fourth quick scene."""
+
+    @functools.cache
+    def load(suite="paper2", index=0):
+        return load_suite(suite, data_dir, limit=index + 1)[index]
+
+    return load
+
+
+@pytest.fixture(scope="session")
+def kernel():
+    """Ask for this in a test that needs the native kernel."""
+    reason = native.declines(torch.zeros(1, 2, 2, 2, dtype=torch.complex64))
+    if reason:
+        _missing(f"needs the native kernel: {reason}")
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    device = torch.device(request.config.getoption("--device"))
+    if device.type == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
+    return device
+
+
+@pytest.fixture(params=["reference", "tensor"])
+def torch_backend(request):
+    return request.param
+
+
+@pytest.fixture(params=["reference", "tensor", "native"])
+def backend(request, device):
+    if request.param == "native":
+        if device.type != "cpu":
+            pytest.skip("the native kernel runs on the CPU only")
+        request.getfixturevalue("kernel")
+    return request.param

@@ -1,0 +1,140 @@
+"""Checks on what users pass in. Each error names the cause and the remedy."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+MAX_MICS = 32
+
+Lengths = Tensor | np.ndarray | Sequence[int] | int
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not 0 < float(value) < float("inf"):
+        raise ValueError(f"{name} must be positive and finite, not {value}.")
+
+
+def check_spectra(spectra: object) -> None:
+    """Require complex ``(..., mics, freq, frames)``."""
+    if not isinstance(spectra, Tensor):
+        raise TypeError(
+            f"Expected a complex tensor (..., mics, freq, frames), not {type(spectra).__name__}. "
+            "Convert it with torch.as_tensor, or pass a waveform to torchiva.separate."
+        )
+    if spectra.dtype not in (torch.complex64, torch.complex128):
+        raise TypeError(
+            f"Expected a complex64 or complex128 spectrum, not {spectra.dtype}. Pass an STFT "
+            "(Spectrogram(power=None)), or give real waveforms to torchiva.Separator or separate."
+        )
+    if spectra.ndim < 3:
+        raise ValueError(
+            f"Expected the shape (..., mics, freq, frames), not {tuple(spectra.shape)}. "
+            "A mono spectrum cannot be separated: pass at least 2 microphones."
+        )
+    _check_microphones(spectra, spectra.shape[-3], "(..., mics, freq, frames)")
+
+
+def check_waveform(waveform: object) -> None:
+    """Require real ``(..., mics, samples)``."""
+    if not isinstance(waveform, Tensor):
+        raise TypeError(
+            f"Expected a tensor (..., mics, samples), not {type(waveform).__name__}. "
+            "Convert it with torch.as_tensor; torchiva.separate also takes NumPy arrays."
+        )
+    if waveform.is_complex():
+        raise TypeError(
+            "Expected a real waveform (..., mics, samples), not a complex tensor. "
+            "Give spectra to a layer such as torchiva.FasterIVA."
+        )
+    n_mics = waveform.shape[-2] if waveform.ndim >= 2 else 1
+    if n_mics > MAX_MICS and 0 < waveform.shape[-1] <= MAX_MICS:
+        raise ValueError(
+            f"The shape {tuple(waveform.shape)} looks like (samples, channels). "
+            "Transpose it to (..., mics, samples)."
+        )
+    _check_microphones(waveform, n_mics, "(..., mics, samples)")
+
+
+def _check_microphones(signal: Tensor, n_mics: int, layout: str) -> None:
+    if signal.numel() == 0:
+        raise ValueError(f"The input is empty: its shape is {tuple(signal.shape)}. Pass {layout}.")
+    if n_mics < 2:
+        raise ValueError(
+            f"The input is mono: its shape is {tuple(signal.shape)}. Blind separation needs at "
+            f"least 2 microphones, as {layout}."
+        )
+    if n_mics > MAX_MICS:
+        raise ValueError(
+            f"The input has {n_mics} microphones and the limit is {MAX_MICS}. Pick some of the "
+            f"channels, or check that {tuple(signal.shape)} is {layout}."
+        )
+
+
+def check_finite(waveform: Tensor) -> None:
+    """Refuse NaN and infinity. This reads the samples on the host."""
+    # A sum is far cheaper than a mask, and is finite only if every sample is.
+    if waveform.detach().sum().isfinite():
+        return
+    for name, found in (("NaN", waveform.isnan()), ("infinity", waveform.isinf())):
+        if found.any():
+            raise ValueError(
+                f"The input holds {name}, first at index {tuple(found.nonzero()[0].tolist())}. "
+                "Mend or remove those samples, for example with nan_to_num."
+            )
+
+
+def as_lengths(
+    lengths: Lengths | None, batch_shape: torch.Size, least: int, most: int, unit: str
+) -> Tensor | None:
+    """Check ``lengths`` and return them as an int64 tensor of the batch's shape.
+
+    Values that lie on an accelerator, or are being traced, are clamped unread.
+    """
+    if lengths is None:
+        return None
+    try:
+        lengths = torch.as_tensor(lengths)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"lengths must be whole numbers of {unit}: {error}") from None
+    if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
+        raise TypeError(f"lengths must be whole numbers of {unit}, not {lengths.dtype}.")
+    if lengths.shape != batch_shape and not lengths.numel() == batch_shape.numel() == 1:
+        raise ValueError(
+            f"lengths must have one value for each item, shape {tuple(batch_shape)}, "
+            f"not {tuple(lengths.shape)}."
+        )
+    lengths = lengths.reshape(batch_shape).long()
+    if not (lengths.is_cpu and holds_values(lengths)):
+        return lengths.clamp(least, most)
+    for length in lengths.flatten().tolist():
+        if not least <= length <= most:
+            raise ValueError(
+                f"lengths must lie between {least} (as many frames as microphones) and the "
+                f"input's {most} {unit}, but one is {length}."
+            )
+    return lengths
+
+
+def holds_values(tensor: Tensor) -> bool:
+    """False while a graph is traced, and for meta, fake and other stand-in tensors."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    return not tensor.is_meta and type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__

@@ -1,0 +1,26 @@
+"""The default recipe."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from .layers import IVA
+from .priors import Banded, Gauss
+from .stage import Stage
+
+
+def default_iva(
+    *,
+    n_src: int | None = None,
+    prior: Callable[..., Tensor] | None = None,
+    ref_mic: int = 0,
+    backend: str = "auto",
+) -> IVA:
+    """The blind recipe behind ``separate``; ``prior`` takes over its last stage."""
+    stages = [
+        Stage("pairwise", 3),
+        Stage("ip2", 7, Gauss(), normalize=True),
+        Stage("ip2", 10, Banded() if prior is None else prior, normalize=True, repair=True),
+    ]
+    start = "whitened" if n_src is None else "principal"
+    return IVA(stages, n_src=n_src, ref_mic=ref_mic, backend=backend, start=start, sort=True)

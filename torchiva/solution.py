@@ -1,0 +1,83 @@
+"""What a solve gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .checks import check_spectra
+from .linalg import matmul, squared_magnitude
+
+
+@dataclass(eq=False, repr=False)
+class Solution:
+    """The sources and the filters that :meth:`IVA.solve` found.
+
+    ``mixing``, ``images`` and ``cost`` are worked out on first use. The last two read the input
+    again, so do not change it in place before then.
+
+    Attributes:
+        sources: Each source as the reference microphone hears it, ``(..., sources, freq, frames)``.
+        demixing: The filters that turn the raw input into ``sources``,
+            ``(..., freq, sources, mics)``.
+        iterations: How many iterations each stage ran before it met its tolerance or its end,
+            ``(..., stages)``.
+        switched_at: How many iterations ran before a stage's ``then`` took over, ``(...)``; all
+            of the stage's if it never did. None without such a stage.
+        backend: The backend that ran.
+    """
+
+    sources: Tensor
+    demixing: Tensor
+    iterations: Tensor
+    switched_at: Tensor | None
+    backend: str
+    # Back-projection loses a source that the reference does not hear, so images and warm starts
+    # come from the matrices before it.
+    _separating: Tensor = field(kw_only=True)
+    _spreading: Tensor = field(kw_only=True)
+    _ref_mic: int = field(kw_only=True)
+    _mixture: Callable[[], Tensor] = field(kw_only=True)
+    _cost: Callable[[], Tensor] = field(kw_only=True)
+
+    @cached_property
+    def mixing(self) -> Tensor:
+        """How each of ``sources`` reaches each microphone, ``(..., freq, mics, sources)``.
+
+        It inverts ``demixing``. A column is zero where the reference does not hear that source.
+        """
+        reference = self._spreading[..., self._ref_mic, None, :]
+        heard = squared_magnitude(reference) > torch.finfo(reference.dtype).tiny
+        return torch.where(heard, self._spreading / torch.where(heard, reference, 1), 0)
+
+    @cached_property
+    def images(self) -> Tensor:
+        """Each source at every microphone, ``(..., sources, mics, freq, frames)``."""
+        estimates = _filter(self._separating, self._mixture())
+        return estimates.unsqueeze(-3) * self._spreading.transpose(-1, -3).unsqueeze(-1)
+
+    @cached_property
+    def cost(self) -> Tensor:
+        """The cost after each iteration, ``(..., iterations)``, under that stage's prior."""
+        cost = self._cost()
+        return cost.reshape(*self.sources.shape[:-3], cost.shape[-1])
+
+    def apply(self, spectra: Tensor) -> Tensor:
+        """Filter another signal ``(..., mics, freq, frames)`` from the same microphones."""
+        check_spectra(spectra)
+        n_bins, _, n_mics = self.demixing.shape[-3:]
+        if spectra.shape[-3:-1] != (n_mics, n_bins):
+            raise ValueError(
+                f"This solution is for {n_mics} microphones and {n_bins} bins, but the input's "
+                f"shape is {tuple(spectra.shape)}. Use the same microphones and frame size."
+            )
+        return _filter(self.demixing.to(spectra), spectra)
+
+    def __repr__(self) -> str:
+        return f"Solution(sources={tuple(self.sources.shape)}, backend={self.backend!r})"
+
+
+def _filter(matrices: Tensor, spectra: Tensor) -> Tensor:
+    return matmul(matrices, spectra.transpose(-2, -3)).transpose(-2, -3)

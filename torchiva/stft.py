@@ -1,0 +1,139 @@
+"""An STFT pair that honours lengths and never reads a value on the host.
+
+``torch.istft`` does read one, to check its window, and knows nothing of padded items.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from .checks import check_choice, check_count, check_positive
+from .grid import length_mask
+
+Window = str | Tensor | Callable[..., Tensor]
+_Count = TypeVar("_Count", int, Tensor)
+
+_FRAME_SECONDS = 0.256
+_WINDOWS = {
+    "hann": torch.hann_window,
+    "hamming": torch.hamming_window,
+    "blackman": torch.blackman_window,
+}
+
+
+def default_n_fft(sample_rate: float) -> int:
+    """The size nearest to 256 ms that is quick to transform and divides by four."""
+    target = _FRAME_SECONDS * sample_rate
+    sizes = [odd << max(round(math.log2(target / odd)), 2) for odd in (1, 3, 5, 9, 15, 45)]
+    return min(sizes, key=lambda size: abs(size - target))
+
+
+class STFT(nn.Module):
+    """Centred frames over a zero-padded signal, and their least-squares inverse."""
+
+    _custom_window: Tensor | None
+
+    def __init__(
+        self,
+        sample_rate: float,
+        n_fft: int | None = None,
+        hop_length: int | None = None,
+        window: Window = "hann",
+    ) -> None:
+        super().__init__()
+        check_positive("sample_rate", sample_rate)
+        self.n_fft = default_n_fft(sample_rate) if n_fft is None else n_fft
+        check_count("n_fft", self.n_fft, least=4)
+        self.hop_length = self.n_fft // 4 if hop_length is None else hop_length
+        check_count("hop_length", self.hop_length)
+
+        self._window_name = window if isinstance(window, str) else None
+        custom = None
+        if isinstance(window, str):
+            check_choice("window", window, tuple(_WINDOWS))
+        else:
+            custom = torch.as_tensor(window(self.n_fft) if callable(window) else window).detach()
+            if custom.shape != (self.n_fft,) or not custom.is_floating_point():
+                raise ValueError(
+                    f"window must hold n_fft={self.n_fft} real values, not {custom.dtype} of "
+                    f"shape {tuple(custom.shape)}. Set n_fft to its length."
+                )
+        self.register_buffer("_custom_window", custom, persistent=False)
+        self._check_overlap()
+
+    def _check_overlap(self) -> None:
+        if self.hop_length <= self.n_fft // 2 and self._window_name:
+            return
+        squares = self._in_hops(self.window(torch.empty(0, device="cpu")).square()).sum(0)
+        if not squares.min() > 1e-4 * squares.max():
+            raise ValueError(
+                f"hop_length={self.hop_length} leaves samples that no window of n_fft="
+                f"{self.n_fft} covers. Use a hop of at most half the frame."
+            )
+
+    def window(self, like: Tensor) -> Tensor:
+        """The window ``(n_fft,)``, in the dtype and on the device of the real tensor ``like``."""
+        if self._custom_window is not None:
+            return self._custom_window.to(like)
+        return _WINDOWS[str(self._window_name)](self.n_fft, dtype=like.dtype, device=like.device)
+
+    def n_frames(self, n_samples: _Count) -> _Count:
+        """Enough frames that the last sample lies well inside one."""
+        return 1 + (n_samples + max(self.hop_length - self.n_fft // 4, 0)) // self.hop_length
+
+    def fewest_samples(self, n_frames: int) -> int:
+        """The shortest signal that has ``n_frames`` frames."""
+        return max((n_frames - 2) * self.hop_length + min(self.hop_length, self.n_fft // 4), 1)
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """``(..., channels, samples)`` to ``(..., channels, freq, frames)``.
+
+        Samples past ``lengths`` ``(...)`` count as zero. Frequency is innermost in memory.
+        """
+        n_samples = waveform.shape[-1]
+        if lengths is not None:
+            waveform = torch.where(length_mask(lengths, n_samples).unsqueeze(-2), waveform, 0)
+        before = self.n_fft // 2
+        after = (self.n_frames(n_samples) - 1) * self.hop_length + self.n_fft - before - n_samples
+        frames = pad(waveform, (before, after)).unfold(-1, self.n_fft, self.hop_length)
+        return torch.fft.rfft(frames * self.window(waveform)).mT
+
+    def inverse(self, spectra: Tensor, n_samples: int, lengths: Tensor | None = None) -> Tensor:
+        """``(..., channels, freq, frames)`` to ``(..., channels, n_samples)``.
+
+        Frames past those of ``lengths`` must be zero, as the layers leave them.
+        """
+        frames = torch.fft.irfft(spectra.mT, n=self.n_fft)
+        window, n_frames = self.window(frames), frames.shape[-2]
+        if lengths is None:
+            valid = frames.new_ones(n_frames)
+        else:
+            valid = length_mask(self.n_frames(lengths), n_frames).unsqueeze(-2).to(frames.dtype)
+        keep = slice(self.n_fft // 2, self.n_fft // 2 + n_samples)
+        coverage = self._overlap_add(valid.unsqueeze(-1) * window, window)[..., keep]
+        if lengths is not None:
+            coverage = torch.where(
+                length_mask(lengths, n_samples).unsqueeze(-2), coverage, math.inf
+            )
+        return self._overlap_add(frames, window)[..., keep] / coverage
+
+    def _in_hops(self, frames: Tensor) -> Tensor:
+        """Cut ``(..., n_fft)`` into ``(..., pieces, hop_length)``."""
+        if self.n_fft % self.hop_length:
+            frames = pad(frames, (0, -self.n_fft % self.hop_length))
+        return frames.unflatten(-1, (-1, self.hop_length))
+
+    def _overlap_add(self, frames: Tensor, window: Tensor) -> Tensor:
+        pieces, tapers = self._in_hops(frames).unbind(-2), self._in_hops(window).unbind()
+        n_frames = frames.shape[-2]
+        total = frames.new_zeros(*frames.shape[:-2], n_frames + len(pieces) - 1, self.hop_length)
+        for k, (piece, taper) in enumerate(zip(pieces, tapers, strict=True)):
+            total[..., k : k + n_frames, :].addcmul_(piece, taper)
+        return total.flatten(-2)
+
+    def extra_repr(self) -> str:
+        return f"n_fft={self.n_fft}, hop_length={self.hop_length}"

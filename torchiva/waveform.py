@@ -1,0 +1,153 @@
+"""Separation from waveform to waveform."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .checks import Lengths, as_lengths, check_finite, check_waveform
+from .grid import length_mask
+from .layers import IVA
+from .recipe import default_iva
+from .stft import STFT, Window
+
+Audio = TypeVar("Audio", Tensor, np.ndarray)
+
+
+class Separator(nn.Module):
+    """A differentiable layer from microphone waveforms to source waveforms.
+
+    The output has the input's length and no delay. With as many sources as microphones, they
+    add up to the reference microphone.
+
+    Args:
+        sample_rate: In hertz.
+        iva: The layer that separates the spectra. None is the default recipe, which gives the
+            loudest source first.
+        n_fft: The frame in samples. None is about 256 ms.
+        hop_length: The step between frames. None is a quarter of the frame.
+        window: ``"hann"``, ``"hamming"``, ``"blackman"``, a tensor of ``n_fft`` values, or a
+            function such as ``torch.kaiser_window``.
+        n_src: How many sources the default recipe finds. None is one for each microphone.
+        prior: A source model for the default recipe, such as ``priors.speech()``.
+        ref_mic: The microphone at which the default recipe gives the sources.
+        backend: The default recipe's backend. Set these last four on ``iva`` if you pass one.
+
+    Example:
+        >>> Separator(16000, n_src=2)(torch.randn(3, 4, 32000)).shape
+        torch.Size([3, 2, 32000])
+    """
+
+    # The version of the state dict's layout.
+    _version = 1
+
+    def __init__(
+        self,
+        sample_rate: float,
+        iva: IVA | None = None,
+        *,
+        n_fft: int | None = None,
+        hop_length: int | None = None,
+        window: Window = "hann",
+        n_src: int | None = None,
+        prior: Callable[..., Tensor] | None = None,
+        ref_mic: int = 0,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.sample_rate = sample_rate
+        self.stft = STFT(sample_rate, n_fft, hop_length, window)
+        if iva is None:
+            iva = default_iva(n_src=n_src, prior=prior, ref_mic=ref_mic, backend=backend)
+        elif not isinstance(iva, nn.Module):
+            raise TypeError(f"iva must be a layer such as torchiva.FasterIVA(), not {iva!r}.")
+        elif n_src is not None or prior is not None or ref_mic != 0 or backend != "auto":
+            raise ValueError(
+                "n_src, prior, ref_mic and backend set up the default recipe. With iva=, give "
+                "them to that layer instead, as in FasterIVA(n_src=2)."
+            )
+        self.iva = iva
+
+    def forward(self, waveform: Tensor, lengths: Lengths | None = None) -> Tensor:
+        """Separate ``(..., mics, samples)`` into ``(..., sources, samples)``.
+
+        Args:
+            waveform: float64 stays float64; every other real type is worked and returned in float32.
+            lengths: Each item's valid samples, ``(...)``. The rest is ignored and comes out zero.
+        """
+        waveform, samples = prepare(waveform, lengths, self.stft)
+        frames = None if samples is None else self.stft.n_frames(samples)
+        sources = self.iva(self.stft(waveform, samples), frames, sample_rate=self.sample_rate)
+        return self.stft.inverse(sources, waveform.shape[-1], samples)
+
+    def extra_repr(self) -> str:
+        return f"sample_rate={self.sample_rate}"
+
+
+def separate(
+    waveform: Audio,
+    sample_rate: float,
+    iva: IVA | None = None,
+    *,
+    lengths: Lengths | None = None,
+    **options: Any,
+) -> Audio:
+    """Separate the talkers in ``(..., mics, samples)`` into ``(..., sources, samples)``.
+
+    NaN and infinity are refused. A NumPy array gives a NumPy array; float64 arrays, as
+    soundfile reads them, are worked in float32 for the native kernel's sake unless another
+    backend is named.
+
+    Args:
+        waveform: A tensor or a NumPy array.
+        sample_rate: In hertz.
+        iva: The layer to use. None is the default recipe, which gives the loudest source first.
+        lengths: Each item's valid samples, ``(...)``.
+        **options: ``n_src``, ``prior``, ``n_fft`` and the other options of :class:`Separator`.
+
+    Example:
+        >>> mixture = np.random.default_rng(0).laplace(size=(2, 32000))
+        >>> sources = separate(mixture, 16000)
+        >>> np.allclose(sources.sum(0), mixture[0], atol=1e-3)
+        True
+    """
+    separator = Separator(sample_rate, iva, **options)
+    if not isinstance(waveform, np.ndarray):
+        return _separate_finite(separator, waveform, lengths)
+    double = waveform.dtype.kind == "f" and waveform.dtype.itemsize >= 8
+    precise = double and getattr(separator.iva, "backend", None) in ("reference", "tensor")
+    with torch.no_grad():
+        sources = _separate_finite(separator, from_numpy(waveform, precise), lengths).numpy()
+    return sources.astype(np.float64 if double else np.float32, copy=False)
+
+
+def from_numpy(waveform: np.ndarray, double: bool = False) -> Tensor:
+    """A float copy of any array, whatever its strides, byte order or flags."""
+    if waveform.dtype.kind == "c":
+        return torch.from_numpy(waveform.astype(np.complex64))
+    return torch.from_numpy(waveform.astype(np.float64 if double else np.float32, order="C"))
+
+
+def prepare(waveform: Tensor, lengths: Lengths | None, stft: STFT) -> tuple[Tensor, Tensor | None]:
+    """Check a waveform and its lengths; give it in a float type and them on its device."""
+    check_waveform(waveform)
+    n_mics, n_samples = waveform.shape[-2:]
+    fewest = stft.fewest_samples(n_mics)
+    if n_samples < fewest:
+        raise ValueError(
+            f"{n_samples} samples give fewer frames than the {n_mics} microphones. Pass at least "
+            f"{fewest} samples as (..., mics, samples), or a smaller n_fft and hop_length."
+        )
+    samples = as_lengths(lengths, waveform.shape[:-2], fewest, n_samples, "samples")
+    waveform = waveform if waveform.dtype == torch.float64 else waveform.float()
+    return waveform, None if samples is None else samples.to(waveform.device)
+
+
+def _separate_finite(separator: Separator, waveform: Tensor, lengths: Lengths | None) -> Tensor:
+    waveform, samples = prepare(waveform, lengths, separator.stft)
+    if samples is not None:
+        waveform = torch.where(length_mask(samples, waveform.shape[-1]).unsqueeze(-2), waveform, 0)
+    check_finite(waveform)
+    return separator(waveform, samples)
