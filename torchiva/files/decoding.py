@@ -93,13 +93,13 @@ def _open_bytes(path: Path) -> BinaryIO:
 
 def _source(path: Path, file: BinaryIO) -> int | Path:
     """What to hand to libsndfile, which closes a descriptor itself."""
-    start = truncation.mp3_start(file)
+    start = truncation.mp3_start(file, may_start_late=path.suffix.lower() == ".mp3")
     stated = None if start is None else truncation.mp3_stated_bytes(file, start)
     if stated is not None and stated > path.stat().st_size:
         raise InputError(TRUNCATED)
     if os.name == "nt":  # There the library may not share our descriptors.
         return path
-    if start is not None and stated is None:
+    if start is not None:
         # libsndfile guesses the length of an untagged MP3 file and stops at its guess, however
         # short. From a pipe it reads to the end.
         return _piped(path, start)

@@ -4,6 +4,8 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from .recording import stored
+
 
 def checksum(path: Path) -> str:
     value = 0
@@ -23,5 +25,5 @@ def matches(path: Path, earlier_path: str, earlier: dict[str, Any]) -> bool:
     status = path.stat()
     if status.st_size != earlier["bytes"]:
         return False
-    untouched = str(path) == earlier_path and status.st_mtime_ns == earlier["mtime_ns"]
+    untouched = stored(path) == earlier_path and status.st_mtime_ns == earlier["mtime_ns"]
     return untouched or checksum(path) == earlier["crc32"]

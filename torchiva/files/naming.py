@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .receipt import Receipt, read_receipt
-from .recording import Recording
+from .recording import Recording, stored
 
 
 class Folders:
@@ -22,7 +22,7 @@ class Folders:
 
     def choose(self, recording: Recording) -> tuple[Path, Receipt | None]:
         """The folder, and the receipt of any earlier results in it."""
-        paths = [str(path) for path in recording.paths]
+        paths = recording.inputs
         free = []
         for name in _names(recording):
             folder = self._output / name
@@ -50,7 +50,7 @@ def _names(recording: Recording) -> list[str]:
 
 def _key(name: str) -> str:
     """Equal for names that the file systems of macOS, Windows or a memory card take for one."""
-    return unicodedata.normalize("NFC", name).casefold().rstrip(". ")
+    return unicodedata.normalize("NFC", stored(name)).casefold().rstrip(". ")
 
 
 def _file_name(paths: list[str]) -> str:

@@ -72,9 +72,9 @@ class Planner:
         if receipt is None:
             return f"a {present[0]} of unknown origin"
         if not receipt.is_for(recording):
-            earlier = Path(receipt.inputs[0])
-            is_same_path = earlier == recording.paths[0]
-            return f"the results of {'an earlier version' if is_same_path else shown(earlier)}"
+            if receipt.inputs[0] == recording.inputs[0]:
+                return "the results of an earlier version"
+            return f"the results of {shown(Path(receipt.inputs[0]))}"
         changed = [
             f"--{key.replace('_', '-')}"
             for key, value in self._settings_json.items()

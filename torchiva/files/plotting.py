@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from .pieces import Piece
@@ -15,11 +15,11 @@ from .receipt import source_name
 
 _FRAME_SECONDS = 0.032
 _HIGHEST_HZ = 8000
-_RANGE_DB = 70
+_RANGE_DB = 60
 _ONE_AT_A_TIME = threading.Lock()  # Matplotlib's fonts are shared between figures.
 
 
-def draw(title: str, piece: Piece, layout: Layout, cost: np.ndarray) -> bytes:
+def draw(title: str, piece: Piece, layout: Layout, costs: list[np.ndarray]) -> bytes:
     """A PNG image of the reference microphone and each source, on one colour scale."""
     rate = layout.sample_rate
     signals = np.vstack([piece.mixture[layout.ref_mic], piece.sources])
@@ -34,7 +34,8 @@ def draw(title: str, piece: Piece, layout: Layout, cost: np.ndarray) -> bytes:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(10, 2 * len(signals) + 2.2), layout="constrained")
         figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
-        *panels, curve = figure.subplots(len(signals) + 1, squeeze=False)[:, 0]
+        above, below = figure.subfigures(2, height_ratios=(len(signals), 1))
+        panels = above.subplots(len(signals), sharex=True)
         for panel, level, label in zip(panels, levels, labels, strict=True):
             image = panel.imshow(
                 level,
@@ -48,20 +49,30 @@ def draw(title: str, piece: Piece, layout: Layout, cost: np.ndarray) -> bytes:
             panel.set_title(label, loc="left", fontsize="medium")
             panel.set_ylabel("Frequency (kHz)")
         panels[-1].set_xlabel("Time (s)")
-        figure.colorbar(image, ax=panels, label="dB below the peak", aspect=40, pad=0.01)
-
-        curve.plot(np.arange(1, len(cost) + 1), cost, marker=".")
-        curve.set_title("Cost", loc="left", fontsize="medium")
-        curve.set_xlabel("Iteration")
-        curve.xaxis.set_major_locator(MaxNLocator(integer=True))
-        curve.grid(alpha=0.3)
+        above.colorbar(image, ax=panels, label="Level (dB)", aspect=40, pad=0.01, extend="max")
+        _draw_costs(below, costs)
         png = io.BytesIO()
         figure.savefig(png, format="png", dpi=110)
     return png.getvalue()
 
 
+def _draw_costs(figure: SubFigure, costs: list[np.ndarray]) -> None:
+    """A panel for each stage: their priors differ, so their costs share no scale."""
+    done = 0
+    panels = figure.subplots(1, len(costs), squeeze=False)[0]
+    for stage, (panel, cost) in enumerate(zip(panels, costs, strict=True), start=1):
+        panel.plot(done + np.arange(1, len(cost) + 1), cost, marker=".")
+        title = f"Cost in stage {stage}" if len(costs) > 1 else "Cost"
+        panel.set_title(title, loc="left", fontsize="medium")
+        panel.set_xlabel("Iteration")
+        panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+        panel.ticklabel_format(axis="y", useOffset=False)
+        panel.grid(alpha=0.3)
+        done += len(cost)
+
+
 def _levels(signals: np.ndarray, sample_rate: int) -> tuple[np.ndarray, float]:
-    """(signals, freq, frames) in dB below the peak, up to the top of the speech band."""
+    """(signals, freq, frames) in dB below the loudest cells, up to the top of the speech band."""
     n_fft = max(16, round(_FRAME_SECONDS * sample_rate))
     window = torch.hann_window(n_fft)
     spectra = torch.stft(
@@ -69,5 +80,5 @@ def _levels(signals: np.ndarray, sample_rate: int) -> tuple[np.ndarray, float]:
     )
     top_hz = min(_HIGHEST_HZ, sample_rate / 2)
     magnitude = spectra[:, : round(top_hz / sample_rate * n_fft) + 1].abs().numpy()
-    relative = magnitude / (magnitude.max() or 1)
+    relative = magnitude / (np.quantile(magnitude[0], 0.995) or 1)
     return 20 * np.log10(np.maximum(relative, 10 ** (-_RANGE_DB / 20))), top_hz

@@ -50,6 +50,10 @@ def read_layout(recording: Recording, settings: Settings) -> Layout:
             raise InputError(
                 f"{option} names channel {channel}, but the channels are 0 to {n_channels - 1}"
             )
+    if (settings.n_src or 0) > len(channels):
+        raise InputError(
+            f"--n-src {settings.n_src} needs as many microphones, but there are {len(channels)}"
+        )
     first = headers[recording.paths[0]]
     return Layout(first.sample_rate, first.n_samples, channels, channels.index(ref_channel))
 

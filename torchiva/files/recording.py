@@ -1,5 +1,6 @@
 """What the rest of the package passes around: a recording, and what can be wrong with one."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,9 +19,18 @@ class Recording:
     paths: tuple[Path, ...]
     name: Path
 
+    @property
+    def inputs(self) -> list[str]:
+        return [stored(path) for path in self.paths]
+
     def __str__(self) -> str:
         others = f" (+{len(self.paths) - 1} more)" if len(self.paths) > 1 else ""
         return shown(self.paths[0]) + others
+
+
+def stored(path: Path | str) -> str:
+    """A path as receipts and reports give it: the same in every locale."""
+    return os.fsencode(path).decode("utf-8", "surrogateescape")
 
 
 def shown(path: Path) -> str:

@@ -2,15 +2,16 @@
 
 import json
 import os
+import threading
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
 from .receipt import PLOT, Receipt
-from .recording import InputError, Recording, shown
+from .recording import InputError, Recording, shown, stored
 
 REPORT = "report.jsonl"
 VERSION = 1
@@ -27,8 +28,8 @@ class Outcome:
     folder: Path | None = None
     receipt: Receipt | None = None
     error: str | None = None
-    was_done: bool = field(default=False, kw_only=True)
-    was_refused: bool = field(default=False, kw_only=True)
+    was_done: bool = False
+    was_refused: bool = False
 
 
 class Report:
@@ -38,6 +39,7 @@ class Report:
         self.path = output / REPORT
         self._scratch = scratch
         self._lock = FileLock(scratch / "report.lock")
+        self._own_turn = threading.Lock()  # Waiting for the file's lock means sleeping.
         with self._lock:
             self._earlier = _current(self._parse(self._content()))
 
@@ -52,7 +54,7 @@ class Report:
                 lines.append(line)
         if not lines:
             return
-        with self._lock, self.path.open("a+b") as file:
+        with self._own_turn, self._lock, self.path.open("a+b") as file:
             if file.tell() > 0:
                 file.seek(-1, os.SEEK_END)
                 if file.read(1) != b"\n":  # A writer died in mid-line.
@@ -69,14 +71,16 @@ class Report:
                 draft.replace(self.path)
 
     def _line(self, outcome: Outcome) -> Line:
-        line: Line = {"version": VERSION, "inputs": [str(path) for path in outcome.recording.paths]}
+        line: Line = {"version": VERSION, "inputs": outcome.recording.inputs}
         if outcome.folder is None or outcome.receipt is None:
             return line | {"status": "error", "error": outcome.error}
         receipt, folder = outcome.receipt, outcome.folder.relative_to(self.path.parent)
         return line | {
             "status": "ok",
-            "outputs": [(folder / name).as_posix() for name in receipt.sources],
-            "plot": (folder / PLOT).as_posix() if (outcome.folder / PLOT).exists() else None,
+            "outputs": [stored((folder / name).as_posix()) for name in receipt.sources],
+            "plot": stored((folder / PLOT).as_posix())
+            if (outcome.folder / PLOT).exists()
+            else None,
             "sample_rate": receipt.sample_rate,
             "n_samples": receipt.n_samples,
             "settings": receipt.settings,

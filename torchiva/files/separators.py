@@ -66,11 +66,13 @@ class Separators:
             sources = separator(x, lengths).cpu().numpy()
         return [rows[:, :size] for rows, size in zip(sources, sizes, strict=True)]
 
-    def cost(self, mixture: np.ndarray, sample_rate: int) -> np.ndarray:
-        """The cost after each iteration on ``mixture``."""
+    def costs(self, mixture: np.ndarray, sample_rate: int) -> list[np.ndarray]:
+        """For each stage, the cost after each of its iterations on ``mixture``."""
         with self._turns, torch.inference_mode():
             X = self._separator(sample_rate).stft(torch.from_numpy(mixture).to(self._device))
-            return self._iva.solve(X, sample_rate=sample_rate).cost.cpu().numpy()
+            cost = self._iva.solve(X, sample_rate=sample_rate).cost.cpu().numpy()
+        ends = np.cumsum([stage.n_iter for stage in self._iva.stages])
+        return np.split(cost, ends[:-1])
 
     def _separator(self, sample_rate: int) -> Separator:
         if sample_rate not in self._by_rate:

@@ -112,7 +112,7 @@ class Worker:
             if self.plot:
                 draft.attach(PLOT, self._draw(job, drawn[0], draft.order))
             receipt = Receipt(
-                inputs=[str(path) for path in job.recording.paths],
+                inputs=job.recording.inputs,
                 fingerprints=opened.fingerprints,
                 settings=self.settings,
                 n_src=len(draft.order),
@@ -126,9 +126,9 @@ class Worker:
     def _draw(self, job: Job, piece: Piece, order: list[int]) -> bytes:
         from .plotting import draw
 
-        cost = self.separators.cost(piece.mixture, job.layout.sample_rate)
+        costs = self.separators.costs(piece.mixture, job.layout.sample_rate)
         numbered = Piece(piece.start, piece.mixture, piece.sources[order])
-        return draw(job.recording.name.name, numbered, job.layout, cost)
+        return draw(job.recording.name.name, numbered, job.layout, costs)
 
     @contextmanager
     def _reporting_failure(self, job: Job) -> Iterator[None]:
