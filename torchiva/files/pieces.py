@@ -11,7 +11,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from ..repair import best_match
 from .reading import Read
 
 WHOLE_SECONDS = 30
@@ -19,6 +22,8 @@ PIECE_SECONDS = 12
 OVERLAP_SECONDS = 1
 BLOCK_SECONDS = 0.125
 EXCERPT_BLOCKS = 16
+# Talkers are told apart in this band. Below it, frequencies count less and less.
+SPEECH_BAND_HZ = (1000, 4000)
 # An excerpt gives way once its output has been heard with this share of its energy. The hiss and
 # rustle of a pause take very long to add up to that; a talker who has moved needs one piece.
 REPLACE_AT = 0.1
@@ -72,7 +77,7 @@ def separate_in_pieces(
             known = [*(excerpt.piece for excerpt in excerpts.values()), tail]
             sources = separate(np.hstack([*(piece.mixture for piece in known), mixture]))
             earlier = np.hstack([piece.sources for piece in known])
-            order = _match(earlier, sources[:, : earlier.shape[1]])
+            order = _match(earlier, sources[:, : earlier.shape[1]], block)
             start, mixture = tail.start, np.hstack([tail.mixture, mixture])
             sources = sources[order, -mixture.shape[1] :]
             sources[:, :overlap] = fade_in * sources[:, :overlap] + (1 - fade_in) * tail.sources
@@ -90,29 +95,29 @@ def _n_pieces(n_samples: int, sample_rate: int) -> int:
     return max(1, round(n_samples / (PIECE_SECONDS * sample_rate)))
 
 
-def _match(earlier: np.ndarray, now: np.ndarray) -> list[int]:
+def _speech_band(audio: np.ndarray, block: int) -> Tensor:
+    """(rows, blocks, values): each block's spectrum, without the rumble and hiss round speech."""
+    spectra = torch.fft.rfft(torch.from_numpy(audio).unfold(-1, block, block))
+    hertz = torch.arange(spectra.shape[-1]) / BLOCK_SECONDS
+    weights = hertz[hertz <= SPEECH_BAND_HZ[1]].clamp(max=SPEECH_BAND_HZ[0]) / SPEECH_BAND_HZ[0]
+    return torch.view_as_real(spectra[..., : len(weights)] * weights).flatten(-2).double()
+
+
+def _match(earlier: np.ndarray, now: np.ndarray, block: int) -> list[int]:
     """The order of the rows of ``now`` that brings them closest to those of ``earlier``."""
-    # Differences stress the high frequencies, where talkers are told apart best.
-    likeness = np.einsum("at,bt->ab", np.diff(earlier), np.diff(now), dtype=np.float64)
-    order = [0] * len(likeness)
-    for _ in order:
-        old, new = np.unravel_index(likeness.argmax(), likeness.shape)
-        order[old] = int(new)
-        likeness[old, :] = likeness[:, new] = -np.inf
-    return order
+    likeness = _speech_band(earlier, block).flatten(1) @ _speech_band(now, block).flatten(1).T
+    return best_match(likeness / likeness.abs().max()).argmax(-1).tolist()
 
 
 def _refresh(excerpts: dict[int, _Excerpt], piece: Piece, block: int) -> None:
     """Replace the excerpts of the outputs that were heard in this piece."""
-    n_src, n_samples = piece.sources.shape
-    blocks = piece.sources[:, : n_samples - n_samples % block].reshape(n_src, -1, block)
-    energy = np.square(np.diff(blocks), dtype=np.float64).sum(axis=-1)
+    energy = _speech_band(piece.sources, block).square().sum(-1).numpy()
     floor = np.quantile(energy, 0.1, axis=-1, keepdims=True)
     # What an output holds beyond all the others together cannot be their leakage.
     own = np.maximum(2 * energy - energy.sum(axis=0) - ABOVE_FLOOR * floor, 0)
     taper = _ramp(block // 4)
 
-    for output in range(n_src):
+    for output in range(len(energy)):
         # Summing roots favours a stretch of steady speech over one bang.
         heard = np.convolve(np.sqrt(own[output]), np.ones(EXCERPT_BLOCKS), "valid")
         strength = float(heard.max()) ** 2

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +19,8 @@ from .reading import reader
 from .receipt import PLOT, Receipt
 from .recording import InputError, shown
 from .report import Outcome
+from .separators import Separators
 from .writing import Draft
-
-if TYPE_CHECKING:
-    from .separators import Separators
 
 # After these, no other recording could be written either.
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
@@ -45,7 +43,7 @@ class _Opened:
 class Worker:
     """Called from several threads. ``advance`` hears of each stretch of audio done, in seconds."""
 
-    separators: "Separators"
+    separators: Separators
     workspace: Path
     settings: dict[str, Any]
     plot: bool
@@ -124,7 +122,7 @@ class Worker:
         self.finish(Outcome(job.recording, job.folder, receipt))
 
     def _draw(self, job: Job, piece: Piece, order: list[int]) -> bytes:
-        from .plotting import draw
+        from .plotting import draw  # Matplotlib is optional.
 
         costs = self.separators.costs(piece.mixture, job.layout.sample_rate)
         numbered = Piece(piece.start, piece.mixture, piece.sources[order])
