@@ -1,0 +1,163 @@
+"""Changes the balance of the talkers in a recording."""
+
+import math
+from numbers import Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..layers import IVA
+from ..linalg import product
+from ..solution import Solution
+from ..waveform import Separator
+from .base import Augmentation, check_probability
+from .batch import Batch
+from .dice import Dice
+from .recipe import light_iva
+
+_RECIPE_OPTIONS = ("n_src", "prior", "ref_mic", "backend")
+
+
+class RemixDraws(NamedTuple):
+    """What a call of :class:`Remix` did. Sources are numbered as its separator gives them.
+
+    Attributes:
+        applied: Whether the item was remixed, ``(...)``.
+        gain_db: Each source's gain, ``(..., sources)``; zero for an item that was left alone,
+            and minus infinity for a dropped source.
+        dropped: The source that was dropped, or -1, ``(...)``.
+        swapped: The source that was given away, or -1, ``(...)``. The donor's ``swapped``
+            source takes its place and its gain.
+        donor: The item it came from, as an index into the flattened batch, or -1, ``(...)``.
+    """
+
+    applied: Tensor
+    gain_db: Tensor
+    dropped: Tensor
+    swapped: Tensor
+    donor: Tensor
+
+
+class Remix(Augmentation):
+    """Separates a clip, gives each source a random gain, and mixes them at every microphone.
+
+    The shape and each source's spatial cues are kept, and so are the padding and any background
+    beyond ``n_src`` sources. After ``eval()`` it is the identity. Clips that cannot be separated
+    (silent, dual mono, too short, not finite) pass unchanged.
+
+    Args:
+        sample_rate: In hertz.
+        iva: The layer that separates. None is a light recipe that gives the loudest source first.
+        p: The probability that an item is remixed.
+        gain_db: The range from which each source's gain is drawn, uniformly.
+        p_drop: The probability that a remixed item loses one of its sources.
+        p_swap: The probability that a remixed item trades one of its sources for one of another
+            item. It takes two such items in a call.
+        generator: The source of the draws. None is torch's own.
+        **options: ``n_src``, ``prior``, ``n_fft`` and the other options of :class:`Separator`.
+
+    Example:
+        >>> remix = Remix(16000, p=1.0, gain_db=(-10, 10))
+        >>> clips, draws = remix(torch.randn(3, 2, 16000), return_draws=True)
+        >>> clips.shape, draws.gain_db.shape
+        (torch.Size([3, 2, 16000]), torch.Size([3, 2]))
+    """
+
+    def __init__(
+        self,
+        sample_rate: float,
+        iva: IVA | None = None,
+        *,
+        p: float = 0.5,
+        gain_db: tuple[float, float] = (-6, 6),
+        p_drop: float = 0.0,
+        p_swap: float = 0.0,
+        generator: torch.Generator | None = None,
+        **options: Any,
+    ) -> None:
+        if iva is None:
+            iva = light_iva(**{key: options.pop(key) for key in _RECIPE_OPTIONS if key in options})
+        super().__init__(Separator(sample_rate, iva, **options), p, generator)
+        check_probability("p_drop", p_drop)
+        check_probability("p_swap", p_swap)
+        self.gain_db, self.p_drop, self.p_swap = _as_range(gain_db), p_drop, p_swap
+
+    def _augment(
+        self, batch: Batch, chosen: Tensor, n_src: int, dice: Dice
+    ) -> tuple[Tensor, RemixDraws]:
+        draws = self._draw(chosen, n_src, dice)
+        if not chosen.any():
+            return batch.clips, draws
+        gains = 10 ** (draws.gain_db / 20)
+        leaving = draws.swapped.unsqueeze(-1) == torch.arange(n_src, device="cpu")
+        # Only the change is added, which leaves the background and the padding as they are.
+        changes = gains.masked_fill(leaving, 0) - 1
+        output = batch.clips.clone()
+        given: dict[int, Tensor] = {}
+        for items, clips, lengths in batch.pieces(chosen):
+            spectra, solution = self._solve(clips, lengths)
+            change = self._mix(spectra, solution, changes[items], lengths, clips.shape[-1])
+            output.index_add_(0, items.to(output.device), change.to(output.dtype))
+            if leaving[items].any():
+                images = self._mix(spectra, solution, leaving[items], lengths, clips.shape[-1])
+                given.update(zip(items.tolist(), images, strict=True))
+        for item, source in leaving.nonzero().tolist():
+            end = None if batch.lengths is None else int(batch.lengths[item])
+            image = given[int(draws.donor[item])]
+            output[item, :, :end] += float(gains[item, source]) * image[:, :end]
+        return output, draws
+
+    def _draw(self, chosen: Tensor, n_src: int, dice: Dice) -> RemixDraws:
+        n_items, (low, high) = len(chosen), self.gain_db
+        gain_db = torch.where(chosen[:, None], low + (high - low) * dice.uniform(n_items, n_src), 0)
+        # One end of a shuffle is dropped and the other swapped, so the two never coincide.
+        sources = dice.order(n_items, n_src)
+        drops = chosen & dice.chance(self.p_drop, n_items)
+        gain_db[drops, sources[drops, 0]] = -math.inf
+
+        swaps = chosen & dice.chance(self.p_swap, n_items)
+        shuffled = dice.order(n_items)
+        ring, donor = shuffled[swaps[shuffled]], torch.full_like(shuffled, -1)
+        if len(ring) > 1:
+            donor[ring] = ring.roll(1)
+        dropped = torch.where(drops, sources[:, 0], -1)
+        swapped = torch.where(donor >= 0, sources[:, -1], -1)
+        return RemixDraws(chosen, gain_db, dropped, swapped, donor)
+
+    def _mix(
+        self,
+        spectra: Tensor,
+        solution: Solution,
+        gains: Tensor,
+        lengths: Tensor | None,
+        n_samples: int,
+    ) -> Tensor:
+        """The sources' images summed with ``gains`` ``(B, N)``, as ``(B, M, samples)``.
+
+        That is one M × M matrix in each bin, so the images themselves are never formed.
+        """
+        gains = gains.to(spectra.device, torch.float32)[:, None, None]
+        matrices = product(solution._spreading * gains, solution._separating)
+        # The bins are innermost in memory, where whole columns beat many tiny matrix products.
+        columns = matrices.permute(3, 0, 2, 1).contiguous().unsqueeze(-1)
+        channels = spectra.split(1, dim=1)
+        mixed = channels[0] * columns[0]
+        for channel, column in zip(channels[1:], columns[1:], strict=True):
+            mixed.addcmul_(channel, column)
+        return self.separator.stft.inverse(mixed, n_samples, lengths)
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}, gain_db={self.gain_db}, p_drop={self.p_drop}, p_swap={self.p_swap}"
+
+
+def _as_range(gain_db: Any) -> tuple[float, float]:
+    ends = tuple(gain_db) if hasattr(gain_db, "__iter__") else ()
+    if len(ends) != 2 or not all(isinstance(end, Real) for end in ends):
+        raise TypeError(f"gain_db must be two numbers, such as (-6, 6), not {gain_db!r}.")
+    if not -math.inf < ends[0] <= ends[1] < math.inf:
+        raise ValueError(
+            f"gain_db must be finite with the lowest gain first, not {gain_db!r}. "
+            "To silence a source, use p_drop."
+        )
+    return float(ends[0]), float(ends[1])
