@@ -65,7 +65,9 @@ def check_waveform(waveform: object) -> None:
             "Give spectra to a layer such as torchiva.FasterIVA."
         )
     n_mics = waveform.shape[-2] if waveform.ndim >= 2 else 1
-    if n_mics > MAX_MICS and 0 < waveform.shape[-1] <= MAX_MICS:
+    if n_mics > MAX_MICS and waveform.shape[-1] == 1:
+        n_mics = 1
+    if n_mics > MAX_MICS and 1 < waveform.shape[-1] <= MAX_MICS:
         raise ValueError(
             f"The shape {tuple(waveform.shape)} looks like (samples, channels). "
             "Transpose it to (..., mics, samples)."

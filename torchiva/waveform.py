@@ -74,7 +74,7 @@ class Separator(nn.Module):
         """Separate ``(..., mics, samples)`` into ``(..., sources, samples)``.
 
         Args:
-            waveform: float64 stays float64; every other real type is worked and returned in float32.
+            waveform: float64 stays float64; every other real type becomes float32.
             lengths: Each item's valid samples, ``(...)``. The rest is ignored and comes out zero.
         """
         waveform, samples = prepare(waveform, lengths, self.stft)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .linalg import Solvers, matmul, product, trace
+from .linalg import Solvers, identity_like, matmul, product, squared_magnitude, trace
 from .linalg.basics import TINY
 
 # A direction this far below the item's mean power holds rounding noise, not sound.
@@ -48,6 +48,24 @@ class Whitening:
         live = torch.where(largest.unsqueeze(-1) > _SILENCE, live, 0)
         self.whitened = matmul(live * level.rsqrt(), mixture)
         self._solvers, self._eigenproblem = solvers, (covariance, values, vectors)
+        if mixture.dtype == torch.complex64 and mixture.shape[2] > 2:
+            self._refine(frames)
+
+    def _refine(self, frames: Tensor | int) -> None:
+        """Whiten once more: for close microphones, single precision blurs C's weak directions.
+
+        In exact arithmetic this changes nothing, so the correction carries no gradient.
+        """
+        whitened, eye = self.whitened.detach(), identity_like(self.dead)
+        excess = matmul(whitened, whitened.mH) / frames + self.dead - eye
+        # The series of (I + E)^(-1/2) to second order. It holds only while E is small.
+        excess = torch.where(
+            squared_magnitude(excess).sum((-2, -1), keepdim=True) < 0.25, excess, 0
+        )
+        correction = eye + product(excess, 0.375 * excess - 0.5 * eye)
+        self.matrix = product(correction, self.matrix)
+        self.inverse = product(self.inverse, self._solvers.inverse(correction / 2) / 2)
+        self.whitened = matmul(correction, self.whitened)
 
     def components(self) -> Tensor:
         """The eigenvectors of C in columns, weakest first, ``(B, F, M, M)``."""

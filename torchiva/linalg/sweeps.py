@@ -117,7 +117,7 @@ def nearest_unitary(matrix: Tensor) -> Tensor:
     matrix = _batch_innermost(matrix)
     eye = identity_like(matrix[..., : matrix.shape[-2]])
     eps = torch.finfo(matrix.dtype).eps
-    smallest = eps / 2
+    smallest = eps / 32
     while 1 - smallest > eps:
         # A larger boost would crush the large singular values, and their precision with them.
         boost = min(math.sqrt(3 / (1 + smallest + smallest**2)), 1.65)
