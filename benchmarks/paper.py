@@ -23,6 +23,7 @@ from benchmarks.score_cache import cached_gains
 from benchmarks.simulation import paper_scenes
 
 ITERATIONS = (1, 2, 3, 4, 5, 7, 10, 20, 30)
+RACE_SCENES = 12  # The peers are slow, so the race takes about this many, evenly spread.
 PEER_ITERATIONS = {
     ("pyroomacoustics", "AuxIVA"): (3, 10, 30),
     ("ssspy", "IPA"): (1, 3, 10),
@@ -150,19 +151,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"{timing.machine_line(args.device)}; {kind} rooms")
     args.out.mkdir(parents=True, exist_ok=True)
 
-    gains, first_draws = {}, {}
+    gains, race_scenes = {}, {}
     for n_src in (2, 3):
         suite = list(paper_scenes(n_src, args.data, args.draws))
         scorer = scoring.Scorer(args.check_every)
         gains[n_src] = score(our_series(args.device), suite, _our_version(args), scorer)
         print_gains(f"{n_src} sources, {len(suite)} scenes", gains[n_src])
-        # The peers are slow, so the race takes two draws of each room and distance.
-        first_draws[n_src] = [s for i, s in enumerate(suite) if i % (len(suite) // 6) < 2]
+
+        race_scenes[n_src] = suite[:: max(len(suite) // RACE_SCENES, 1)]
     plots.gain_over_iterations(gains, ITERATIONS, args.out / f"{kind}_iterations.png")
 
     if not args.no_timing:
-        print_runtimes({n_src: suite[0].mixture for n_src, suite in first_draws.items()}, args)
-        curves = {n_src: race(suite, args) for n_src, suite in first_draws.items()}
+        print_runtimes({n_src: suite[0].mixture for n_src, suite in race_scenes.items()}, args)
+        curves = {n_src: race(suite, args) for n_src, suite in race_scenes.items()}
         plots.gain_over_time(curves, args.out / f"{kind}_time.png")
     print(f"\nThe plots are in {args.out}.")
 

@@ -36,12 +36,16 @@ def paper_method(device: torch.device, backend: str) -> Method:
 
 
 def measure(
-    methods: dict[str, Method], suites: Sequence[str], args: argparse.Namespace, *, peers: bool
+    methods: dict[str, Method],
+    suites: dict[str, list[Scene]],
+    args: argparse.Namespace,
+    *,
+    peers: bool,
 ) -> Scores:
     scorer = scoring.Scorer(args.check_every)
     scores: Scores = {}
-    for suite in suites:
-        for scene in scenes.load_suite(suite, args.data, args.draws)[:: args.every]:
+    for suite, members in suites.items():
+        for scene in members:
             found: dict[str, scoring.Gains | None] = {
                 name: scorer(scene, method(scene)) for name, method in methods.items()
             }
@@ -70,26 +74,17 @@ def print_scores(title: str, scores: Scores) -> None:
         timing.print_table(f"SDR gain in dB, mean (worst tenth): {title}", header, rows)
 
 
-def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+@torch.no_grad()
+def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.quality", description=__doc__)
-    scenes.add_data_option(parser)
+    scenes.add_selection_options(parser)
     scoring.add_scoring_option(parser, default=25)
     timing.add_device_option(parser)
-    parser.add_argument("--suites", nargs="+", choices=scenes.SUITES, default=scenes.SUITES)
-    parser.add_argument("--draws", choices=("quick", "tuning", "all"), default="quick")
-    parser.add_argument("--every", type=int, default=1, metavar="N", help="take every Nth scene")
     parser.add_argument("--prior", help="also score the default with this: 'speech' or a file")
     parser.add_argument("--run-peers", action="store_true", help="fill the gaps in the cache")
     parser.add_argument("--no-paper", action="store_true", help="leave out FasterIVA's table")
     args = parser.parse_args(argv)
-    if not scenes.has_data(args.data):
-        parser.error(f"{args.data} holds no scenes.jsonl; name a data folder with --data")
-    return args
-
-
-@torch.no_grad()
-def main(argv: Sequence[str] | None = None) -> None:
-    args = parse_arguments(argv)
+    suites = scenes.selected(parser, args)
     timing.use_threads(1)
     print(timing.machine_line(args.device))
 
@@ -98,7 +93,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         priors = torchiva.priors
         prior = priors.speech() if args.prior == "speech" else priors.load(Path(args.prior))
         methods["**default, trained prior**"] = default_method(args.device, prior.to(args.device))
-    scores = measure(methods, args.suites, args, peers=True)
+    scores = measure(methods, suites, args, peers=True)
     print_scores(f"{args.draws} draws, Hann {N_FFT}/{HOP_LENGTH}", scores)
     if any(None in gains for by_suite in scores.values() for gains in by_suite.values()):
         print("\nA dash: not in the cache yet; see --run-peers.")
@@ -106,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if not args.no_paper:
         backends = ("reference", timing.fast_backend(args.device))
         methods = {f"FasterIVA, {name}": paper_method(args.device, name) for name in backends}
-        suites = [suite for suite in args.suites if suite in ("paper2", "paper3")]
+        suites = {name: suites[name] for name in ("paper2", "paper3") if name in suites}
         print_scores(
             "10 iterations, Hamming 2048/1024", measure(methods, suites, args, peers=False)
         )

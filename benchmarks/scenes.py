@@ -11,7 +11,7 @@ import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import soundfile
@@ -57,6 +57,25 @@ def add_data_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_selection_options(parser: argparse.ArgumentParser, suites: Sequence[str] = SUITES) -> None:
+    """Add the options that `selected` reads."""
+    add_data_option(parser)
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=suites)
+    parser.add_argument("--draws", choices=get_args(Draws), default="quick")
+    parser.add_argument("--every", type=int, default=1, metavar="N", help="take every Nth scene")
+
+
+def selected(parser: argparse.ArgumentParser, args: argparse.Namespace) -> dict[str, list[Scene]]:
+    """The scenes that the command line asks for, by suite. Suites left empty are left out."""
+    if args.every < 1:
+        parser.error("--every must be at least 1")
+    try:
+        suites = {name: load_suite(name, args.data, args.draws) for name in args.suites}
+    except FileNotFoundError as error:
+        parser.error(str(error))
+    return {name: suite[:: args.every] for name, suite in suites.items() if suite}
+
+
 def has_data(data_dir: Path | str) -> bool:
     return (Path(data_dir) / "scenes.jsonl").is_file()
 
@@ -90,7 +109,7 @@ def iter_suite(name: str, data_dir: Path | str, draws: Draws = "quick") -> Itera
 
 
 def in_draws(draw: int, draws: Draws) -> bool:
-    if draws not in ("quick", "tuning", "all"):
+    if draws not in get_args(Draws):
         raise ValueError(f"draws must be 'quick', 'tuning' or 'all', got {draws!r}")
     return draws == "all" or (draw < QUICK_DRAWS) == (draws == "quick")
 

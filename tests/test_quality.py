@@ -1,0 +1,91 @@
+"""Separation quality on measured rooms, against figures from independent scripts and the peers."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+
+import torchiva
+from benchmarks import conditions
+from benchmarks.methods import PAPER_METHODS, paper_separator
+from benchmarks.scenes import load_suite
+from benchmarks.scoring import gains
+
+pytestmark = pytest.mark.usefixtures("kernel")
+
+# Mean SDR gain on the quick sets after 1, 4, 10 and 30 iterations, from a separate implementation.
+ITERATIONS = (1, 4, 10, 30)
+REFERENCE_GAINS = {
+    "paper2": {
+        "FastIVA": (-0.72, 1.88, 4.28, 5.83),
+        "AuxIVA": (-0.81, -0.40, 2.43, 5.37),
+        "FasterIVA": (-0.37, 2.68, 4.41, 4.52),
+        "Hybrid": (-0.37, 2.64, 5.05, 6.05),
+        "pairwise": (3.87, 6.03, 6.47, 6.75),
+    },
+    "paper3": {
+        "FastIVA": (0.19, 2.71, 5.29, 6.11),
+        "AuxIVA": (0.02, 1.44, 3.48, 5.14),
+        "FasterIVA": (0.23, 3.19, 4.31, 4.46),
+        "Hybrid": (0.23, 3.21, 5.07, 5.88),
+        "pairwise": (3.39, 6.16, 6.68, 6.48),
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def suite(data_dir):
+    return functools.lru_cache(maxsize=2)(lambda name: load_suite(name, data_dir))
+
+
+@pytest.mark.parametrize("name", REFERENCE_GAINS)
+def test_the_papers_methods_match_the_reference_figures(suite, name):
+    expected = REFERENCE_GAINS[name]
+    layers = [PAPER_METHODS[method](n, backend="native") for method in expected for n in ITERATIONS]
+    layers.append(torchiva.FasterIVA(10, backend="reference"))
+    separators = [paper_separator(layer) for layer in layers]
+    scores = [[gains(scene, sep(scene.mixture)).sdr for sep in separators] for scene in suite(name)]
+    *native, reference = np.mean(scores, axis=0)
+    np.testing.assert_allclose(np.reshape(native, (5, -1)), list(expected.values()), atol=0.1)
+    assert reference == pytest.approx(expected["FasterIVA"][ITERATIONS.index(10)], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "least"),
+    [
+        ("paper2", 10.2),
+        ("paper3", 9.3),
+        ("wide2", 12.0),
+        ("over2x4", 9.0),
+        # From here on, the best peer's gain in benchmarks.quality, rounded up.
+        ("over2x8", 9.0),
+        ("four", 7.5),
+        ("linear2", 5.1),
+        ("linear3", 3.2),
+    ],
+)
+def test_the_default_reaches_its_target(suite, name, least):
+    scores = [conditions.default_gain(scene) for scene in suite(name)]
+    assert np.mean(scores) >= least
+    assert min(scores) > 0, "a scene came out worse than it went in"
+
+
+@pytest.mark.parametrize("condition", [c for c in conditions.CONDITIONS if c != "16 kHz"])
+def test_the_default_holds_in_other_conditions(suite, condition):
+    some = suite("paper2")[1::8]
+    usual = np.mean([conditions.default_gain(scene) for scene in some])
+    assert np.mean([conditions.CONDITIONS[condition](scene) for scene in some]) > usual - 1
+
+
+def test_the_default_separates_short_clips(suite):
+    clips = [conditions.shortened(scene, 3) for scene in suite("paper2")[::3]]
+    assert np.mean([conditions.default_gain(clip) for clip in clips]) > 7
+
+
+def test_the_default_is_repeatable_and_draws_no_random_numbers(scene):
+    mixture, state = scene("paper3").mixture, torch.get_rng_state()
+    first = torchiva.separate(mixture, 16000)
+    assert torch.equal(torch.get_rng_state(), state)
+    torch.manual_seed(1)
+    assert torch.equal(torchiva.separate(mixture, 16000), first)
