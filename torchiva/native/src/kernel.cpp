@@ -1,0 +1,57 @@
+// The kernel's entry points. setup.py compiles this file once for each instruction set, with
+// TORCHIVA_ISA set to the suffix that tells the builds apart.
+#include "solve.h"
+#include "steps.h"
+
+#define JOIN(name, isa) torchiva_##name##_##isa
+#define WITH_SUFFIX(name, isa) JOIN(name, isa)
+#define ENTRY(name) TORCHIVA_EXPORT int64_t WITH_SUFFIX(name, TORCHIVA_ISA)
+
+namespace {
+
+// Calls body(m) with the most specific type for the number of microphones.
+template <int Count = 2, class Body>
+int64_t with_mics(const Batch* batch, const Body& body) {
+  if constexpr (Count > 8) {
+    return body(ManyMics{int(batch->n_mics)});
+  } else {
+    if (batch->n_mics == Count) return body(FixedMics<Count>{});
+    return with_mics<Count + 1>(batch, body);
+  }
+}
+
+}  // namespace
+
+ENTRY(state_bytes)(const Batch* batch) {
+  return with_mics(batch, [&](auto m) { return Steps(m, *batch).state_bytes(); });
+}
+
+ENTRY(prepare)(const Batch* batch, float* scales) {
+  return with_mics(batch, [&](auto m) { return Steps(m, *batch).prepare(scales); });
+}
+
+ENTRY(factor)(const Batch* batch, Factor which, float* result) {
+  return with_mics(batch, [&](auto m) { return Steps(m, *batch).factor(which, result); });
+}
+
+ENTRY(power)(const Batch* batch, int64_t n, const float* w, Band band, const Strided* powers) {
+  return with_mics(batch, [&](auto m) { return Steps(m, *batch).power(n, w, band, *powers); });
+}
+
+ENTRY(update)(const Batch* batch, int64_t n, const float* w, const Update* update, float* result) {
+  return with_mics(batch, [&](auto m) { return Steps(m, *batch).update(n, w, *update, result); });
+}
+
+ENTRY(invert)(const Batch* batch, int64_t n, const float* w, int64_t ref_mic, const Filters* out) {
+  return with_mics(batch, [&](auto m) { return Steps(m, *batch).invert(n, w, ref_mic, *out); });
+}
+
+ENTRY(filter)(const Batch* batch, int64_t n, const float* w, int64_t whitened, const Strided* out) {
+  return with_mics(batch, [&](auto m) { return Steps(m, *batch).filter(n, w, whitened, *out); });
+}
+
+ENTRY(solve)(const Batch* batch, const Plan* plan, const Strided* sources, const Filters* filters,
+             float* history) {
+  const Outputs outputs = {*sources, *filters, history};
+  return with_mics(batch, [&](auto m) { return solve(m, *batch, *plan, outputs); });
+}

@@ -1,0 +1,218 @@
+// Small complex matrices, one in each lane. A row is a plain array of Complex.
+#pragma once
+
+#include "lanes.h"
+
+namespace {
+
+struct Complex {
+  Lanes re, im;
+};
+
+INLINE Complex real(Lanes value) { return {value, Lanes{}}; }
+INLINE Complex conj(Complex a) { return {a.re, -a.im}; }
+INLINE Complex operator-(Complex a) { return {-a.re, -a.im}; }
+INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
+INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
+INLINE Complex operator*(Complex a, Lanes b) { return {a.re * b, a.im * b}; }
+INLINE Complex operator*(Complex a, Complex b) {
+  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+INLINE Lanes norm(Complex a) { return a.re * a.re + a.im * a.im; }
+INLINE Complex where(Mask mask, Complex a, Complex b) {
+  return {mask ? a.re : b.re, mask ? a.im : b.im};
+}
+
+// sum + a b, in the order that makes four fused multiply-adds.
+INLINE Complex plus_product(Complex sum, Complex a, Complex b) {
+  return {sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re};
+}
+
+// a / |a|, and 1 for zero.
+INLINE Complex phase_of(Complex a) {
+  const Lanes size = norm(a);
+  return where(size < kTiny, real(splat(1)), a * inverse_sqrt(size));
+}
+
+// The number of microphones, known to the compiler...
+template <int Count>
+struct FixedMics {
+  static constexpr int kMost = Count, count = Count;
+  constexpr operator int() const { return Count; }
+};
+
+// ...or only at run time.
+struct ManyMics {
+  static constexpr int kMost = 16;
+  int count;
+  operator int() const { return count; }
+};
+
+// Up to M rows of M columns. A function that takes `n` uses the first n rows.
+template <class Mics>
+struct Matrix {
+  Complex rows[Mics::kMost][Mics::kMost];
+  INLINE Complex* operator[](int i) { return rows[i]; }
+  INLINE const Complex* operator[](int i) const { return rows[i]; }
+};
+
+// a bᴴ.
+template <class Mics>
+INLINE Complex inner(Mics m, const Complex* a, const Complex* b) {
+  Complex sum = a[0] * conj(b[0]);
+  UNROLL for (int j = 1; j < m.count; ++j) sum = plus_product(sum, a[j], conj(b[j]));
+  return sum;
+}
+
+template <class Mics>
+INLINE Lanes energy(Mics m, const Complex* row) {
+  Lanes re = {}, im = {};
+  UNROLL for (int j = 0; j < m.count; ++j) re += row[j].re * row[j].re, im += row[j].im * row[j].im;
+  return re + im;
+}
+
+template <class Mics>
+INLINE void copy(Mics m, const Complex* from, Complex* to) {
+  for (int j = 0; j < m; ++j) to[j] = from[j];
+}
+
+template <class Mics>
+INLINE void scale(Mics m, Complex* row, Lanes factor) {
+  UNROLL for (int j = 0; j < m.count; ++j) row[j] = row[j] * factor;
+}
+
+template <class Mics>
+INLINE void normalise(Mics m, Complex* row) {
+  scale(m, row, inverse_sqrt(energy(m, row)));
+}
+
+// row += factor * other.
+template <class Mics>
+INLINE void add_multiple(Mics m, Complex* row, Complex factor, const Complex* other) {
+  UNROLL for (int j = 0; j < m.count; ++j) row[j] = plus_product(row[j], factor, other[j]);
+}
+
+// Removes from `row` its parts along the first n rows of an orthonormal basis.
+template <class Mics>
+NOINLINE void project_out(Mics m, int n, const Matrix<Mics>& basis, Complex* row) {
+  for (int k = 0; k < n; ++k) add_multiple(m, row, -inner(m, row, basis[k]), basis[k]);
+}
+
+// result = row × matrix, for a row of n entries.
+template <class Mics>
+NOINLINE void multiply(Mics m, int n, const Complex* row, const Matrix<Mics>& matrix,
+                       Complex* __restrict result) {
+  UNROLL for (int j = 0; j < m.count; ++j) result[j] = row[0] * matrix[0][j];
+  for (int k = 1; k < n; ++k) add_multiple(m, result, row[k], matrix[k]);
+}
+
+// The first n rows of a × b.
+template <class Mics>
+Matrix<Mics> product(Mics m, int n, const Matrix<Mics>& a, const Matrix<Mics>& b) {
+  Matrix<Mics> result;
+  for (int i = 0; i < n; ++i) multiply(m, m, a[i], b, result[i]);
+  return result;
+}
+
+// aᴴ × b, for a with n rows and `columns` columns.
+template <class Mics>
+NOINLINE Matrix<Mics> adjoint_product(Mics m, int n, int columns, const Matrix<Mics>& a,
+                                      const Matrix<Mics>& b) {
+  Matrix<Mics> result;
+  for (int i = 0; i < columns; ++i) {
+    Complex column[Mics::kMost];
+    for (int k = 0; k < n; ++k) column[k] = conj(a[k][i]);
+    multiply(m, n, column, b, result[i]);
+  }
+  return result;
+}
+
+template <class Mics>
+NOINLINE Matrix<Mics> identity(Mics m) {
+  Matrix<Mics> result;
+  for (int i = 0; i < m; ++i) {
+    for (int j = 0; j < m; ++j) result[i][j] = real(splat(i == j));
+  }
+  return result;
+}
+
+template <class Mics>
+INLINE Lanes trace(Mics m, const Matrix<Mics>& hermitian) {
+  Lanes sum = hermitian[0][0].re;
+  UNROLL for (int i = 1; i < m.count; ++i) sum += hermitian[i][i].re;
+  return sum;
+}
+
+// The squared Frobenius norm.
+template <class Mics>
+Lanes energy(Mics m, int n, const Matrix<Mics>& matrix) {
+  Lanes sum = {};
+  for (int i = 0; i < n; ++i) sum += energy(m, matrix[i]);
+  return sum;
+}
+
+template <class Mics>
+void scale(Mics m, int n, Matrix<Mics>& matrix, Lanes factor) {
+  for (int i = 0; i < n; ++i) scale(m, matrix[i], factor);
+}
+
+// matrix += factor * other.
+template <class Mics>
+NOINLINE void add_multiple(Mics m, Matrix<Mics>& matrix, Lanes factor, const Matrix<Mics>& other) {
+  for (int i = 0; i < m; ++i) {
+    for (int j = 0; j < m; ++j) matrix[i][j] = matrix[i][j] + other[i][j] * factor;
+  }
+}
+
+// The right inverse, M × n, by Gram-Schmidt: that does not square the condition number.
+template <class Mics>
+NOINLINE Matrix<Mics> pseudo_inverse(Mics m, int n, const Matrix<Mics>& matrix) {
+  Matrix<Mics> basis, record = identity(m);
+  for (int i = 0; i < n; ++i) {
+    copy(m, matrix[i], basis[i]);
+    for (int k = 0; k < i; ++k) {
+      const Complex overlap = -inner(m, basis[i], basis[k]);
+      add_multiple(m, basis[i], overlap, basis[k]);
+      add_multiple(m, record[i], overlap, record[k]);
+    }
+    const Lanes factor = inverse_sqrt(energy(m, basis[i]));
+    scale(m, basis[i], factor);
+    scale(m, record[i], factor);
+  }
+  return adjoint_product(m, n, m, basis, record);
+}
+
+// The factor L of a positive definite V = L Lᴴ with unit trace.
+template <class Mics>
+struct Cholesky {
+  Matrix<Mics> lower;  // The diagonal holds reciprocals.
+
+  NOINLINE Cholesky(Mics m, const Matrix<Mics>& hermitian) {
+    for (int i = 0; i < m; ++i) {
+      solve_adjoint(i, hermitian[i], lower[i]);
+      Lanes pivot = hermitian[i][i].re;
+      for (int j = 0; j < i; ++j) pivot -= norm(lower[i][j]);
+      lower[i][i].re = inverse_sqrt(max(pivot, kEpsilon));
+    }
+  }
+
+  // result = row L⁻ᴴ, in the first `count` entries.
+  void solve_adjoint(int count, const Complex* row, Complex* result) const {
+    for (int j = 0; j < count; ++j) {
+      Complex rest = row[j];
+      for (int i = 0; i < j; ++i) rest = plus_product(rest, -result[i], conj(lower[j][i]));
+      result[j] = rest * lower[j][j].re;
+    }
+  }
+
+  // result = row L⁻¹.
+  void solve(int count, const Complex* row, Complex* result) const {
+    for (int j = count - 1; j >= 0; --j) {
+      Complex rest = row[j];
+      for (int i = count - 1; i > j; --i) rest = plus_product(rest, -result[i], lower[i][j]);
+      result[j] = rest * lower[j][j].re;
+    }
+  }
+};
+
+}  // namespace
