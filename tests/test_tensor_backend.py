@@ -123,17 +123,21 @@ TRACED = {
 }
 
 
-@pytest.mark.parametrize(
-    ("method", "compiler"), [("evd", "inductor"), *((name, "aot_eager") for name in TRACED)]
-)
-def test_compiles_as_one_graph(method, compiler, device):
+@pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
+def test_inductor_gives_what_eager_gives(device):
+    iva, mixture = FasterIVA(2, backend="tensor"), spectra(batch=(2,)).to(device)
+    assert error(torch.compile(iva, fullgraph=True)(mixture), iva(mixture)) < 1e-3
+
+
+@pytest.mark.parametrize("method", TRACED)
+def test_forward_and_backward_trace_as_one_graph(method, device):
     make, n_mics = TRACED[method]
     separator = Separator(16000, make(), n_fft=64).to(device)
     signal = waveform(n_mics, batch=(2,)).to(device).requires_grad_()
     lengths = torch.tensor([4000, 3000], device=device)
     torch.compiler.reset()
     results = []
-    for layer in (torch.compile(separator, fullgraph=True, backend=compiler), separator):
+    for layer in (torch.compile(separator, fullgraph=True, backend="aot_eager"), separator):
         sources = layer(signal, lengths)
         results.append((sources, torch.autograd.grad(sources[:, 0].square().sum(), signal)[0]))
     assert error(results[0][0], results[1][0]) < 1e-3

@@ -129,8 +129,8 @@ def as_lengths(
     for length in lengths.flatten().tolist():
         if not least <= length <= most:
             raise ValueError(
-                f"lengths must lie between {least} (as many frames as microphones) and the "
-                f"input's {most} {unit}, but one is {length}."
+                f"lengths must lie between {least} and the input's {most} {unit}, but one is "
+                f"{length}. Every item needs at least as many frames as microphones."
             )
     return lengths
 

@@ -15,6 +15,8 @@ from .linalg import (
     Solvers,
     identity_like,
     matmul,
+    matrix_first,
+    matrix_last,
     product,
     pseudo_inverse,
     squared_magnitude,
@@ -22,7 +24,7 @@ from .linalg import (
     unit_rows,
 )
 from .linalg.basics import TINY
-from .updates import RULES, fixed_point, quadratic_form
+from .updates import RULES, by_source, fixed_point, quadratic_form
 from .whitening import Whitening
 
 BAND = 16
@@ -93,9 +95,9 @@ class DirectEngine:
         return self.grid.pool(squared_magnitude(self.estimates(demixing)), band)
 
     def weighted_sums(self, weights: Tensor, band: int | None) -> Tensor:
-        """``Σ weight z zᴴ`` over frames for each source, ``(B, F, N, M, M)``."""
+        """``Σ weight z zᴴ`` over frames for each source, ``(N, B, F, M, M)``."""
         each = self.grid.spread(weights, band).unsqueeze(-2).unbind(1)
-        return torch.stack([matmul(self._whitened * w, self._whitened.mH) for w in each], dim=2)
+        return torch.stack([matmul(self._whitened * w, self._whitened.mH) for w in each])
 
     def update(
         self,
@@ -144,8 +146,9 @@ class DirectEngine:
         """Make every V positive definite, and dead directions unattractive to live sources."""
         size = trace(covariances)
         loading = torch.where(size > TINY, 4 * torch.finfo(size.dtype).eps * size, 1)
-        filling = self._whitening.dead.unsqueeze(2) * size.amin(2, keepdim=True)
-        return torch.addcmul(covariances + filling, loading.detach(), identity_like(covariances))
+        covariances = covariances + self._whitening.dead * size.amin(0)
+        covariances.diagonal(dim1=-2, dim2=-1).add_(loading.detach()[..., 0])
+        return covariances
 
     def _fixed_point_shift(
         self, demixing: Tensor, weights: Tensor, band: int | None, slope: Tensor | None
@@ -153,9 +156,8 @@ class DirectEngine:
         shift = self.grid.spread(self.grid.mean(weights), band).transpose(1, 2)
         if slope is None:
             return shift
-        return (
-            shift + quadratic_form(demixing.unsqueeze(-2), self._covariances(slope, None))[..., 0]
-        )
+        curvature = quadratic_form(by_source(demixing), self._covariances(slope, None))
+        return shift + curvature[..., 0].movedim(0, -2)
 
 
 class OuterProductEngine(DirectEngine):
@@ -167,26 +169,29 @@ class OuterProductEngine(DirectEngine):
 
     def __init__(self, mixture: Tensor, grid: Grid, solvers: Solvers) -> None:
         super().__init__(mixture, grid, solvers)
-        self._outer = _packed_outer(pad(self._whitened, (0, 0, 0, 0, 0, -grid.n_bins % BAND)), -2)
+        self._spare_bins = -grid.n_bins % BAND
+        parts = torch.view_as_real(self._whitened).unbind(-1)
+        real, imag = (pad(part, (0, 0, 0, 0, 0, self._spare_bins)) for part in parts)
+        self._outer = _packed_outer(real, imag, dim=2)
 
     def power(self, demixing: Tensor, band: int | None) -> Tensor:
         outer = self._by_band(band)
-        factors = _packed_outer(demixing.conj().resolve_conj().transpose(1, 2), -1)
-        factors = pad(factors, (0, 0, 0, 0, 0, -self.grid.n_bins % BAND))
+        real, imag = torch.view_as_real(matrix_first(demixing)).unbind(-1)
+        factors = _packed_outer(real, -imag, dim=1).permute(3, 0, 4, 1, 2)
+        factors = pad(factors, (0, 0, 0, 0, 0, self._spare_bins))
         factors = factors.reshape(*factors.shape[:2], *outer.shape[1:3]).transpose(1, 2)
         sizes = self.grid.band_sizes(band, outer)
         sums = matmul(factors, outer).transpose(1, 2)[:, :, : len(sizes)]
         return (sums if band == 1 else sums / sizes).clamp_min(0)
 
     def weighted_sums(self, weights: Tensor, band: int | None) -> Tensor:
-        outer = self._by_band(band)
         if band == 1:
-            weights = pad(weights, (0, 0, 0, -self.grid.n_bins % BAND))
-        packed = matmul(outer, weights.permute(0, 2, 3, 1) * 0.5)
+            weights = pad(weights, (0, 0, 0, self._spare_bins))
+        packed = matmul(self._by_band(band), (weights.transpose(1, 2) * 0.5).contiguous().mT)
         packed = packed.view(*self._outer.shape[:-1], -1)[:, : self.grid.n_bins]
-        # Matrix entries outermost in memory: elementwise operations then run along the bins.
-        packed = packed.permute(2, 3, 4, 0, 1).contiguous().permute(3, 4, 2, 0, 1)
-        return torch.complex(packed + packed.mT, packed - packed.mT)
+        packed = packed.permute(2, 3, 4, 0, 1).contiguous()
+        transposed = packed.transpose(0, 1)
+        return matrix_last(torch.complex(packed + transposed, packed - transposed))
 
     def _by_band(self, band: int | None) -> Tensor:
         """The outer products as ``(B, bands, bins in a band × M × M, T)``."""
@@ -194,8 +199,7 @@ class OuterProductEngine(DirectEngine):
         return self._outer.view(batch, 1 if band is None else n_bins // band, -1, n_frames)
 
 
-def _packed_outer(vectors: Tensor, dim: int) -> Tensor:
-    """``Re v vᴴ + Im v vᴴ`` for vectors along the negative ``dim``, which becomes two."""
-    real, imag = torch.view_as_real(vectors).movedim(-1, 0).contiguous().unbind()
-    first = (real + imag).unsqueeze(dim) * real.unsqueeze(dim - 1)
-    return first.addcmul_((imag - real).unsqueeze(dim), imag.unsqueeze(dim - 1))
+def _packed_outer(real: Tensor, imag: Tensor, dim: int) -> Tensor:
+    """``Re v vᴴ + Im v vᴴ`` for vectors along ``dim``, which becomes two dimensions."""
+    first = (real + imag).unsqueeze(dim + 1) * real.unsqueeze(dim)
+    return first.addcmul_((imag - real).unsqueeze(dim + 1), imag.unsqueeze(dim))

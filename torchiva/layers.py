@@ -27,7 +27,8 @@ class IVA(nn.Module):
         backend: ``"native"``, ``"tensor"``, ``"reference"``, or ``"auto"`` for the fastest that
             can serve the call.
         start: The first estimates: the ``"whitened"`` microphones, the raw ``"microphones"``, or
-            the strongest ``"principal"`` components.
+            the strongest ``"principal"`` components. With as many sources as microphones there
+            is nothing to pick, and ``"principal"`` is ``"whitened"``, which separates better.
         sort: Put the loudest source first. Otherwise the order is arbitrary.
         checkpoint: Keep only the small matrices between iterations, and run each iteration
             again in backward.
@@ -177,14 +178,9 @@ class IVA(nn.Module):
         if frames is not None:
             frames = frames.reshape(-1).to(spectra.device)
         mixture = spectra.reshape(-1, n_mics, n_bins, n_frames)
+        start = "whitened" if self.start == "principal" and n_src == n_mics else self.start
         plan = Plan(
-            self.stages,
-            n_src,
-            self.ref_mic,
-            self.start,
-            self.sort,
-            self.checkpoint,
-            self.grad_iters,
+            self.stages, n_src, self.ref_mic, start, self.sort, self.checkpoint, self.grad_iters
         )
         return mixture, Grid.of(mixture, frames, sample_rate), plan
 

@@ -17,7 +17,6 @@ from .grid import length_mask
 Window = str | Tensor | Callable[..., Tensor]
 _Count = TypeVar("_Count", int, Tensor)
 
-_FRAME_SECONDS = 0.256
 _WINDOWS = {
     "hann": torch.hann_window,
     "hamming": torch.hamming_window,
@@ -25,9 +24,10 @@ _WINDOWS = {
 }
 
 
-def default_n_fft(sample_rate: float) -> int:
-    """The size nearest to 256 ms that is quick to transform and divides by four."""
-    target = _FRAME_SECONDS * sample_rate
+def default_n_fft(sample_rate: float, seconds: float = 0.256) -> int:
+    """The size nearest to ``seconds`` that is quick to transform and divides by four."""
+    check_positive("sample_rate", sample_rate)
+    target = seconds * sample_rate
     sizes = [odd << max(round(math.log2(target / odd)), 2) for odd in (1, 3, 5, 9, 15, 45)]
     return min(sizes, key=lambda size: abs(size - target))
 

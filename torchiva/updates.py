@@ -1,7 +1,7 @@
 """The update rules. Each maps demixing matrices and weighted covariances to better matrices.
 
 Throughout, ``demixing`` is W, shaped ``(..., N, M)``, whose rows are the filters wᴴ of the N
-sources on M whitened channels. ``covariances`` holds each source's V, shaped ``(..., N, M, M)``.
+sources on M whitened channels. ``covariances`` holds each source's V, shaped ``(N, ..., M, M)``.
 The phase of a row is arbitrary.
 """
 
@@ -11,50 +11,59 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from .linalg import Solvers, gram_schmidt, identity_like, inner, product, trace, unit_rows
+from .linalg import (
+    Solvers,
+    gram_schmidt,
+    identity_like,
+    inner,
+    join_rows,
+    product,
+    trace,
+    unit_rows,
+)
 
 
 def evd(demixing: Tensor, covariances: Tensor, solvers: Solvers) -> Tensor:
     """FasterIVA (Brendel and Kellermann): smallest eigenvectors, then orthogonalisation."""
     filters = solvers.smallest_eigenvector(_unit_trace(covariances))
-    return solvers.nearest_unitary(filters.squeeze(-1).conj())
+    return solvers.nearest_unitary(_as_rows(filters.mH))
 
 
 def pairwise(demixing: Tensor, covariances: Tensor, solvers: Solvers) -> Tensor:
     """Minimise FasterIVA's surrogate exactly over each pair of rows, so the cost cannot rise."""
-    rows, each = list(demixing.split(1, dim=-2)), covariances.unbind(-3)
-    sizes = trace(covariances.detach()).unbind(-3)
+    rows, each = list(demixing.split(1, dim=-2)), covariances.unbind()
+    sizes = trace(covariances.detach()).unbind()
     for a, b in combinations(range(len(rows)), 2):
         contrast = (each[a] - each[b]) * (sizes[a] + sizes[b]).reciprocal()
-        rows[a], rows[b] = _best_rotation(torch.cat([rows[a], rows[b]], -2), contrast, solvers)
+        rows[a], rows[b] = _best_rotation(join_rows([rows[a], rows[b]]), contrast, solvers)
     if len(rows) < demixing.shape[-1]:
-        for k, covariance in enumerate(_unit_trace(covariances).unbind(-3)):
-            rows[k] = _turn_outwards(rows[k], torch.cat(rows, -2), covariance, solvers)
-    return torch.cat(rows, -2)
+        for k, covariance in enumerate(_unit_trace(covariances).unbind()):
+            rows[k] = _turn_outwards(rows[k], join_rows(rows), covariance, solvers)
+    return join_rows(rows)
 
 
 def fixed_point(demixing: Tensor, covariances: Tensor, solvers: Solvers, shift: Tensor) -> Tensor:
     """FastIVA (Lee, Kim and Lee). ``shift`` is E[G′ + |y|² G″], shaped ``(..., N, 1)``."""
-    pull = product(demixing.unsqueeze(-2), covariances).squeeze(-2)
-    size = trace(covariances.detach()).amax(-3)
+    pull = _as_rows(product(by_source(demixing), covariances))
+    size = trace(covariances.detach()).amax(0)
     return solvers.nearest_unitary((shift * demixing - pull) * size.reciprocal())
 
 
 def ip(demixing: Tensor, covariances: Tensor, solvers: Solvers) -> Tensor:
     """AuxIVA's iterative projection (Ono): ``w = (W V)⁻¹ e`` for one source after another."""
-    rows, each = list(demixing.split(1, dim=-2)), covariances.unbind(-3)
-    for k, inverse in enumerate(solvers.inverse(_unit_trace(covariances)).unbind(-3)):
+    rows, each = list(demixing.split(1, dim=-2)), covariances.unbind()
+    for k, inverse in enumerate(solvers.inverse(_unit_trace(covariances)).unbind()):
         rows[k] = _unit_variance(product(_free_directions(rows, [k]), inverse), each[k])
-    return torch.cat(rows, -2)
+    return join_rows(rows)
 
 
 def ip2(demixing: Tensor, covariances: Tensor, solvers: Solvers) -> Tensor:
     """Iterative projection of two sources at once (Ono; Scheibler and Ono), round the ring."""
-    rows, each = list(demixing.split(1, dim=-2)), covariances.unbind(-3)
+    rows, each = list(demixing.split(1, dim=-2)), covariances.unbind()
     n_src = len(rows)
     if n_src == 1:
         return _unit_variance(solvers.smallest_eigenvector(_unit_trace(each[0])).mH, each[0])
-    inverses = solvers.inverse(_unit_trace(covariances)).unbind(-3)
+    inverses = solvers.inverse(_unit_trace(covariances)).unbind()
     for a in range(n_src if n_src > 2 else 1):
         b = (a + 1) % n_src
         free = _free_directions(rows, [a, b])
@@ -65,7 +74,7 @@ def ip2(demixing: Tensor, covariances: Tensor, solvers: Solvers) -> Tensor:
         weak, strong = _eigenrows_2x2(_unit_trace(contrast), solvers)
         rows[a] = _unit_variance(product(product(strong, basis), reach_a), each[a])
         rows[b] = _unit_variance(product(product(weak, basis), reach_b), each[b])
-    return torch.cat(rows, -2)
+    return join_rows(rows)
 
 
 RULES: dict[str, Callable[..., Tensor]] = {
@@ -83,6 +92,16 @@ def quadratic_form(rows: Tensor, hermitian: Tensor) -> Tensor:
     return inner(product(rows, hermitian), rows).real
 
 
+def by_source(demixing: Tensor) -> Tensor:
+    """The rows of ``(..., N, M)`` as ``(N, ..., 1, M)``, to go with the covariances."""
+    return demixing.movedim(-2, 0).unsqueeze(-2)
+
+
+def _as_rows(rows: Tensor) -> Tensor:
+    """Undo :func:`by_source`."""
+    return rows.squeeze(-2).movedim(0, -2)
+
+
 def _unit_trace(hermitian: Tensor) -> Tensor:
     # No rule depends on this scale, so it carries no gradient.
     return hermitian * trace(hermitian.detach()).reciprocal()
@@ -98,9 +117,10 @@ def _unit_variance(row: Tensor, covariance: Tensor) -> Tensor:
 def _free_directions(rows: list[Tensor], chosen: list[int]) -> Tensor:
     """An orthonormal basis of the chosen rows with all the others projected out."""
     if len(chosen) == rows[0].shape[-1]:
-        return identity_like(torch.cat(rows, -2))
+        pair = join_rows(rows)
+        return identity_like(pair).expand_as(pair)
     others = [row for k, row in enumerate(rows) if k not in chosen]
-    return gram_schmidt(torch.cat(others + [rows[k] for k in chosen], -2))[..., len(others) :, :]
+    return gram_schmidt(join_rows(others + [rows[k] for k in chosen]))[..., len(others) :, :]
 
 
 def _inverse_root_2x2(hermitian: Tensor) -> Tensor:
@@ -115,8 +135,8 @@ def _inverse_root_2x2(hermitian: Tensor) -> Tensor:
 def _eigenrows_2x2(hermitian: Tensor, solvers: Solvers) -> tuple[Tensor, Tensor]:
     """The conjugated eigenvectors as rows ``(..., 1, 2)``, the smaller eigenvalue first."""
     vector = solvers.smallest_eigenvector(hermitian)
-    first, second = vector.unbind(-2)
-    return vector.mH, torch.stack([-second, first], dim=-1)
+    first, second = vector.split(1, dim=-2)
+    return vector.mH, join_rows([-second, first]).mT
 
 
 def _best_rotation(pair: Tensor, contrast: Tensor, solvers: Solvers) -> tuple[Tensor, Tensor]:
@@ -131,5 +151,5 @@ def _turn_outwards(row: Tensor, demixing: Tensor, covariance: Tensor, solvers: S
     for _ in range(2):  # Once leaves rounding noise that normalising would magnify.
         steepest = steepest - product(product(steepest, demixing.mH), demixing)
     moves = inner(steepest, steepest).real > 1e-8
-    pair = torch.cat([row, unit_rows(torch.where(moves, steepest, row))], -2)
+    pair = join_rows([row, unit_rows(torch.where(moves, steepest, row))])
     return torch.where(moves, _best_rotation(pair, covariance, solvers)[0], row)

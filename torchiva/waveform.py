@@ -11,7 +11,7 @@ from .checks import Lengths, as_lengths, check_finite, check_waveform
 from .grid import length_mask
 from .layers import IVA
 from .recipe import default_iva
-from .stft import STFT, Window
+from .stft import STFT, Window, default_n_fft
 
 Audio = TypeVar("Audio", Tensor, np.ndarray)
 
@@ -26,7 +26,8 @@ class Separator(nn.Module):
         sample_rate: In hertz.
         iva: The layer that separates the spectra. None is the default recipe, which gives the
             loudest source first.
-        n_fft: The frame in samples. None is about 256 ms.
+        n_fft: The frame in samples. None is about 256 ms, or the ``frame_seconds`` of a prior
+            that has one, as trained priors do.
         hop_length: The step between frames. None is a quarter of the frame.
         window: ``"hann"``, ``"hamming"``, ``"blackman"``, a tensor of ``n_fft`` values, or a
             function such as ``torch.kaiser_window``.
@@ -58,7 +59,6 @@ class Separator(nn.Module):
     ) -> None:
         super().__init__()
         self.sample_rate = sample_rate
-        self.stft = STFT(sample_rate, n_fft, hop_length, window)
         if iva is None:
             iva = default_iva(n_src=n_src, prior=prior, ref_mic=ref_mic, backend=backend)
         elif not isinstance(iva, nn.Module):
@@ -68,6 +68,9 @@ class Separator(nn.Module):
                 "n_src, prior, ref_mic and backend set up the default recipe. With iva=, give "
                 "them to that layer instead, as in FasterIVA(n_src=2)."
             )
+        if n_fft is None:
+            n_fft = _frame_of_prior(iva, sample_rate)
+        self.stft = STFT(sample_rate, n_fft, hop_length, window)
         self.iva = iva
 
     def forward(self, waveform: Tensor, lengths: Lengths | None = None) -> Tensor:
@@ -84,6 +87,12 @@ class Separator(nn.Module):
 
     def extra_repr(self) -> str:
         return f"sample_rate={self.sample_rate}"
+
+
+def _frame_of_prior(iva: nn.Module, sample_rate: float) -> int | None:
+    wishes = (getattr(module, "frame_seconds", None) for module in iva.modules())
+    seconds = next(filter(None, wishes), None)
+    return None if seconds is None else default_n_fft(sample_rate, seconds)
 
 
 def separate(

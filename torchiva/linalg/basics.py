@@ -1,4 +1,10 @@
-"""Elementary operations on batches of small matrices, shaped ``(..., rows, columns)``."""
+"""Elementary operations on batches of small matrices, shaped ``(..., rows, columns)``.
+
+Elementwise kernels are slow along a dimension of two or three. So these functions keep the
+batch innermost in memory, whatever the shape says, and later operations inherit that layout.
+"""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -10,9 +16,26 @@ TINY = 1e-30
 _SMALLEST_MATMUL = 8
 
 
+def matrix_first(matrix: Tensor) -> Tensor:
+    """``(..., rows, columns)`` as ``(rows, columns, ...)``, with the batch innermost in memory."""
+    moved = matrix.movedim((-2, -1), (0, 1))
+    runs_along_matrix = any(moved.stride(dim) <= 2 <= moved.shape[dim] for dim in (0, 1))
+    return (moved.contiguous() if runs_along_matrix else moved).resolve_conj()
+
+
+def matrix_last(matrix: Tensor) -> Tensor:
+    """Undo :func:`matrix_first`, keeping the layout."""
+    return matrix.movedim((0, 1), (-2, -1))
+
+
 def identity_like(matrix: Tensor) -> Tensor:
     """One identity matrix with the size, dtype and device of those in ``matrix``."""
     return torch.eye(*matrix.shape[-2:], dtype=matrix.dtype, device=matrix.device)
+
+
+def join_rows(rows: Sequence[Tensor]) -> Tensor:
+    """Concatenate matrices along their rows."""
+    return matrix_last(torch.cat([row.movedim((-2, -1), (0, 1)) for row in rows]))
 
 
 def squared_magnitude(values: Tensor) -> Tensor:
@@ -21,30 +44,34 @@ def squared_magnitude(values: Tensor) -> Tensor:
     return torch.addcmul(real * real, imag, imag)
 
 
+def row_sums(matrix: Tensor) -> Tensor:
+    """The sum of each row, shaped ``(..., rows, 1)``."""
+    return matrix_last(matrix_first(matrix).sum(1, keepdim=True))
+
+
 def trace(hermitian: Tensor) -> Tensor:
     """The real trace, shaped ``(..., 1, 1)``."""
-    return hermitian.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
+    return row_sums(hermitian.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2))
 
 
 def inner(rows: Tensor, others: Tensor) -> Tensor:
     """Each row times the conjugate of its counterpart, shaped ``(..., rows, 1)``."""
-    return (rows * others.conj()).sum(-1, keepdim=True)
+    return row_sums(rows * others.conj())
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
-    """``a @ b`` for small matrices. It keeps their memory layout."""
-    if a.shape[-1] >= _SMALLEST_MATMUL:
+    """``a @ b`` for small matrices with equally many batch dimensions."""
+    if min(*a.shape[-2:], b.shape[-1]) >= _SMALLEST_MATMUL:
         return matmul(a, b)
-    columns = a.resolve_conj().unsqueeze(-1).unbind(-2)
-    rows = b.resolve_conj().unsqueeze(-3).unbind(-2)
+    columns, rows = matrix_first(a).unsqueeze(2).unbind(1), matrix_first(b).unbind()
     total = columns[0] * rows[0]
     for column, row in zip(columns[1:], rows[1:], strict=True):
-        total = torch.addcmul(total, column, row)
-    return total
+        total.addcmul_(column, row)
+    return matrix_last(total)
 
 
 def _inverse_norm(rows: Tensor) -> Tensor:
-    return squared_magnitude(rows).sum(-1, keepdim=True).clamp_min(TINY).rsqrt()
+    return row_sums(squared_magnitude(rows)).clamp_min(TINY).rsqrt()
 
 
 def unit_rows(matrix: Tensor) -> Tensor:
@@ -54,18 +81,18 @@ def unit_rows(matrix: Tensor) -> Tensor:
 
 def gram_schmidt(matrix: Tensor, width: int | None = None) -> Tensor:
     """Orthonormalise the rows from first to last. Columns past ``width`` are carried along."""
-    done = []
+    done, matrix = [], matrix_last(matrix_first(matrix))
     for remaining in range(matrix.shape[-2], 0, -1):
         row, matrix = matrix.split([1, remaining - 1], dim=-2)
         done.append(row * _inverse_norm(row[..., :width]))
         if remaining > 1:
             matrix = matrix - inner(matrix[..., :width], done[-1][..., :width]) * done[-1]
-    return torch.cat(done, dim=-2)
+    return join_rows(done)
 
 
 def pseudo_inverse(matrix: Tensor) -> Tensor:
     """The right inverse ``(..., M, N)`` of ``(..., N, M)``, without squaring its condition."""
     n_rows, width = matrix.shape[-2:]
     record = identity_like(matrix[..., :n_rows]).expand(*matrix.shape[:-1], n_rows)
-    reduced = gram_schmidt(torch.cat([matrix, record], dim=-1), width)
+    reduced = gram_schmidt(join_rows([matrix.mT, record]).mT, width)
     return product(reduced[..., :width].mH, reduced[..., width:])

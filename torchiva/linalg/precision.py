@@ -43,6 +43,11 @@ _SWITCHES = {
 }
 
 
+def _for_blas(matrix: Tensor) -> Tensor:
+    """Torch multiplies a batch one matrix at a time unless rows or columns are contiguous."""
+    return matrix if matrix.is_contiguous() or matrix.mT.is_contiguous() else matrix.contiguous()
+
+
 def _forward(a: Tensor, b: Tensor) -> Tensor:
     device = a.device.type
     lowered = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
@@ -50,7 +55,7 @@ def _forward(a: Tensor, b: Tensor) -> Tensor:
         torch.autocast(device, enabled=False) if lowered else nullcontext(),
         _SWITCHES[device].hold() if device in _SWITCHES else nullcontext(),
     ):
-        return (a @ b).contiguous()
+        return (_for_blas(a) @ _for_blas(b)).contiguous()
 
 
 def _save_factors(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
@@ -60,11 +65,19 @@ def _save_factors(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> No
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
     a, b = ctx.saved_tensors
-    return None if b is None else matmul(grad, b.mH), None if a is None else matmul(a.mH, grad)
+    grad_a = grad_b = None
+    # BLAS is many times slower when the larger factor is the transposed one.
+    if b is not None:
+        grad_a = matmul(b, grad.mH).mH if min(b.shape[-2:]) > grad.shape[-2] else matmul(grad, b.mH)
+    if a is not None:
+        grad_b = matmul(grad.mH, a).mH if min(a.shape[-2:]) > grad.shape[-1] else matmul(a.mH, grad)
+    return grad_a, grad_b
 
 
-torch.library.define("torchiva::matmul", "(Tensor a, Tensor b) -> Tensor")
-torch.library.register_kernel("torchiva::matmul", None, _forward)
+# torch.library.custom_op would import the compiler on first use, which takes seconds.
+_LIBRARY = torch.library.Library("torchiva", "DEF")
+_LIBRARY.define("matmul(Tensor a, Tensor b) -> Tensor")
+_LIBRARY.impl("matmul", _forward, "CompositeExplicitAutograd")
 torch.library.register_fake("torchiva::matmul", _forward)
 torch.library.register_autograd("torchiva::matmul", _backward, setup_context=_save_factors)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd import Function
 
 from . import lapack, sweeps
-from .basics import TINY, identity_like, product, squared_magnitude, trace
+from .basics import TINY, identity_like, product, row_sums, squared_magnitude, trace
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Solvers:
 
     def nearest_unitary(self, matrix: Tensor) -> Tensor:
         """The matrix with orthonormal rows that is nearest to ``(..., N, M)``, N ≤ M."""
-        energy = squared_magnitude(matrix.detach()).sum((-2, -1), keepdim=True)
+        energy = row_sums(row_sums(squared_magnitude(matrix.detach())).mT)
         matrix = matrix * (1.001 * energy + TINY).rsqrt()
         # A singular matrix has many answers. A nudge the size of rounding noise picks one; its
         # unequal phases keep it from cancelling against symmetric input.

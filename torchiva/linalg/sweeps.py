@@ -9,21 +9,30 @@ import math
 import torch
 from torch import Tensor
 
-from .basics import TINY, identity_like, product, squared_magnitude, trace, unit_rows
+from .basics import (
+    TINY,
+    identity_like,
+    matrix_first,
+    matrix_last,
+    product,
+    squared_magnitude,
+    trace,
+    unit_rows,
+)
 
 
 def _is_single(matrix: Tensor) -> bool:
     return matrix.dtype == torch.complex64
 
 
-def _batch_innermost(matrix: Tensor) -> Tensor:
-    """The same values laid out so that elementwise operations run along the batch."""
-    return matrix.movedim((-2, -1), (0, 1)).contiguous().movedim((0, 1), (-2, -1))
-
-
 def _parts(matrix: Tensor) -> tuple[Tensor, ...]:
     """The eight real numbers of a 2×2 matrix. Compilers fuse real arithmetic, not complex."""
-    return torch.view_as_real(matrix.resolve_conj()).flatten(-3).unbind(-1)
+    return torch.view_as_real(matrix_first(matrix)).movedim(-1, 2).flatten(0, 2).unbind()
+
+
+def _from_parts(real: Tensor, imag: Tensor) -> Tensor:
+    """Matrices of two rows from their entries, stacked row by row along the first dimension."""
+    return matrix_last(torch.complex(real, imag).unflatten(0, (2, -1)))
 
 
 def eigh(hermitian: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,15 +65,14 @@ def eigh(hermitian: Tensor) -> tuple[Tensor, Tensor]:
 
 def inverse(hermitian: Tensor) -> Tensor:
     """The inverse of positive definite matrices, by one rank-one update for each pivot."""
-    eye = identity_like(hermitian)
+    swept = matrix_first(hermitian).clone(memory_format=torch.contiguous_format)
     damping = (torch.finfo(hermitian.dtype).eps / 8) ** 2
-    swept = _batch_innermost(hermitian)
-    for k in range(hermitian.shape[-1]):
-        column = swept[..., k : k + 1]
-        pivot = column[..., k : k + 1, :].real
-        column = column - eye[:, k : k + 1]
-        swept = torch.addcmul(swept, column * (pivot / (-damping - pivot * pivot)), column.mH)
-    return 2 * eye - swept
+    for k in range(len(swept)):
+        column, pivot = swept[:, k].clone(), swept[k, k].real
+        column[k].sub_(1)
+        swept.addcmul_((column * (pivot / (-damping - pivot * pivot))).unsqueeze(1), column.conj())
+    swept.neg_().diagonal().add_(2)
+    return matrix_last(swept)
 
 
 def smallest_eigenvector(hermitian: Tensor) -> Tensor:
@@ -75,20 +83,26 @@ def smallest_eigenvector(hermitian: Tensor) -> Tensor:
     size = hermitian.shape[-1]
     if size == 2:
         return _smallest_eigenvector_2x2(hermitian)
-    hermitian, eye = _batch_innermost(hermitian), identity_like(hermitian)
+    shifted = matrix_first(hermitian).clone(memory_format=torch.contiguous_format)
     # No eigenvalue lies further than sqrt(K - 1) standard deviations below their mean.
-    mean = trace(hermitian) / size
-    variance = squared_magnitude(hermitian - mean * eye).mean((-2, -1), keepdim=True) * size
-    bound = (mean - 1.01 * (variance * (size - 1)).sqrt()).clamp_min(0)
+    mean = trace(hermitian)[..., 0] / size
+    shifted.diagonal().sub_(mean)
+    variance = squared_magnitude(shifted).sum((0, 1)).unsqueeze(-1) / size
+    margin = torch.minimum(1.01 * (variance * (size - 1)).sqrt(), mean)
+    shifted.diagonal().add_(margin + 4 * torch.finfo(hermitian.dtype).eps)
+
     # High powers of the shifted inverse tend to the projector on the eigenvector.
-    projector = inverse(hermitian - (bound - 4 * torch.finfo(hermitian.dtype).eps) * eye)
-    for _ in range(3 if _is_single(hermitian) else 5):
-        projector = projector * trace(projector).reciprocal()
-        for _ in range(4):
-            projector = product(projector, projector)
-    strongest = projector.diagonal(dim1=-2, dim2=-1).real.argmax(-1)[..., None, None]
-    row = projector.gather(-2, strongest.expand(*strongest.shape[:-1], size))
-    return unit_rows(row * trace(projector).reciprocal()).mH.resolve_conj()
+    projector = inverse(matrix_last(shifted))
+    for k in range(10 if _is_single(hermitian) else 18):
+        if k % 4 == 0:
+            projector = projector * trace(projector).reciprocal()
+        projector = product(projector, projector)
+    projector = matrix_first(projector)
+    strongest = projector.diagonal().real.max(-1).indices
+    row = matrix_last(projector.gather(0, strongest.expand_as(projector[:1])))
+    for _ in range(3):  # As good as two more squarings, and cheaper.
+        row = unit_rows(product(row, matrix_last(projector)))
+    return row.mH.resolve_conj()
 
 
 def _smallest_eigenvector_2x2(hermitian: Tensor) -> Tensor:
@@ -96,15 +110,14 @@ def _smallest_eigenvector_2x2(hermitian: Tensor) -> Tensor:
     half_gap = (first - second) / 2
     coupling = torch.addcmul(real * real, imag, imag)
     major = torch.addcmul(coupling, half_gap, half_gap).sqrt() + half_gap.abs() + TINY**0.5
-    scale = -torch.addcmul(coupling, major, major).rsqrt()
-    major, real, imag, zero = major * scale, real * scale, imag * scale, torch.zeros_like(scale)
     # Of the two equivalent forms, take the one without cancellation.
-    vector = torch.where(
-        half_gap.unsqueeze(-1) > 0,
-        torch.stack([real, imag, -major, zero], dim=-1),
-        torch.stack([-major, zero, real, -imag], dim=-1),
+    swapped = half_gap > 0
+    vector = torch.stack([-major, real, torch.zeros_like(real), imag]).unflatten(0, (2, 2))
+    vector = vector * torch.addcmul(coupling, major, major).rsqrt()
+    return _from_parts(
+        torch.where(swapped, vector[0].flip(0), vector[0]),
+        torch.where(swapped, vector[1].flip(0), -vector[1]),
     )
-    return torch.view_as_complex(vector.unflatten(-1, (2, 1, 2)))
 
 
 def nearest_unitary(matrix: Tensor) -> Tensor:
@@ -113,18 +126,30 @@ def nearest_unitary(matrix: Tensor) -> Tensor:
         return unit_rows(matrix)
     if matrix.shape[-2:] == (2, 2):
         return _nearest_unitary_2x2(matrix)
-    # Newton-Schulz steps lift small singular values without ever dividing by them.
-    matrix = _batch_innermost(matrix)
-    eye = identity_like(matrix[..., : matrix.shape[-2]])
-    eps = torch.finfo(matrix.dtype).eps
-    smallest = eps / 32
-    while 1 - smallest > eps:
-        # A larger boost would crush the large singular values, and their precision with them.
-        boost = min(math.sqrt(3 / (1 + smallest + smallest**2)), 1.65)
-        step = torch.add(eye * (1.5 * boost), product(matrix, matrix.mH), alpha=-0.5 * boost**3)
-        matrix = product(step, matrix)
-        smallest = min(x * (3 - x * x) / 2 for x in (boost * smallest, boost))
+    for shift, direct, inverted in _halley_steps(torch.finfo(matrix.dtype).eps):
+        gram = product(matrix, matrix.mH)
+        gram.diagonal(dim1=-2, dim2=-1).add_(shift)
+        matrix = torch.add(matrix * direct, product(inverse(gram), matrix), alpha=inverted)
     return matrix
+
+
+def _halley_steps(eps: float) -> list[tuple[float, float, float]]:
+    """Steps ``W ← direct W + inverted (W Wᴴ + shift)⁻¹ W`` that lift all singular values to one.
+
+    These are the dynamically weighted Halley steps of Nakatsukasa, Bai and Gygi, held back so
+    that the shift stays far above rounding noise. Each gains up to a factor of 120.
+    """
+    steps, smallest = [], eps / 32
+    while 1 - smallest > eps:
+        low = max(smallest, 3e-3) ** 2
+        d = (4 * (1 - low) / low**2) ** (1 / 3)
+        root = math.sqrt(1 + d)
+        a = root + math.sqrt(2 - d + 2 * (2 - low) / (low * root))
+        b = (a - 1) ** 2 / 4
+        c = a + b - 1
+        steps.append((1 / c, b / c, (a - b / c) / c))
+        smallest *= (a + b * smallest**2) / (1 + c * smallest**2)
+    return steps
 
 
 def _nearest_unitary_2x2(matrix: Tensor) -> Tensor:
@@ -134,10 +159,10 @@ def _nearest_unitary_2x2(matrix: Tensor) -> Tensor:
     sin = (ar * di + ai * dr) - (br * ci + bi * cr)
     scale = torch.addcmul(cos * cos, sin, sin).rsqrt()
     cos, sin = cos * scale, sin * scale
-    ar, ai = ar + cos * dr + sin * di, ai + sin * dr - cos * di
-    br, bi = br - cos * cr - sin * ci, bi - sin * cr + cos * ci
-    cr, ci = -(cos * br + sin * bi), cos * bi - sin * br
-    dr, di = cos * ar + sin * ai, sin * ar - cos * ai
-    scale = (ar * ar + ai * ai + br * br + bi * bi).rsqrt().unsqueeze(-1)
-    parts = torch.stack([ar, ai, br, bi, cr, ci, dr, di], dim=-1) * scale
-    return torch.view_as_complex(parts.unflatten(-1, (2, 2, 2)))
+    real, imag = torch.stack([dr, -cr, -br, ar]), torch.stack([-di, ci, bi, -ai])
+    real, imag = (
+        torch.stack([ar, br, cr, dr]).addcmul(cos, real).addcmul(sin, imag, value=-1),
+        torch.stack([ai, bi, ci, di]).addcmul(sin, real).addcmul(cos, imag),
+    )
+    scale = torch.addcmul(real * real, imag, imag)[:2].sum(0).rsqrt()
+    return _from_parts(real * scale, imag * scale)
