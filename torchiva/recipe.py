@@ -16,11 +16,16 @@ def default_iva(
     ref_mic: int = 0,
     backend: str = "auto",
 ) -> IVA:
-    """The blind recipe behind ``separate``; ``prior`` takes over its last stage."""
+    """The blind recipe behind ``separate``. The sources come out loudest first.
+
+    It goes from coarse to fine: a wide view of the spectrum keeps each talker's bins together,
+    and a narrow one separates them best. A ``prior`` adds a last stage that refines the result.
+    """
     stages = [
-        Stage("pairwise", 3, Banded(broadband=0.9), repair=True),
-        Stage("ip2", 4, Banded(broadband=0.3), normalize=True, repair=True),
-        Stage("ip2", 6, Banded() if prior is None else prior, normalize=True, repair=True),
+        Stage("pairwise", 3, Banded(broadband=1.0)),
+        Stage("ip2", 7, Banded(800.0, 0.3), normalize=True, repair=True),
+        Stage("ip2", 7, Banded(), normalize=True, repair=True),
     ]
-    start = "whitened" if n_src is None else "principal"
-    return IVA(stages, n_src=n_src, ref_mic=ref_mic, backend=backend, start=start, sort=True)
+    if prior is not None:
+        stages.append(Stage("ip2", 5, prior, normalize=True))
+    return IVA(stages, n_src=n_src, ref_mic=ref_mic, backend=backend, start="principal", sort=True)

@@ -13,31 +13,28 @@ from itertools import permutations
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .engine import Engine
 from .grid import Grid
-from .linalg import identity_like, matmul, squared_magnitude
+from .linalg import identity_like, matmul, unit_rows
 from .linalg.basics import TINY
 from .priors.banded import SPEECH_HZ, band_centres
 
 _BAND_HZ = 62.5  # Bins this close together are matched to the same pattern.
 _LEVELS = 5
 _REGIONS = 2**_LEVELS
-_KNEE_HZ = 800.0  # Regions are equally wide below about this frequency, and widen above it.
-_REACH = 8.0  # The distance, in regions, over which a region's say falls to 1/e.
-_ROUNDS = 2
+_KNEE_HZ = 300.0  # Regions are equally wide below about this frequency, and widen above it.
+_REACH = 10.0  # The distance, in regions, over which a region's say falls to 1/e.
 _MARGIN = 1e-6  # A swap must beat rounding noise, which is all that silent or dead bins hold.
 _MOST_SOURCES_TO_TRY_ALL = 4
 
 
 def repair(engine: Engine, demixing: Tensor, grid: Grid) -> Tensor:
     """Reorder the rows of ``demixing`` ``(B, F, N, M)`` in every bin."""
-    rows = demixing.detach()
     # The data are white, so unit rows give every source unit power in every bin.
-    rows = rows * squared_magnitude(rows).sum(-1, keepdim=True).clamp_min(TINY).rsqrt()
+    rows = unit_rows(demixing.detach())
     with torch.no_grad():
-        order = _match_bins(engine.power(rows, 1), grid).argmax(-1, keepdim=True)
+        order = _order_bins(engine.power(rows, 1), grid).unsqueeze(-1)
     return demixing.gather(-2, order.expand_as(demixing))
 
 
@@ -55,33 +52,34 @@ def best_match(scores: Tensor) -> Tensor:
     return matches.index_select(0, totals.argmax(-1)).view(scores.shape)
 
 
-def _match_bins(power: Tensor, grid: Grid) -> Tensor:
-    """From ``power`` ``(B, N, F, T)``, a match for each bin, ``(B, F, N, N)``."""
-    band = max(round(_BAND_HZ / grid.bin_hz), 1)
-    shares = pad(power, (0, 0, 0, -grid.n_bins % band)).unflatten(2, (-1, band))
-    shares = shares / shares.sum(1, keepdim=True).add_(TINY)  # (B, N, bands, band, T)
-    region, pooling, nearness = _regions(band_centres(grid, band, power))
+def _order_bins(power: Tensor, grid: Grid) -> Tensor:
+    """From ``power`` ``(B, N, F, T)``, the row that each source takes, ``(B, F, N)``."""
+    band = min(max(round(_BAND_HZ / grid.bin_hz), 1), grid.n_bins)
+    n_bands, n_left = divmod(grid.n_bins, band)
+    region, pooling, nearness = _regions(band_centres(grid, band, power)[:n_bands])
 
-    def patterns(band_sums: Tensor) -> Tensor:
-        """``(B, N, bands, T)`` -> ``(B, N, regions, T)``, centred over sources and frames."""
-        means = matmul(pooling / band, band_sums)
-        means = means - means.mean(1, keepdim=True)
-        return grid.masked(means - grid.mean(means))
+    # In the kernel's memory order and in place: fresh memory costs more than the arithmetic.
+    shares = power.mT.contiguous()
+    shares = shares.mul_(shares.sum(1, keepdim=True).add_(TINY).reciprocal_())
+    shares = shares[..., : n_bands * band].unflatten(3, (n_bands, band))  # (B, N, T, bands, band)
+    patterns = matmul(shares.sum(4), pooling.mT / band).movedim(3, 1)  # (B, regions, N, T)
+    patterns = patterns - patterns.mean(2, keepdim=True)
+    patterns = grid.masked(patterns - grid.mean(patterns))
 
+    # Scaled so that scores are means over frames, on which the margin means the same at any length.
     frames = power.shape[-1] if grid.lengths is None else grid.lengths.view(-1, 1, 1, 1)
-    current = patterns(shares.sum(3)).transpose(1, 2)
-    current = matmul(_match_regions(current / frames**0.5), current).transpose(1, 2)
-    for remaining in reversed(range(_ROUNDS)):
-        wanted = matmul(nearness, current / frames).index_select(2, region)
-        scores = matmul(wanted.transpose(1, 2).unsqueeze(1), shares.mT)
-        match = best_match(scores.permute(0, 2, 4, 3, 1))  # (B, bands, band, source, row)
-        if remaining:
-            sums = matmul(match.permute(0, 4, 1, 3, 2), shares).sum(1)
-            current = patterns(sums.transpose(1, 2))
+    patterns = matmul(_match_regions(patterns / frames**0.5), patterns / frames)
+    wanted = matmul(nearness, patterns.flatten(2)).view(patterns.shape).index_select(1, region)
+    scores = torch.stack(
+        [matmul(wanted, row.transpose(1, 2)).mT for row in shares.unbind(1)], dim=-1
+    )
+    match = best_match(scores)  # (B, bands, band, N, N)
 
-    # Number the sources as most of the speech band already had them.
+    # Number the sources as most of the speech range already had them.
     votes = (match.mean(2) * pooling.mean(0)[:, None, None]).sum(1)
-    return matmul(best_match(votes.mT).unsqueeze(1), match.flatten(1, 2)[:, : grid.n_bins])
+    numbering = best_match(votes.mT).argmax(-1).unsqueeze(1)
+    order = match.flatten(1, 2).argmax(-1).take_along_dim(numbering, dim=-1)
+    return torch.cat([order, order[:, -1:].expand(-1, n_left, -1)], dim=1)
 
 
 def _regions(hertz: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,10 +9,11 @@ from ..linalg import matmul
 from .base import Prior, State
 
 SPEECH_HZ = (60.0, 8000.0)
-"""Outside this range, a recording of speech says little about who is talking."""
+"""Outside this range, a recording says little about who is talking."""
 
-_TILT_HZ = 200.0
-_FLOOR = 1e-3
+_TILT_HZ = 200.0  # Above about this frequency, every octave has the same say in the overall mean.
+_FLOOR = 5e-3  # Of a bin's mean power. Without it a few silent frames would outweigh all others.
+_SOFTENING = 1e-6  # Keeps the square root's gradient finite in silence.
 
 
 def band_centres(grid: Grid, band: int, like: Tensor) -> Tensor:
@@ -22,23 +23,45 @@ def band_centres(grid: Grid, band: int, like: Tensor) -> Tensor:
 
 
 class Banded(Prior):
-    """A band's standard deviation is a mean of the amplitudes around it, and of all bands."""
+    """A Gaussian model in which each band of 16 bins has a variance of its own in every frame.
+
+    The standard deviation is a weighted mean of amplitudes: mostly those of nearby bands, which
+    follow the spectrum's shape, and partly those of all bands, which hold a source together
+    across frequency. Bands above 8 kHz have no say, so hiss or silence up there does no harm.
+    With the ``"ip"`` and ``"ip2"`` rules, use it in a stage with ``normalize=True``.
+
+    Args:
+        width_hz: The distance over which a nearby band's say falls to 1/e.
+        broadband: The share, from 0 to 1, of the mean over all bands.
+
+    Example:
+        >>> Banded()(torch.ones(2, 513, 100, dtype=torch.complex64)).shape
+        torch.Size([2, 513, 100])
+    """
 
     band = 16
 
-    def __init__(self, width_hz: float = 150.0, broadband: float = 0.1) -> None:
+    def __init__(self, width_hz: float = 200.0, broadband: float = 0.1) -> None:
         super().__init__()
         check_positive("width_hz", width_hz)
+        if not 0 <= broadband <= 1:
+            raise ValueError(f"broadband is a share and must lie from 0 to 1, not {broadband}.")
         self.width_hz, self.broadband = width_hz, broadband
 
     def weigh(self, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
         (smoothing,) = state or (self._smoothing(grid, power),)
-        amplitude = (power[..., : smoothing.shape[-1], :] + 1e-6).sqrt()
+        amplitude = (power[..., : smoothing.shape[-1], :] + _SOFTENING).sqrt()
         return (matmul(smoothing, amplitude).square() + _FLOOR).reciprocal(), (smoothing,)
 
+    def extra_repr(self) -> str:
+        return f"width_hz={self.width_hz:g}, broadband={self.broadband:g}"
+
     def _smoothing(self, grid: Grid, like: Tensor) -> Tensor:
+        """The say of each band up to 8 kHz (columns) in every band (rows). Rows sum to one."""
         hertz = band_centres(grid, self.band, like)
         heard = hertz[: max(round(SPEECH_HZ[1] / (self.band * grid.bin_hz)), 1)]
-        local = (-(hertz.unsqueeze(-1) - heard).abs() / self.width_hz).softmax(-1)
-        overall = (heard > SPEECH_HZ[0]) / (heard + _TILT_HZ)
-        return torch.lerp(local, overall / overall.sum(), self.broadband)
+        distance = (hertz.unsqueeze(-1).clamp_max(SPEECH_HZ[1]) - heard).abs() / self.width_hz
+        # The cap keeps subnormal numbers, which are slow, out of the product.
+        nearby = (distance.amin(-1, keepdim=True) - distance).clamp_min(-30).softmax(-1)
+        overall = torch.where(heard > SPEECH_HZ[0], 1 / (heard + _TILT_HZ), 1e-12)
+        return torch.lerp(nearby, overall / overall.sum(), self.broadband)
