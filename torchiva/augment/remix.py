@@ -1,6 +1,7 @@
 """Changes the balance of the talkers in a recording."""
 
 import math
+from collections.abc import Callable
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -14,13 +15,11 @@ from ..waveform import Separator
 from .base import Augmentation, check_probability
 from .batch import Batch
 from .dice import Dice
-from .recipe import light_iva
-
-_RECIPE_OPTIONS = ("n_src", "prior", "ref_mic", "backend")
+from .recipe import light_separator
 
 
 class RemixDraws(NamedTuple):
-    """What a call of :class:`Remix` did. Sources are numbered as its separator gives them.
+    """What a call of :class:`Remix` did. Sources are numbered as its ``separator`` gives them.
 
     Attributes:
         applied: Whether the item was remixed, ``(...)``.
@@ -48,14 +47,16 @@ class Remix(Augmentation):
 
     Args:
         sample_rate: In hertz.
-        iva: The layer that separates. None is a light recipe that gives the loudest source first.
+        iva: The layer that separates. None is a light recipe, on shorter frames than
+            :class:`Separator`'s, that is fast enough for a data loader.
         p: The probability that an item is remixed.
         gain_db: The range from which each source's gain is drawn, uniformly.
         p_drop: The probability that a remixed item loses one of its sources.
         p_swap: The probability that a remixed item trades one of its sources for one of another
             item. It takes two such items in a call.
+        prior: A source model such as ``priors.speech()``. It runs in the full default recipe.
         generator: The source of the draws. None is torch's own.
-        **options: ``n_src``, ``prior``, ``n_fft`` and the other options of :class:`Separator`.
+        **options: ``n_src``, ``n_fft`` and the other options of :class:`Separator`.
 
     Example:
         >>> remix = Remix(16000, p=1.0, gain_db=(-10, 10))
@@ -73,12 +74,15 @@ class Remix(Augmentation):
         gain_db: tuple[float, float] = (-6, 6),
         p_drop: float = 0.0,
         p_swap: float = 0.0,
+        prior: Callable[..., Tensor] | None = None,
         generator: torch.Generator | None = None,
         **options: Any,
     ) -> None:
-        if iva is None:
-            iva = light_iva(**{key: options.pop(key) for key in _RECIPE_OPTIONS if key in options})
-        super().__init__(Separator(sample_rate, iva, **options), p, generator)
+        if iva is None and prior is None:
+            separator = light_separator(sample_rate, **options)
+        else:
+            separator = Separator(sample_rate, iva, prior=prior, **options)
+        super().__init__(separator, p, generator)
         check_probability("p_drop", p_drop)
         check_probability("p_swap", p_swap)
         self.gain_db, self.p_drop, self.p_swap = _as_range(gain_db), p_drop, p_swap

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from ..checks import holds_values
 from ..grid import length_mask
-from ..linalg import matmul
 
 # A channel 80 dB below the loudest is dead.
 _DEAD = 1e-4
@@ -21,7 +20,8 @@ def separable(clips: Tensor, lengths: Tensor | None, n_src: int, ref_mic: int) -
     if not holds_values(clips):
         return torch.ones(len(clips), dtype=torch.bool, device="cpu")
     centred = _centred(clips.detach(), lengths)
-    products = matmul(centred, centred.mT)
+    # sum() stays accurate over long clips, where a matrix product would hide a copy in rounding.
+    products = torch.stack([(centred * channel).sum(-1) for channel in centred.split(1, 1)], -1)
     levels = products.diagonal(dim1=-2, dim2=-1).sqrt()
     # NaN and infinity spread to the maximum, and then no channel compares as live.
     live = levels > _DEAD * levels.amax(-1, keepdim=True)

@@ -1,0 +1,154 @@
+"""How many four-second stereo clips one worker remixes a second, and how well it separates them.
+
+The peer is the same transform on pyroomacoustics' AuxIVA. It gets our STFT, which is faster than
+its own. SDR is scored on the sources that each remix's output and gains imply.
+"""
+
+import argparse
+import functools
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pyroomacoustics
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from benchmarks import scenes, scoring, timing
+from benchmarks.scenes import SAMPLE_RATE, Scene
+from torchiva.augment import Remix
+from torchiva.recipe import default_iva
+from torchiva.stft import STFT
+
+CLIP_SAMPLES = 4 * SAMPLE_RATE
+# Gains far apart, so that the two sources can be solved for from the input and the output.
+SCORING_GAINS_DB = (-20.0, 20.0)
+TIMED_CLIPS = 4
+LOADER_BATCH = 8
+LOADER_BATCHES = 25
+OURS = "Remix"
+
+Transform = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From a clip (mics, samples) to its remix and the sources' gains in dB."""
+
+
+def ours(remix: Remix) -> Transform:
+    def transform(clip: Tensor) -> tuple[Tensor, Tensor]:
+        remixed, draws = remix(clip, return_draws=True)
+        return remixed, draws.gain_db
+
+    return transform
+
+
+def on_pyroomacoustics(stft: STFT, n_iter: int, model: str) -> Transform:
+    def transform(clip: Tensor) -> tuple[Tensor, Tensor]:
+        spectra = stft(clip).permute(2, 1, 0).contiguous().numpy()
+        sources, demixing = pyroomacoustics.bss.auxiva(
+            spectra, n_iter=n_iter, model=model, proj_back=False, return_filters=True
+        )
+        gain_db = torch.empty(len(clip)).uniform_(*SCORING_GAINS_DB)
+        mixing = np.linalg.inv(demixing) * 10 ** (gain_db.numpy() / 20)
+        remixed = torch.from_numpy(mixing @ sources.transpose(1, 2, 0)).transpose(0, 1)
+        return stft.inverse(remixed, clip.shape[-1]), gain_db
+
+    return transform
+
+
+def contenders() -> dict[str, Transform]:
+    remix = functools.partial(Remix, SAMPLE_RATE, p=1, gain_db=SCORING_GAINS_DB)
+    light = remix(backend="native")
+    transforms = {
+        OURS: ours(light),
+        "Remix with the offline recipe": ours(remix(default_iva(backend="native"))),
+    }
+    stft = light.separator.stft
+    for n_iter, model in ((20, "laplace"), (10, "gauss"), (20, "gauss"), (50, "gauss")):
+        name = f"pyroomacoustics AuxIVA, {model.title()}, {n_iter}"
+        default = " (its default)" if model == "laplace" else ""
+        transforms[name + default] = on_pyroomacoustics(stft, n_iter, model)
+    return transforms
+
+
+def excerpt(scene: Scene, index: int) -> Scene:
+    """Four seconds of a scene, from a place that moves with ``index``."""
+    start = index % 4 * CLIP_SAMPLES // 2
+    span = slice(start, start + CLIP_SAMPLES)
+    return Scene(scene.name, scene.mixture[:, span].clone(), scene.references[:, span].clone())
+
+
+def sdr_gain(transform: Transform, scene: Scene) -> float:
+    """The first microphone is s₁ + s₂ before and g₁s₁ + g₂s₂ after, which gives both sources."""
+    remixed, gain_db = transform(scene.mixture)
+    first, second = 10 ** (gain_db.double() / 20)
+    before, after = scene.mixture[0].double(), remixed[0].double()
+    source = (after - second * before) / (first - second)
+    return scoring.gains(scene, torch.stack([source, before - source])).sdr
+
+
+class _Remixed(Dataset[Tensor]):
+    def __init__(self, clips: Sequence[Tensor]) -> None:
+        self.clips, self.remix = clips, Remix(SAMPLE_RATE, p=1, backend="native")
+
+    def __len__(self) -> int:
+        return LOADER_BATCH * LOADER_BATCHES
+
+    def __getitem__(self, index: int) -> Tensor:
+        return self.remix(self.clips[index % len(self.clips)])
+
+
+def loader_rate(clips: Sequence[Tensor], repeats: int) -> float:
+    """Clips a second out of a DataLoader with one worker, collation and transfer included."""
+    dataset = _Remixed(clips)
+    loader = DataLoader(dataset, LOADER_BATCH, num_workers=1, persistent_workers=True)
+
+    def epoch() -> float:
+        start = time.perf_counter()
+        for _ in loader:
+            pass
+        return time.perf_counter() - start
+
+    return len(dataset) / timing.best_of({"epoch": epoch}, repeats)["epoch"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    scenes.add_data_option(parser)
+    parser.add_argument(
+        "--repeats", type=int, default=5, help="timed rounds (default: %(default)s)"
+    )
+    parser.add_argument("--limit", type=int, help="score only the first scenes")
+    args = parser.parse_args()
+    timing.use_threads(1)
+    torch.manual_seed(0)
+    print(timing.machine_line())
+
+    suite = scenes.load_suite("paper2", args.data, limit=args.limit)
+    excerpts = [excerpt(scene, index) for index, scene in enumerate(suite)]
+    clips = [scene.mixture for scene in excerpts]
+    transforms = contenders()
+    sdr = np.array([[sdr_gain(t, scene) for t in transforms.values()] for scene in excerpts])
+
+    timed = clips[:TIMED_CLIPS]
+
+    def each_clip(transform: Transform) -> Callable[[], object]:
+        return lambda: [transform(clip) for clip in timed]
+
+    seconds = timing.compare({name: each_clip(t) for name, t in transforms.items()}, args.repeats)
+    timing.print_table(
+        f"Remixing {len(clips)} four-second 16 kHz stereo clips of paper2, one a call, one thread",
+        ["Transform", "Clips a second", "Remix is faster by", "SDR gain (dB)", "Worst tenth (dB)"],
+        (
+            [name, len(timed) / taken, taken / seconds[OURS], db.mean(), scoring.worst_tenth(db)]
+            for (name, taken), db in zip(seconds.items(), sdr.T, strict=True)
+        ),
+    )
+    timing.print_table(
+        f"Remix in a DataLoader, batches of {LOADER_BATCH}",
+        ["Workers", "Clips a second"],
+        [[1, loader_rate(clips, args.repeats)]],
+    )
+
+
+if __name__ == "__main__":
+    main()
