@@ -3,6 +3,19 @@
 from .banded import Banded
 from .base import Prior
 from .classical import Gauss, GeneralizedGauss, Laplace
+from .neural import Neural
 from .nmf import NMF
+from .storage import load, save, speech
 
-__all__ = ["NMF", "Banded", "Gauss", "GeneralizedGauss", "Laplace", "Prior"]
+__all__ = [
+    "NMF",
+    "Banded",
+    "Gauss",
+    "GeneralizedGauss",
+    "Laplace",
+    "Neural",
+    "Prior",
+    "load",
+    "save",
+    "speech",
+]

@@ -1,0 +1,142 @@
+"""``torchiva train``."""
+
+import math
+import sys
+import time
+from contextlib import closing
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import click
+from tqdm import tqdm
+
+from ..files.settings import SPEECH_PRIOR
+from ..training.settings import Settings
+from .common import LOG_SECONDS, POSITIVE, check_prior_name, one_line_errors, process_rank
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(dir_okay=False, path_type=Path),
+    default="prior.safetensors",
+    metavar="FILE",
+    help="Where the prior goes. FILE.checkpoint goes beside it.",
+)
+@click.option(
+    "--steps", type=POSITIVE, default=Settings.steps, metavar="N", help="Steps in the whole run."
+)
+@click.option(
+    "--talkers-per-step",
+    type=POSITIVE,
+    default=Settings.talkers_per_step,
+    metavar="N",
+    help="Each process's batch: 6 is three mixtures of two, or two of three.",
+)
+@click.option(
+    "--learning-rate",
+    type=click.FloatRange(min=0, min_open=True),
+    default=Settings.learning_rate,
+    metavar="RATE",
+    help="At its highest.",
+)
+@click.option(
+    "--seed",
+    type=click.IntRange(0, 2**63 - 1),
+    default=Settings.seed,
+    metavar="N",
+    help="Decides the first weights and every mixture.",
+)
+@click.option(
+    "--init",
+    metavar=f"{SPEECH_PRIOR}|FILE",
+    help="Start from this prior in place of an untrained one.",
+)
+@click.option(
+    "--validate-every", type=POSITIVE, default=1000, metavar="N", help="Steps between validations."
+)
+@click.option("--device", default="cpu", metavar="NAME", help="cpu, cuda, ...")
+@click.option(
+    "--bf16", is_flag=True, help="Run the network in bfloat16: quicker where the hardware has it."
+)
+@click.option("--overwrite", is_flag=True, help="Start again, and replace what is at --output.")
+def train(
+    folder: Path,
+    output: Path,
+    init: str | None,
+    validate_every: int,
+    device: str,
+    overwrite: bool,
+    **choices: Any,
+) -> None:
+    """Train a prior on a folder of clean speech.
+
+    FOLDER is searched recursively for audio files of one talker each, which are mixed in simulated
+    rooms. Use the result with `torchiva separate --prior FILE`. After an interruption, the same
+    command goes on from the last checkpoint. Start it with torchrun to use several processes.
+    """
+    settings = Settings(**choices)
+    if not math.isfinite(settings.learning_rate):
+        raise click.UsageError(f"--learning-rate must be finite, not {settings.learning_rate}")
+    if init not in (None, SPEECH_PRIOR) and not Path(str(init)).is_file():
+        raise click.UsageError(f"--init {init} is neither '{SPEECH_PRIOR}' nor a file")
+    if find_spec("pyroomacoustics") is None:
+        raise click.ClickException("training needs pyroomacoustics: pip install 'torchiva[train]'")
+    rank, world_size = process_rank()
+
+    with one_line_errors(output), closing(_Progress(settings.steps, rank == 0)) as progress:
+        from .. import priors
+        from ..training import group, run
+
+        try:
+            first = None
+            if init is not None:
+                first = priors.speech() if init == SPEECH_PRIOR else priors.load(init)
+            with group.join(rank, world_size, device) as processes:
+                run.train(
+                    folder,
+                    output,
+                    settings,
+                    processes,
+                    progress,
+                    init=first,
+                    validate_every=validate_every,
+                    overwrite=overwrite,
+                )
+        except ValueError as error:
+            raise click.ClickException(str(error)) from error
+        progress.say(f"the prior is in {output}")
+
+
+class _Progress:
+    """A bar on a terminal, plain lines in a log, and nothing from all but the first process."""
+
+    def __init__(self, n_steps: int, speaks: bool) -> None:
+        self._n_steps, self._speaks = n_steps, speaks
+        self._bar: tqdm | None = None
+        self._losses: list[float] = []
+        self._last_line = -math.inf
+
+    def say(self, text: str) -> None:
+        if self._speaks:
+            with tqdm.external_write_mode():
+                click.echo(text.encode(errors="backslashreplace").decode())
+
+    def advanced(self, step: int, loss: float) -> None:
+        self._losses = [*self._losses[-19:], loss]
+        status = f"loss {sum(self._losses) / len(self._losses):.2f}"
+        if self._speaks and sys.stderr.isatty():
+            if self._bar is None:
+                self._bar = tqdm(total=self._n_steps, initial=step, unit="step", leave=False)
+            self._bar.set_postfix_str(status, refresh=False)
+            self._bar.update(step - self._bar.n)
+        elif self._speaks and time.monotonic() - self._last_line > LOG_SECONDS:
+            click.echo(f"step {step}/{self._n_steps}: {status}", err=True)
+            self._last_line = time.monotonic()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

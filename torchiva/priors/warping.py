@@ -1,0 +1,34 @@
+"""Bands that are fixed in hertz, so that one network serves every sample rate and frame size."""
+
+import math
+
+import torch
+from torch import Tensor
+
+TOP_HZ = 8000.0
+# Bands are even below the knee, where they resolve a voice's harmonics, and widen above it.
+KNEE_HZ = 300.0
+
+
+def band_position(hz: Tensor, n_bands: int) -> Tensor:
+    """Where frequencies lie among the bands: 0 at 0 Hz, and ``n_bands - 1`` at ``TOP_HZ``."""
+    return torch.log1p(hz / KNEE_HZ) * _bands_per_neper(n_bands)
+
+
+def band_matrices(hz: Tensor, bin_hz: float, n_bands: int) -> tuple[Tensor, Tensor]:
+    """Averages from the bins at ``hz`` to bands ``(bins, bands)``, and back ``(bands, bins)``.
+
+    Bands above the highest bin stay empty. Bins above the highest band follow that band, and
+    have no say in it.
+    """
+    position = band_position(hz, n_bands).unsqueeze(-1)
+    bands = torch.arange(n_bands, dtype=hz.dtype, device=hz.device)
+    # A bin reaches as far as its neighbour, so that no band falls between two coarse bins.
+    reach = (bin_hz * _bands_per_neper(n_bands) / (hz + KNEE_HZ)).clamp_min(1).unsqueeze(-1)
+    overlap = (1 - (position.clamp_max(n_bands - 1) - bands).abs() / reach).clamp_min(0)
+    heard = overlap * (position < n_bands)
+    return heard / heard.sum(0).clamp_min(1e-6), (overlap / overlap.sum(1, keepdim=True)).mT
+
+
+def _bands_per_neper(n_bands: int) -> float:
+    return (n_bands - 1) / math.log1p(TOP_HZ / KNEE_HZ)

@@ -1,0 +1,1 @@
+"""Trains a neural prior on a folder of clean speech. Private: use ``torchiva train``."""

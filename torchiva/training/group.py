@@ -1,0 +1,63 @@
+"""The processes that train together, as ``torchrun`` starts them; usually there is only one."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import distributed
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Group:
+    rank: int
+    size: int
+    device: torch.device
+
+    def first_does(self, work: Callable[[], Result]) -> Result:
+        """Only the first process does ``work``, and all get its result or its error.
+
+        So only the first machine needs the output folder.
+        """
+        if self.size == 1:
+            return work()
+        outcome: list[Any] = [None, None]
+        if self.rank == 0:
+            try:
+                outcome[0] = work()
+            except (OSError, ValueError) as error:
+                outcome[1] = error
+        distributed.broadcast_object_list(outcome)
+        if outcome[1] is not None:
+            raise outcome[1]
+        return outcome[0]
+
+
+@contextmanager
+def join(rank: int, size: int, device_name: str) -> Iterator[Group]:
+    device = _checked_device(device_name)
+    if device.type == "cuda":
+        if device.index is None:
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.cuda.set_device(device)
+    if size == 1:
+        yield Group(rank, size, device)
+        return
+    distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield Group(rank, size, device)
+    finally:
+        distributed.destroy_process_group()
+
+
+def _checked_device(name: str) -> torch.device:
+    try:
+        torch.ones(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(f"--device {name} cannot be used: {cause}") from error
+    return torch.device(name)

@@ -1,0 +1,76 @@
+"""A prior with its optimisers: what a step changes, and what a checkpoint must hold."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from ..priors import Neural
+from .lessons import Lesson
+from .objective import Objective
+
+_WARM_UP_STEPS = 30
+_COOL_DOWN_SHARE = 0.4
+_WEIGHT_DECAY = 0.05
+_GRADIENT_LIMIT = 3.0
+
+
+def rate_factor(step: int, n_steps: int) -> float:
+    """Up, level, then down to zero: a run that is still level can be given more steps."""
+    return min((step + 1) / _WARM_UP_STEPS, 1, (n_steps - step) / (_COOL_DOWN_SHARE * n_steps))
+
+
+class Learner:
+    """Trains ``prior`` in place; with every other process, if there is a process group."""
+
+    def __init__(self, prior: Neural, device: torch.device, bf16: bool) -> None:
+        self.prior = prior.to(device).requires_grad_()
+        self._autocast = torch.autocast(device.type, torch.bfloat16, enabled=bf16)
+        self._objective: nn.Module = Objective(prior)
+        if torch.distributed.is_initialized():
+            self._objective = DistributedDataParallel(self._objective)
+        # Muon needs far fewer steps than Adam here, but takes only matrices.
+        matrices = {m.weight: None for m in prior.modules() if isinstance(m, nn.Linear)}
+        others = [p for p in prior.parameters() if p not in matrices]
+        self._optimisers = [
+            torch.optim.Muon(
+                list(matrices), weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"
+            ),
+            torch.optim.Adam(others, betas=(0.9, 0.99)),
+        ]
+
+    def step(self, lesson: Lesson, learning_rate: float) -> float | None:
+        """Learn from a lesson and give the loss; None if its gradient was not finite."""
+        self.prior.zero_grad()
+        with self._autocast:
+            loss = self._objective(lesson)
+        loss.backward()
+        if not nn.utils.clip_grad_norm_(self.prior.parameters(), _GRADIENT_LIMIT).isfinite():
+            return None
+        for optimiser in self._optimisers:
+            optimiser.param_groups[0]["lr"] = learning_rate
+            optimiser.step()
+        return float(loss.detach())
+
+    def state(self) -> dict[str, Tensor]:
+        tensors = {f"prior/{name}": value for name, value in self.prior.state_dict().items()}
+        for which, optimiser in enumerate(self._optimisers):
+            for index, moments in optimiser.state_dict()["state"].items():
+                tensors |= {f"{which}/{index}/{name}": value for name, value in moments.items()}
+        return tensors
+
+    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+        """Take up a :meth:`state`."""
+        self.prior.load_state_dict(_below("prior", tensors))
+        for which, optimiser in enumerate(self._optimisers):
+            state = optimiser.state_dict()
+            for index in state["param_groups"][0]["params"]:
+                state["state"][index] = _below(f"{which}/{index}", tensors)
+            state["state"] = {index: part for index, part in state["state"].items() if part}
+            optimiser.load_state_dict(state)
+
+
+def _below(folder: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    prefix = f"{folder}/"
+    return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}

@@ -1,0 +1,95 @@
+"""A folder of clean speech, read an excerpt at a time so that it may be of any size."""
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+import torch
+import torchaudio.functional
+from torch import Tensor
+
+from ..files.decoding import read_header
+from ..files.finding import find_recordings
+from ..files.recording import InputError
+from .rooms import SAMPLE_RATE
+
+MOST_TALKERS = 4
+_SHORTEST_SECONDS = 0.5
+_HELD_OUT_SHARE = 0.04
+# Playing speech faster or slower makes new voices. Simple ratios keep resampling quick.
+_SPEEDS = (0.8, 0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.15, 1.2, 1.25)
+_SILENT_DRAWS = 100
+
+
+class Clip(NamedTuple):
+    path: Path
+    sample_rate: int
+    n_samples: int
+
+
+def find_clips(folder: Path, warn: Callable[[str], None]) -> list[Clip]:
+    """The usable audio files below ``folder``, in a repeatable order."""
+    clips = []
+    for recording in find_recordings([folder], output=folder, mono_files=False):
+        path = recording.paths[0]
+        try:
+            header = read_header(path)
+        except InputError as error:
+            warn(f"skipping {path}: {error}")
+            continue
+        if header.n_samples < _SHORTEST_SECONDS * header.sample_rate:
+            warn(f"skipping {path}: shorter than {_SHORTEST_SECONDS} s")
+        else:
+            clips.append(Clip(path, header.sample_rate, header.n_samples))
+    if len(clips) < 2 * MOST_TALKERS:
+        raise ValueError(
+            f"{folder} holds {len(clips)} usable audio files, and training needs at least "
+            f"{2 * MOST_TALKERS}. Name a folder of WAV or FLAC files with one talker in each."
+        )
+    return clips
+
+
+def hold_out(clips: Sequence[Clip]) -> tuple[list[Clip], list[Clip]]:
+    """Clips to train on, and the last few to validate on: in a corpus, other speakers'."""
+    count = max(round(_HELD_OUT_SHARE * len(clips)), MOST_TALKERS)
+    return list(clips[:-count]), list(clips[-count:])
+
+
+def draw_talkers(
+    clips: Sequence[Clip], n_src: int, n_samples: int, rng: np.random.Generator
+) -> Tensor:
+    """Excerpts ``(n_src, n_samples)`` of different clips at 16 kHz, each at unit power."""
+    talkers: dict[int, Tensor] = {}
+    for _ in range(_SILENT_DRAWS):
+        index = int(rng.integers(len(clips)))
+        if index not in talkers and (speech := _excerpt(clips[index], n_samples, rng)) is not None:
+            talkers[index] = speech
+        if len(talkers) == n_src:
+            return torch.stack(list(talkers.values()))
+    raise ValueError(
+        f"Too few files hold sound: {clips[index].path} and others are silent, damaged or gone. "
+        "Remove them, or add more speech."
+    )
+
+
+def _excerpt(clip: Clip, n_samples: int, rng: np.random.Generator) -> Tensor | None:
+    """None where there is nothing to hear. A short clip is looped, with pauses."""
+    rate = 50 * round(clip.sample_rate * rng.choice(_SPEEDS) / 50)
+    wanted = math.ceil(n_samples * rate / SAMPLE_RATE)
+    start = int(rng.integers(max(clip.n_samples - wanted, 0) + 1))
+    try:
+        with clip.path.open("rb") as file:
+            samples = soundfile.read(file, wanted, start, dtype="float32", always_2d=True)[0]
+    except (OSError, soundfile.SoundFileError):
+        return None
+    speech = torch.from_numpy(samples[:, 0])
+    if len(speech) < 2 or not 0 < (level := speech.std()) < math.inf:
+        return None
+    speech = torchaudio.functional.resample((speech - speech.mean()) / level, rate, SAMPLE_RATE)
+    pieces = [speech]
+    while sum(map(len, pieces)) < n_samples:
+        pieces += [torch.zeros(int(rng.integers(SAMPLE_RATE // 2))), speech]
+    return torch.cat(pieces)[:n_samples]

@@ -1,0 +1,51 @@
+"""Scores a prior as it will be used, in the default recipe, on speech kept out of training."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from statistics import fmean
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..priors import Neural
+from ..waveform import Separator
+from .mixtures import draw_mixtures
+from .objective import best_order
+from .rooms import SAMPLE_RATE
+from .speech import Clip
+
+_TALKERS = (2, 2, 3, 2, 3, 4) * 4
+_N_SAMPLES = 163840
+
+
+class Validation:
+    """The same mixtures at every call and in every run on the same speech."""
+
+    def __init__(self, clips: Sequence[Clip], device: torch.device) -> None:
+        rng = np.random.default_rng(0)
+        self._scenes = [draw_mixtures(clips, 1, n_src, _N_SAMPLES, rng) for n_src in _TALKERS]
+        self._device = device
+
+    def report(self, prior: Neural) -> str:
+        return f"validation gain {self._gain(prior):.2f} dB (blind default {self._blind:.2f} dB)"
+
+    @cached_property
+    def _blind(self) -> float:
+        return self._gain(None)
+
+    @torch.no_grad()
+    def _gain(self, prior: Neural | None) -> float:
+        """How far the ratio of signal to error rises above the first microphone's, in dB."""
+        separator = Separator(SAMPLE_RATE, prior=prior).to(self._device)
+        gains = []
+        for scene in self._scenes:
+            mixture, references = (part.to(self._device) for part in scene)
+            sources = separator(mixture)
+            matched = best_order(references.unsqueeze(2), sources.unsqueeze(2), sources.new_ones(1))
+            gains.append(_level(mixture[:, :1] - references) - _level(sources - matched.squeeze(2)))
+        return fmean(gains)
+
+
+def _level(errors: Tensor) -> float:
+    return float(10 * errors.square().mean(-1).log10().mean())
