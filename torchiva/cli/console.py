@@ -11,9 +11,9 @@ from tqdm import tqdm
 
 from ..files.recording import shown
 from ..files.report import REPORT, Outcome
+from .common import LOG_SECONDS
 
 _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
-_LOG_SECONDS = 30
 
 
 class Console:
@@ -40,7 +40,7 @@ class Console:
             self._seconds_done += seconds
             if self._bar is not None:
                 self._bar.update(min(seconds, self._seconds - self._bar.n))
-            elif time.monotonic() - self._last_line > _LOG_SECONDS:
+            elif time.monotonic() - self._last_line > LOG_SECONDS:
                 self._say(
                     f"{self._seconds_done / self._seconds:.0%} of the audio is done", err=True
                 )

@@ -1,22 +1,17 @@
 """``torchiva separate``."""
 
 import os
-import signal
 import sys
-import threading
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import click
 
-from ..files.recording import InputError, shown
+from ..files.recording import InputError
 from ..files.settings import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
-
-_INTERRUPTED = 130
-_POSITIVE = click.IntRange(min=1)
+from .common import POSITIVE, check_prior_name, one_line_errors, process_rank
 
 
 def _parse_channels(
@@ -73,7 +68,7 @@ def _parse_channels(
     help="The channel that the sources add up to.  [default: the first]",
 )
 @click.option(
-    "--n-src", type=_POSITIVE, metavar="N", help="Number of talkers.  [default: one per channel]"
+    "--n-src", type=POSITIVE, metavar="N", help="Number of talkers.  [default: one per channel]"
 )
 @click.option(
     "--method",
@@ -82,18 +77,21 @@ def _parse_channels(
     metavar="NAME",
     help=f"One algorithm in place of the default recipe: {', '.join(METHODS)}.",
 )
-@click.option("--n-iter", type=_POSITIVE, metavar="N", help="Iterations of --method.")
+@click.option("--n-iter", type=POSITIVE, metavar="N", help="Iterations of --method.")
 @click.option(
     "--prior",
     metavar=f"{SPEECH_PRIOR}|FILE",
     help="Use the trained speech prior, or one that `torchiva train` saved.",
 )
 @click.option(
-    "--n-fft", type=_POSITIVE, metavar="N", help="Samples in a frame.  [default: about 256 ms]"
+    "--n-fft",
+    type=POSITIVE,
+    metavar="N",
+    help="Samples in a frame.  [default: about 256 ms, or the prior's own]",
 )
 @click.option(
     "--hop-length",
-    type=_POSITIVE,
+    type=POSITIVE,
     metavar="N",
     help="Samples between frames.  [default: a quarter frame]",
 )
@@ -112,7 +110,7 @@ def _parse_channels(
 )
 @click.option(
     "--memory",
-    type=_POSITIVE,
+    type=POSITIVE,
     default=Options.memory,
     metavar="MIB",
     show_default=True,
@@ -145,13 +143,11 @@ def separate(
         raise click.UsageError("name a file or folder to separate, or give --list")
     settings = Settings(**choices)
     _check(settings, plot)
-    rank, world_size = _rank()
-    if device == "cuda" and world_size > 1:
-        device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+    rank, world_size = process_rank()
     options = Options(backend, device, memory, overwrite, plot)
     output = Path(os.path.realpath(output))
 
-    with _one_line_errors(output):
+    with one_line_errors(output):
         paths = list(inputs)
         if path_list is not None:
             paths += read_list(path_list.read(), Path(getattr(path_list, "name", "-")))
@@ -175,41 +171,6 @@ def _check(settings: Settings, plot: bool) -> None:
         raise click.UsageError("--n-iter needs a --method: the default recipe sets its own")
     if settings.channels and settings.ref_mic not in (None, *settings.channels):
         raise click.UsageError(f"--ref-mic {settings.ref_mic} is not among --channels")
-    if settings.prior not in (None, SPEECH_PRIOR) and not os.path.isfile(str(settings.prior)):
-        raise click.UsageError(f"--prior {settings.prior} is neither '{SPEECH_PRIOR}' nor a file")
+    check_prior_name("--prior", settings.prior)
     if plot and find_spec("matplotlib") is None:
         raise click.ClickException("--plot needs matplotlib: pip install matplotlib")
-
-
-def _rank() -> tuple[int, int]:
-    """This process's number and how many there are, as torchrun states them."""
-    if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ:
-        return 0, 1
-    rank, world_size = os.environ["RANK"], os.environ["WORLD_SIZE"]
-    if not (rank.isdecimal() and world_size.isdecimal() and int(rank) < int(world_size)):
-        raise click.ClickException(f"RANK={rank} is not a rank of WORLD_SIZE={world_size}")
-    return int(rank), int(world_size)
-
-
-@contextmanager
-def _one_line_errors(output: Path) -> Iterator[None]:
-    """Also treats SIGTERM, which schedulers and torchrun send, like Ctrl-C."""
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    handler = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main_thread else None
-    try:
-        yield
-    except InputError as error:
-        raise click.ClickException(str(error)) from error
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise click.ClickException(
-            f"cannot write to {shown(output)}: {error.strerror}; "
-            "once that is mended, the same command finishes what is left"
-        ) from error
-    except KeyboardInterrupt:
-        click.echo("Interrupted; the same command finishes what is left.", err=True)
-        sys.exit(_INTERRUPTED)
-    finally:
-        if handler is not None:
-            signal.signal(signal.SIGTERM, handler)

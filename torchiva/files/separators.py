@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from .. import layers, priors
+from .. import layers
 from ..recipe import default_iva
 from ..waveform import Separator
+from .named import named_device, named_prior
 from .reading import Layout
 from .recording import InputError
-from .settings import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
+from .settings import DEFAULT_METHOD, METHODS, Options, Settings
 
 # Beyond this, threads that each take a batch mostly wait for the interpreter's lock.
 _MOST_AT_ONCE = 4
@@ -26,7 +27,7 @@ class Separators:
 
     def __init__(self, settings: Settings, options: Options, first: Layout, n_batches: int) -> None:
         self._settings = settings
-        self._device = _device(options.device)
+        self._device = named_device(options.device)
         self._by_rate: dict[int, Separator] = {}
         try:
             iva = _iva(settings, first.ref_mic, options.backend)
@@ -83,9 +84,7 @@ class Separators:
 
 
 def _iva(settings: Settings, ref_mic: int, backend: str) -> layers.IVA:
-    prior = None
-    if settings.prior is not None:
-        prior = priors.speech() if settings.prior == SPEECH_PRIOR else priors.load(settings.prior)
+    prior = named_prior(settings.prior)
     if settings.method == DEFAULT_METHOD:
         return default_iva(n_src=settings.n_src, prior=prior, ref_mic=ref_mic, backend=backend)
     layer, arguments = METHODS[settings.method]
@@ -93,13 +92,3 @@ def _iva(settings: Settings, ref_mic: int, backend: str) -> layers.IVA:
     return getattr(layers, layer)(
         **arguments, **n_iter, n_src=settings.n_src, prior=prior, ref_mic=ref_mic, backend=backend
     )
-
-
-def _device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-        torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:  # Torch raises all three.
-        cause = str(error).partition("\n")[0].partition(". ")[0]
-        raise InputError(f"--device {name} cannot be used ({cause}); try --device cpu") from error
-    return device

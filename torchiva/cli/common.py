@@ -1,0 +1,57 @@
+"""What the long-running commands share."""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+
+from ..files.recording import InputError, shown
+from ..files.settings import SPEECH_PRIOR
+
+POSITIVE = click.IntRange(min=1)
+LOG_SECONDS = 30  # Between lines of progress, where there is no terminal for a bar.
+_INTERRUPTED = 130
+
+
+def check_prior_name(option: str, name: str | None) -> None:
+    if name is not None and name != SPEECH_PRIOR and not os.path.isfile(name):
+        raise click.UsageError(f"{option} {name} is neither '{SPEECH_PRIOR}' nor a file")
+
+
+def process_rank() -> tuple[int, int]:
+    """This process's number and how many there are, as torchrun states them."""
+    if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ:
+        return 0, 1
+    rank, world_size = os.environ["RANK"], os.environ["WORLD_SIZE"]
+    if not (rank.isdecimal() and world_size.isdecimal() and int(rank) < int(world_size)):
+        raise click.ClickException(f"RANK={rank} is not a rank of WORLD_SIZE={world_size}")
+    return int(rank), int(world_size)
+
+
+@contextmanager
+def one_line_errors(output: Path) -> Iterator[None]:
+    """Also treats SIGTERM, which schedulers and torchrun send, like Ctrl-C."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    handler = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main_thread else None
+    try:
+        yield
+    except InputError as error:
+        raise click.ClickException(str(error)) from error
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise click.ClickException(
+            f"cannot write to {shown(output)}: {error.strerror}; "
+            "once that is mended, the same command finishes what is left"
+        ) from error
+    except KeyboardInterrupt:
+        click.echo("Interrupted; the same command finishes what is left.", err=True)
+        sys.exit(_INTERRUPTED)
+    finally:
+        if handler is not None:
+            signal.signal(signal.SIGTERM, handler)
