@@ -12,20 +12,20 @@ from functools import partial
 import torch
 
 from benchmarks import timing
+from benchmarks.inputs import random_spectrum
 from benchmarks.peer_process import METHODS, PypiTorchiva
 from benchmarks.tracing import Trace, peak_bytes
 from torchiva import AuxIVA, FasterIVA, FastIVA, priors
 
-BATCH, N_BINS, N_FRAMES = 4, 1025, 157
+BATCH = 4
 
 
 def spectra(n_mics: int, device: torch.device, batch: int = BATCH) -> torch.Tensor:
-    """Mixtures of noises that come and go."""
-    torch.manual_seed(0)
-    envelopes = torch.rand(batch, n_mics, 1, N_FRAMES) ** 3 + 0.02
-    sources = torch.randn(batch, n_mics, N_BINS, N_FRAMES, dtype=torch.complex64) * envelopes
-    mixing = torch.randn(batch, n_mics, n_mics, N_BINS, dtype=torch.complex64)
-    return torch.einsum("bmnf,bnft->bmft", mixing, sources).contiguous().to(device)
+    return random_spectrum(batch, n_mics).to(device)
+
+
+def peer_methods(n_mics: int) -> list[str]:
+    return [method for method in METHODS if method != "ip2" or n_mics == 2]
 
 
 def run(layer: Callable[..., torch.Tensor], X: torch.Tensor, backward: bool) -> None:
@@ -43,7 +43,8 @@ def times(args: argparse.Namespace) -> None:
             peer.load(X)
             # One untimed round finds the peer's fastest method; only that one is repeated.
             theirs = {
-                method: partial(peer.seconds, method, backward=backward) for method in METHODS
+                method: partial(peer.seconds, method, backward=backward)
+                for method in peer_methods(n_mics)
             }
             fastest = min(theirs, key=lambda method: theirs[method]())
             ours = timing.timer(partial(run, FasterIVA(backend="tensor"), X, backward), args.device)
@@ -62,7 +63,7 @@ def memory(args: argparse.Namespace) -> None:
             X = spectra(n_mics, args.device).requires_grad_()
             peer.load(X)
             ours = timing.saved_bytes(partial(FasterIVA(backend="tensor"), X))
-            theirs = min(peer.saved_bytes(method) for method in METHODS)
+            theirs = min(peer.saved_bytes(method) for method in peer_methods(n_mics))
             rows.append([n_mics, ours / X.nbytes, theirs / X.nbytes])
     header = ["Microphones", "`tensor`", "Peer's leanest"]
     timing.print_table("Saved for backward, in multiples of the input", header, rows)
@@ -88,7 +89,7 @@ def operations(args: argparse.Namespace) -> None:
     for rule, make in layers.items():
         row = [rule]
         for n_mics in (2, 3, 4):
-            X = torch.empty(BATCH, n_mics, N_BINS, N_FRAMES, dtype=torch.complex64, device="meta")
+            X = spectra(n_mics, torch.device("meta"))
             with Trace() as short:
                 make(2)(X)
             with Trace() as long:

@@ -128,6 +128,13 @@ def test_auto_finds_a_trainable_tensor_hidden_in_a_closure():
         gradient("native")
 
 
+def test_a_second_derivative_raises_instead_of_being_wrong(torch_backend):
+    mixture = spectra().requires_grad_()
+    sources = FasterIVA(2, backend=torch_backend)(mixture)
+    with pytest.raises(RuntimeError, match="second derivatives"):
+        torch.autograd.grad(loss(sources), mixture, create_graph=True)
+
+
 def test_native_refuses_to_drop_a_gradient():
     with pytest.raises(RuntimeError, match="no_grad"):
         FasterIVA(backend="native")(spectra().requires_grad_())

@@ -29,8 +29,10 @@ class Watch(TorchDispatchMode):
             for word in ("linalg_eig", "linalg_inv", "linalg_svd", "_local_scalar", "nonzero")
         )
         result = func(*args, **(kwargs or {}))
-        for tensor in tree_leaves(result):
-            assert getattr(tensor, "dtype", None) not in (torch.float64, torch.complex128), func
+        for tensor in filter(torch.is_tensor, tree_leaves(result)):
+            assert tensor.dtype not in (torch.float64, torch.complex128), func
+            # Autograd cannot run on fake CUDA tensors without a GPU, so backward is checked here.
+            assert tensor.is_meta or tensor.ndim == 0, func
         return result
 
 

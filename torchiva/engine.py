@@ -34,8 +34,9 @@ BAND = 16
 class Engine(Protocol):
     """What the loop needs from a backend. The native kernel's engine has the same shape."""
 
-    colouring: Tensor
-    """Q⁻¹ ``(B, F, M, M)``: from whitened channels to microphones, at unit mean power."""
+    @property
+    def colouring(self) -> Tensor:
+        """Q⁻¹ ``(B, F, M, M)``: from whitened channels to microphones, at unit mean power."""
 
     @property
     def components(self) -> Tensor:

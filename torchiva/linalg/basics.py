@@ -19,8 +19,10 @@ _SMALLEST_MATMUL = 8
 def matrix_first(matrix: Tensor) -> Tensor:
     """``(..., rows, columns)`` as ``(rows, columns, ...)``, with the batch innermost in memory."""
     moved = matrix.movedim((-2, -1), (0, 1))
-    runs_along_matrix = any(moved.stride(dim) <= 2 <= moved.shape[dim] for dim in (0, 1))
-    return (moved.contiguous() if runs_along_matrix else moved).resolve_conj()
+    # A stride of two is that of the real or imaginary part of a complex tensor.
+    if moved.stride(0) <= 2 <= moved.shape[0] or moved.stride(1) <= 2 <= moved.shape[1]:
+        moved = moved.contiguous()
+    return moved.resolve_conj()
 
 
 def matrix_last(matrix: Tensor) -> Tensor:

@@ -65,6 +65,13 @@ def _family(use_lapack: bool) -> Any:
     return lapack if use_lapack else sweeps
 
 
+def _saved(ctx: Any) -> tuple[Tensor, ...]:
+    # once_differentiable would do, but torch.compile cannot trace it.
+    if torch.is_grad_enabled():
+        raise RuntimeError("torchiva has no second derivatives. Drop create_graph=True.")
+    return ctx.saved_tensors
+
+
 def _noise_floor(matrix: Tensor) -> float:
     return max(8 * torch.finfo(matrix.dtype).eps, 1e-11)
 
@@ -93,7 +100,7 @@ class _InverseRoot(Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        roots, vectors = ctx.saved_tensors
+        roots, vectors = _saved(ctx)
         left, right = roots.unsqueeze(-1), roots.unsqueeze(-2)
         # The divided differences of x^(-1/2), with the gap cancelled by hand.
         slopes = -1 / (left * right * (left + right))
@@ -109,7 +116,7 @@ class _Inverse(Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        (inverse,) = ctx.saved_tensors
+        (inverse,) = _saved(ctx)
         return -product(product(inverse, grad), inverse), None
 
 
@@ -121,7 +128,7 @@ class _Eigenvectors(Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        values, vectors = ctx.saved_tensors
+        values, vectors = _saved(ctx)
         left, right = values.unsqueeze(-1), values.unsqueeze(-2)
         scale = torch.maximum(left, right).clamp_min(_noise_floor(values))
         turn = product(vectors.mH, grad) * (_fading_reciprocal((right - left) / scale) / scale)
@@ -139,7 +146,7 @@ class _SmallestEigenvector(Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         """``dv = -(A - λI)⁺ dA v``, where the part along ``v`` is only a phase."""
-        hermitian, vector = ctx.saved_tensors
+        hermitian, vector = _saved(ctx)
         row = vector.mH.resolve_conj()
         value = product(row, product(hermitian, vector)).real
         change = grad - vector * product(row, grad)
@@ -165,7 +172,7 @@ class _NearestUnitary(Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         """With ``W = H U``, a turn ``S`` of ``U`` solves ``H S + S H = dW Uᴴ - U dWᴴ``."""
-        matrix, unitary = ctx.saved_tensors
+        matrix, unitary = _saved(ctx)
         adjoint = unitary.mH.resolve_conj()
         singular, basis = _family(ctx.use_lapack).eigh(_hermitian_part(product(matrix, adjoint)))
         within = product(grad, adjoint)
