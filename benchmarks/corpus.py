@@ -77,19 +77,21 @@ def main() -> None:
         again = command.run_separate(folder / "clips", folder / "ours", args)
         sample = clips[: args.sample]
         scale = len(clips) / len(sample)
+        cpu_before = time.process_time()
         plain = scale * peer_loop(sample, folder / "plain")
+        peer_cpu = scale * (time.process_time() - cpu_before)
         split = scale * peer_on_all_cores(sample, folder / "split", args.cores)
         our_gain, peer_gain = (mean_gain(suite, sample, folder / out) for out in ("ours", "plain"))
 
     peer = "pyroomacoustics AuxIVA, 50 iterations"
     timing.print_table(
         f"{len(clips)} ten-second stereo clips on {args.cores} cores",
-        ["Program", "Seconds", "Times ours", "SDR gain (dB)", "Peak memory (GiB)"],
+        ["Program", "Seconds", "Times ours", "CPU seconds", "SDR gain (dB)"],
         [
-            ["`torchiva separate`", ours.seconds, 1.0, our_gain, ours.peak_gib],
-            ["The same again, with nothing left to do", again.seconds, None, None, again.peak_gib],
-            [f"{peer}, one loop", plain, plain / ours.seconds, peer_gain, None],
-            [f"{peer}, a loop on each core", split, split / ours.seconds, peer_gain, None],
+            ["`torchiva separate`", ours.seconds, 1.0, ours.cpu_seconds, our_gain],
+            ["The same again, with nothing left", again.seconds, None, again.cpu_seconds, None],
+            [f"{peer}, one loop", plain, plain / ours.seconds, peer_cpu, peer_gain],
+            [f"{peer}, a loop on each core", split, split / ours.seconds, None, peer_gain],
         ],
     )
 

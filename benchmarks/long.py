@@ -86,7 +86,7 @@ def measure(meeting: Meeting, minutes: int, args: argparse.Namespace) -> list[ob
             whole.append(scoring.gains(scene, read_window(files, window)).sdr)
             alone.append(scoring.gains(scene, torchiva.separate(scene.mixture, RATE)).sdr)
         swaps = count_swaps(meeting, files, n_windows)
-    return [minutes, usage.seconds, usage.peak_gib, np.mean(whole), np.mean(alone), swaps]
+    return [minutes, *usage, np.mean(whole), np.mean(alone), swaps]
 
 
 def main() -> None:
@@ -106,6 +106,7 @@ def main() -> None:
         [
             "Minutes",
             "Seconds taken",
+            "CPU seconds",
             "Peak memory (GiB)",
             "SDR gain (dB)",
             "Gain of 10 s pieces (dB)",

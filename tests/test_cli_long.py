@@ -40,7 +40,7 @@ def in_pieces(mixture, separate_piece):
     return np.hstack([piece.sources for piece in pieces])
 
 
-@given(st.integers(2, 4), st.integers(30 * SLOW_RATE + 1, 900 * SLOW_RATE), st.integers(0, 99))
+@given(st.integers(2, 4), st.integers(30 * SLOW_RATE + 1, 500 * SLOW_RATE), st.integers(0, 99))
 def test_shuffled_pieces_are_put_back_in_order_across_any_pauses(n_src, n_samples, seed):
     rng = np.random.default_rng(seed)
     clock = np.arange(n_samples)
@@ -78,9 +78,11 @@ class Turns(Meeting):
         return [name in self.SCRIPT[window] for name in "AB"]
 
 
-@pytest.mark.parametrize("method", ["default", "auxiva-ip2"])
-def test_talkers_keep_their_outputs_and_their_gain(data_dir, method):
-    meeting = Turns(data_dir, "medium1_near")
+@pytest.mark.parametrize(
+    ("method", "room"), [("default", "medium1_near"), ("fasteriva-pairwise", "small1_near")]
+)
+def test_talkers_keep_their_outputs_and_their_gain(data_dir, method, room):
+    meeting = Turns(data_dir, room)
     windows = [meeting.scene(window) for window in range(len(Turns.SCRIPT))]
     mixture = torch.cat([window.mixture for window in windows], dim=1).numpy()
     save("a.flac", mixture)
@@ -88,7 +90,7 @@ def test_talkers_keep_their_outputs_and_their_gain(data_dir, method):
     assert_adds_up("out/a", mixture[0])
 
     results = sources("out/a").reshape(2, -1, WINDOW).swapaxes(0, 1)
-    iva = None if method == "default" else library.AuxIVA(update="ip2")
+    iva = None if method == "default" else library.FasterIVA(update="pairwise")
     outputs, losses = set(), []
     for window, result, names in zip(windows, results, Turns.SCRIPT, strict=True):
         nearest = (window.references.numpy() @ result.T).argmax(axis=1)

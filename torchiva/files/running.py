@@ -1,8 +1,5 @@
 """Run one process's share of a job: plan it, do what is left and keep the report."""
 
-import gc
-import importlib
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +9,7 @@ from .planning import Job, Planner
 from .recording import Recording
 from .report import Outcome, Report
 from .settings import Options, Settings
+from .startup import warm_up
 from .writing import SCRATCH, workspace
 
 
@@ -46,19 +44,10 @@ def run(
                 else:
                     finish(plan)
             if jobs:
-                _import_torch()
+                warm_up()
                 from .dispatching import do_jobs
 
                 do_jobs(jobs, drafts, settings, options, listener, finish)
         finally:
             with suppress(OSError):  # An untidy report is still a true one.
                 report.tidy()
-
-
-def _import_torch() -> None:
-    """Keeping the garbage collector away from torch's objects saves a third of the start-up."""
-    if "torch" not in sys.modules:
-        gc.disable()
-        importlib.import_module("torch")
-        gc.freeze()
-        gc.enable()
