@@ -27,7 +27,7 @@ RACE_SCENES = 12  # The peers are slow, so the race takes about this many, evenl
 PEER_ITERATIONS = {
     ("pyroomacoustics", "AuxIVA"): (3, 10, 30),
     ("ssspy", "IPA"): (1, 3, 10),
-    ("PyPI torchiva", "IP2"): (1, 3, 10),
+    ("PyPI torchiva", "ISS"): (3, 10, 30),
 }
 Method = Callable[[torch.Tensor], torch.Tensor]
 

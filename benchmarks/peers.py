@@ -37,6 +37,9 @@ class Peer:
             return peer_process.VERSION
         return importlib.metadata.version(self.library)
 
+    def takes(self, n_mics: int) -> bool:
+        return n_mics == 2 or (self.library, self.method) != ("PyPI torchiva", "IP2")
+
     def separate(self, X: torch.Tensor, n_src: int) -> torch.Tensor:
         """(mics, freq, frames) -> (sources, freq, frames), scaled to the first microphone.
 

@@ -8,6 +8,7 @@ import argparse
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,10 +23,10 @@ Method = Callable[[Scene], torch.Tensor]
 Scores = dict[str, dict[str, list[float | None]]]  # SDR gains by method and suite; None: not run
 
 
-def default_method(device: torch.device, prior: torch.nn.Module | None = None) -> Method:
+def default_method(device: torch.device, **options: Any) -> Method:
     def separate(scene: Scene) -> torch.Tensor:
         x = scene.mixture.to(device)
-        return torchiva.separate(x, scene.sample_rate, n_src=scene.n_src, prior=prior)
+        return torchiva.separate(x, scene.sample_rate, n_src=scene.n_src, **options)
 
     return separate
 
@@ -92,7 +93,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     if args.prior:
         priors = torchiva.priors
         prior = priors.speech() if args.prior == "speech" else priors.load(Path(args.prior))
-        methods["**default, trained prior**"] = default_method(args.device, prior.to(args.device))
+        n_fft = torchiva.Separator(scenes.SAMPLE_RATE, prior=prior).stft.n_fft
+        frame = "" if n_fft == N_FFT else f", Hann {n_fft}/{n_fft // 4}"
+        methods[f"**default{frame}**"] = default_method(args.device, n_fft=n_fft)
+        methods[f"**trained prior{frame}**"] = default_method(
+            args.device, prior=prior.to(args.device)
+        )
     scores = measure(methods, suites, args, peers=True)
     print_scores(f"{args.draws} draws, Hann {N_FFT}/{HOP_LENGTH}", scores)
     if any(None in gains for by_suite in scores.values() for gains in by_suite.values()):

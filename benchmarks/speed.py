@@ -31,12 +31,9 @@ def against_peers(args: argparse.Namespace) -> None:
     alone, batched = {}, {}
     for n_mics in args.mics:
         X = random_spectrum(1, n_mics).to(args.device)
-        alone[n_mics] = _contest(X, PYPI_PEERS + NUMPY_PEERS, args.repeats, reference=True)
-        peers = (
-            PYPI_PEERS + NUMPY_PEERS
-            if args.full
-            else [min(PYPI_PEERS, key=alone[n_mics].__getitem__)]
-        )
+        pypi = tuple(peer for peer in PYPI_PEERS if peer.takes(n_mics))
+        alone[n_mics] = _contest(X, pypi + NUMPY_PEERS, args.repeats, reference=True)
+        peers = pypi + NUMPY_PEERS if args.full else [min(pypi, key=alone[n_mics].__getitem__)]
         X = random_spectrum(16, n_mics).to(args.device)
         batched[n_mics] = _contest(X, peers, args.repeats if args.full else 1, reference=args.full)
         batched[n_mics]["fastest peer of batch 1, item by item"] = 16 * _fastest_peer(alone[n_mics])

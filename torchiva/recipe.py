@@ -21,10 +21,11 @@ def default_iva(
     It goes from coarse to fine: a wide view of the spectrum keeps each talker's bins together,
     and a narrow one separates them best. A ``prior`` adds a last stage that refines the result.
     """
+    wide = Banded(width_hz=2000.0, broadband=0.3)
     stages = [
-        Stage("pairwise", 3, Banded(broadband=1.0)),
-        Stage("ip2", 7, Banded(800.0, 0.3), normalize=True, repair=True),
-        Stage("ip2", 7, Banded(), normalize=True, repair=True),
+        Stage("pairwise", 3, wide),
+        Stage("ip2", 6, wide, normalize=True, repair=True),
+        Stage("ip2", 5, Banded(), normalize=True, repair=True),
     ]
     if prior is not None:
         stages.append(Stage("ip2", 5, prior, normalize=True))

@@ -12,6 +12,8 @@ SPEECH_HZ = (60.0, 8000.0)
 """Outside this range, a recording says little about who is talking."""
 
 _TILT_HZ = 200.0  # Above about this frequency, every octave has the same say in the overall mean.
+_LIKENESS = 4.0  # A band that moves in step has e⁴ times the say of an unrelated one as near.
+_STEADY = 1e-3  # A band whose amplitude varies less than this is like no other.
 _FLOOR = 5e-3  # Of a bin's mean power. Without it a few silent frames would outweigh all others.
 _SOFTENING = 1e-6  # Keeps the square root's gradient finite in silence.
 
@@ -25,9 +27,9 @@ def band_centres(grid: Grid, band: int, like: Tensor) -> Tensor:
 class Banded(Prior):
     """A Gaussian model in which each band of 16 bins has a variance of its own in every frame.
 
-    The standard deviation is a weighted mean of amplitudes: mostly those of nearby bands, which
-    follow the spectrum's shape, and partly those of all bands, which hold a source together
-    across frequency. Bands above 8 kHz have no say, so hiss or silence up there does no harm.
+    The standard deviation is a weighted mean of amplitudes: mostly those of bands that lie near
+    and rise and fall with this one, as harmonics do, and partly those of all bands, which hold a
+    source together. Bands above 8 kHz have no say, so hiss or silence up there does no harm.
     With the ``"ip"`` and ``"ip2"`` rules, use it in a stage with ``normalize=True``.
 
     Args:
@@ -41,7 +43,7 @@ class Banded(Prior):
 
     band = 16
 
-    def __init__(self, width_hz: float = 200.0, broadband: float = 0.1) -> None:
+    def __init__(self, width_hz: float = 500.0, broadband: float = 0.05) -> None:
         super().__init__()
         check_positive("width_hz", width_hz)
         if not 0 <= broadband <= 1:
@@ -49,19 +51,31 @@ class Banded(Prior):
         self.width_hz, self.broadband = width_hz, broadband
 
     def weigh(self, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
-        (smoothing,) = state or (self._smoothing(grid, power),)
-        amplitude = (power[..., : smoothing.shape[-1], :] + _SOFTENING).sqrt()
-        return (matmul(smoothing, amplitude).square() + _FLOOR).reciprocal(), (smoothing,)
+        nearness, overall = state = state or self._layout(grid, power)
+        n_heard = overall.shape[-1]
+        amplitude = (power + _SOFTENING).sqrt()
+        affinity = _LIKENESS * _correlations(amplitude, n_heard, grid) + nearness
+        say = torch.lerp(affinity.softmax(-1), overall, self.broadband)
+        deviation = matmul(say, amplitude[..., :n_heard, :])
+        return (deviation.square() + _FLOOR).reciprocal(), state
 
     def extra_repr(self) -> str:
         return f"width_hz={self.width_hz:g}, broadband={self.broadband:g}"
 
-    def _smoothing(self, grid: Grid, like: Tensor) -> Tensor:
-        """The say of each band up to 8 kHz (columns) in every band (rows). Rows sum to one."""
+    def _layout(self, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Each band's log-nearness to those up to 8 kHz, and their say in the overall mean."""
         hertz = band_centres(grid, self.band, like)
         heard = hertz[: max(round(SPEECH_HZ[1] / (self.band * grid.bin_hz)), 1)]
-        distance = (hertz.unsqueeze(-1).clamp_max(SPEECH_HZ[1]) - heard).abs() / self.width_hz
+        distance = (hertz.unsqueeze(-1) - heard).abs() / self.width_hz
         # The cap keeps subnormal numbers, which are slow, out of the product.
-        nearby = (distance.amin(-1, keepdim=True) - distance).clamp_min(-30).softmax(-1)
+        nearness = (distance.amin(-1, keepdim=True) - distance).clamp_min(-30)
         overall = torch.where(heard > SPEECH_HZ[0], 1 / (heard + _TILT_HZ), 1e-12)
-        return torch.lerp(nearby, overall / overall.sum(), self.broadband)
+        return nearness, overall / overall.sum()
+
+
+def _correlations(amplitude: Tensor, n_heard: int, grid: Grid) -> Tensor:
+    """Over time, of every band with each of the first ``n_heard``: ``(B, N, bands, n_heard)``."""
+    centred = grid.masked(amplitude - grid.mean(amplitude))
+    frames = amplitude.shape[-1] if grid.lengths is None else grid.lengths.view(-1, 1, 1, 1)
+    unit = centred * (centred.square().sum(-1, keepdim=True) + _STEADY * frames).rsqrt()
+    return matmul(unit, unit[..., :n_heard, :].mT)
