@@ -6,14 +6,15 @@ its own. SDR is scored on the sources that each remix's output and gains imply.
 
 import argparse
 import functools
-import time
+import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pyroomacoustics
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, default_collate
 
 from benchmarks import scenes, scoring, timing
 from benchmarks.scenes import SAMPLE_RATE, Scene
@@ -86,29 +87,25 @@ def sdr_gain(transform: Transform, scene: Scene) -> float:
     return scoring.gains(scene, torch.stack([source, before - source])).sdr
 
 
-class _Remixed(Dataset[Tensor]):
-    def __init__(self, clips: Sequence[Tensor]) -> None:
-        self.clips, self.remix = clips, Remix(SAMPLE_RATE, p=1, backend="native")
-
-    def __len__(self) -> int:
-        return LOADER_BATCH * LOADER_BATCHES
-
-    def __getitem__(self, index: int) -> Tensor:
-        return self.remix(self.clips[index % len(self.clips)])
+def remix_each(remix: Remix, clips: list[Tensor]) -> Tensor:
+    return default_collate([remix(clip) for clip in clips])
 
 
-def loader_rate(clips: Sequence[Tensor], repeats: int) -> float:
-    """Clips a second out of a DataLoader with one worker, collation and transfer included."""
-    dataset = _Remixed(clips)
-    loader = DataLoader(dataset, LOADER_BATCH, num_workers=1, persistent_workers=True)
+def remix_together(remix: Remix, clips: list[Tensor]) -> Tensor:
+    return remix(torch.stack(clips))
 
-    def epoch() -> float:
-        start = time.perf_counter()
-        for _ in loader:
-            pass
-        return time.perf_counter() - start
 
-    return len(dataset) / timing.best_of({"epoch": epoch}, repeats)["epoch"]
+def loader_rate(clips: Sequence[Tensor], collate: Callable[..., Tensor], repeats: int) -> float:
+    """Clips a second out of a DataLoader with one worker, the transfer included."""
+    dataset: Any = list(itertools.islice(itertools.cycle(clips), LOADER_BATCH * LOADER_BATCHES))
+    collate = functools.partial(collate, Remix(SAMPLE_RATE, p=1, backend="native"))
+    loader = DataLoader(
+        dataset, LOADER_BATCH, num_workers=1, collate_fn=collate, persistent_workers=True
+    )
+
+    return (
+        len(dataset) / timing.compare({"epoch": lambda: list(map(len, loader))}, repeats)["epoch"]
+    )
 
 
 def main() -> None:
@@ -144,9 +141,12 @@ def main() -> None:
         ),
     )
     timing.print_table(
-        f"Remix in a DataLoader, batches of {LOADER_BATCH}",
-        ["Workers", "Clips a second"],
-        [[1, loader_rate(clips, args.repeats)]],
+        f"Remix in a DataLoader with one worker, batches of {LOADER_BATCH}",
+        ["Each call takes", "Clips a second"],
+        [
+            ["one clip", loader_rate(clips, remix_each, args.repeats)],
+            ["the batch", loader_rate(clips, remix_together, args.repeats)],
+        ],
     )
 
 

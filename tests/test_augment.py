@@ -252,6 +252,11 @@ def test_clips_that_cannot_be_separated_pass_unchanged(kind, n_mics):
     assert error(output[-1], clips[-1]) > 0.01
 
 
+def test_a_long_panned_mono_clip_is_recognised():
+    clip = waveform(2, 40000)[:1].repeat(1, 200) * torch.tensor([[1.0], [0.37]])
+    assert Remix(RATE, p=1)(clip) is clip
+
+
 @both
 def test_a_batch_too_short_to_separate_passes(kind):
     clips = torch.randn(3, 2, 100)
@@ -341,6 +346,16 @@ def test_autocast_changes_nothing(kind):
     with torch.autocast("cpu", torch.bfloat16):
         output = kind(RATE, p=1, generator=seeded(0), **SHORT)(clips)
     assert error(output, kind(RATE, p=1, generator=seeded(0), **SHORT)(clips)) < 1e-5
+
+
+def test_a_compiled_model_gives_the_same_and_still_screens():
+    clips = waveform(batch=(3,))
+    clips[1, 1] = clips[1, 0]
+
+    def model():
+        return torch.nn.Sequential(Remix(RATE, p=1, generator=seeded(0), **SHORT), torch.nn.Tanh())
+
+    assert torch.equal(torch.compile(model(), backend="eager")(clips), model()(clips))
 
 
 def test_gradients_flow_through_fixed_filters():

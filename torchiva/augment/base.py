@@ -60,7 +60,12 @@ class Augmentation(nn.Module):
             lengths = lengths_or_rate  # type: ignore[assignment]
         if sample_rate is not None:
             self._check_rate(sample_rate)
+        # Which items are worked on changes with every call, so a compiled model must step out.
+        run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
+        output, draws = run(waveform, lengths)
+        return (output, draws) if return_draws else output
 
+    def _run(self, waveform: Tensor | np.ndarray, lengths: Lengths | None) -> tuple[Any, Any]:
         audio = _as_tensor(waveform)
         shape = audio.shape[:-2]
         samples = as_lengths(lengths, shape, 0, audio.shape[-1], "samples")
@@ -78,8 +83,6 @@ class Augmentation(nn.Module):
         if isinstance(waveform, np.ndarray):
             output = output.numpy()
             output = output.astype(waveform.dtype, copy=False) if _is_float(waveform) else output
-        if not return_draws:
-            return output
         return output, draws._make(part.reshape(shape + part.shape[1:]) for part in draws)
 
     def _augment(self, batch: Batch, chosen: Tensor, n_src: int, dice: Dice) -> tuple[Tensor, Any]:

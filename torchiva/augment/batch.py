@@ -9,6 +9,8 @@ from torch import Tensor
 # On a CPU, a piece of about this many samples keeps its spectra in the cache.
 _PIECE_SAMPLES = 2**19
 
+Items = slice | list[int]
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -20,18 +22,20 @@ class Batch:
     def __len__(self) -> int:
         return len(self.clips)
 
-    def pieces(self, chosen: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+    def pieces(self, chosen: Tensor) -> Iterator[tuple[Items, Tensor, Tensor | None]]:
         """Walk the items flagged in ``chosen`` ``(B,)``.
 
-        Yields their indices on the host, then their float32 clips and lengths on the device.
+        Yields an index of a few of them, and their float32 clips and lengths on the device.
         """
-        items = chosen.nonzero()[:, 0]
-        if len(items) == 0:
-            return
-        size = _PIECE_SAMPLES // self.clips[0].numel() if self.clips.is_cpu else len(items)
-        for piece in items.split(max(size, 1)):
-            lengths = None if self.lengths is None else self.lengths[piece].to(self.clips.device)
-            yield piece, self.clips.index_select(0, piece.to(self.clips.device)).float(), lengths
+        numbers = [number for number, flag in enumerate(chosen.tolist()) if flag]
+        fitting = _PIECE_SAMPLES // self.clips.shape[1:].numel()
+        size = max(fitting, 1) if self.clips.is_cpu else len(self)
+        for start in range(0, len(numbers), size):
+            piece = numbers[start : start + size]
+            # A slice copies nothing.
+            items = slice(piece[0], piece[-1] + 1) if piece[-1] - piece[0] < len(piece) else piece
+            lengths = None if self.lengths is None else self.lengths[items].to(self.clips.device)
+            yield items, self.clips[items].float(), lengths
 
     def at_least(self, n_samples: int) -> Tensor:
         """Which items have that many valid samples, ``(B,)``."""

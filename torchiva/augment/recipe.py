@@ -30,6 +30,5 @@ def light_separator(
     check_count("n_fft", n_fft, least=4)
     hop_length = n_fft // 2 if hop_length is None else hop_length
     stages = [Stage("pairwise", 4, Gauss()), Stage("ip2", 5, Gauss(), normalize=True)]
-    start = "whitened" if n_src is None else "principal"
-    iva = IVA(stages, n_src=n_src, ref_mic=ref_mic, backend=backend, start=start)
+    iva = IVA(stages, n_src=n_src, ref_mic=ref_mic, backend=backend, start="principal")
     return Separator(sample_rate, iva, n_fft=n_fft, hop_length=hop_length, window=window)

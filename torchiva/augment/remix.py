@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -95,47 +96,46 @@ class Remix(Augmentation):
             return batch.clips, draws
         gains = 10 ** (draws.gain_db / 20)
         leaving = draws.swapped.unsqueeze(-1) == torch.arange(n_src, device="cpu")
+        swaps = leaving.nonzero().tolist()
         # Only the change is added, which leaves the background and the padding as they are.
         changes = gains.masked_fill(leaving, 0) - 1
         output = batch.clips.clone()
-        given: dict[int, Tensor] = {}
+        given = torch.empty_like(output if swaps else output[:0])
         for items, clips, lengths in batch.pieces(chosen):
-            spectra, solution = self._solve(clips, lengths)
-            change = self._mix(spectra, solution, changes[items], lengths, clips.shape[-1])
-            output.index_add_(0, items.to(output.device), change.to(output.dtype))
-            if leaving[items].any():
-                images = self._mix(spectra, solution, leaving[items], lengths, clips.shape[-1])
-                given.update(zip(items.tolist(), images, strict=True))
-        for item, source in leaving.nonzero().tolist():
+            mix = partial(self._mix, *self._solve(clips, lengths), lengths, clips.shape[-1])
+            output[items] += mix(changes[items])
+            if swaps and leaving[items].any():
+                given[items] = mix(leaving[items]).to(given.dtype)
+        for item, source in swaps:
             end = None if batch.lengths is None else int(batch.lengths[item])
-            image = given[int(draws.donor[item])]
-            output[item, :, :end] += float(gains[item, source]) * image[:, :end]
+            image = given[int(draws.donor[item]), :, :end]
+            output[item, :, :end] += float(gains[item, source]) * image
         return output, draws
 
     def _draw(self, chosen: Tensor, n_src: int, dice: Dice) -> RemixDraws:
         n_items, (low, high) = len(chosen), self.gain_db
         gain_db = torch.where(chosen[:, None], low + (high - low) * dice.uniform(n_items, n_src), 0)
-        # One end of a shuffle is dropped and the other swapped, so the two never coincide.
-        sources = dice.order(n_items, n_src)
-        drops = chosen & dice.chance(self.p_drop, n_items)
-        gain_db[drops, sources[drops, 0]] = -math.inf
+        dropped, swapped, donor = torch.full((3, n_items), -1, device="cpu").unbind()
+        if self.p_drop or self.p_swap:
+            # One end of a shuffle is dropped and the other swapped, so that the two differ.
+            sources = dice.order(n_items, n_src)
+            drops = chosen & dice.chance(self.p_drop, n_items)
+            dropped[drops] = sources[drops, 0]
+            gain_db[drops, sources[drops, 0]] = -math.inf
 
-        swaps = chosen & dice.chance(self.p_swap, n_items)
-        shuffled = dice.order(n_items)
-        ring, donor = shuffled[swaps[shuffled]], torch.full_like(shuffled, -1)
-        if len(ring) > 1:
-            donor[ring] = ring.roll(1)
-        dropped = torch.where(drops, sources[:, 0], -1)
-        swapped = torch.where(donor >= 0, sources[:, -1], -1)
+            shuffled = dice.order(n_items)
+            ring = shuffled[(chosen & dice.chance(self.p_swap, n_items))[shuffled]]
+            if len(ring) > 1:
+                swapped[ring], donor[ring] = sources[ring, -1], ring.roll(1)
         return RemixDraws(chosen, gain_db, dropped, swapped, donor)
 
     def _mix(
         self,
         spectra: Tensor,
         solution: Solution,
-        gains: Tensor,
         lengths: Tensor | None,
         n_samples: int,
+        gains: Tensor,
     ) -> Tensor:
         """The sources' images summed with ``gains`` ``(B, N)``, as ``(B, M, samples)``.
 

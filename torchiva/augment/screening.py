@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..checks import holds_values
 from ..grid import length_mask
 
 # A channel 80 dB below the loudest is dead.
@@ -17,7 +16,7 @@ def separable(clips: Tensor, lengths: Tensor | None, n_src: int, ref_mic: int) -
 
     NaN or infinity in the valid samples rules a clip out. The answer ``(B,)`` is on the host.
     """
-    if not holds_values(clips):
+    if clips.is_meta:
         return torch.ones(len(clips), dtype=torch.bool, device="cpu")
     centred = _centred(clips.detach(), lengths)
     # sum() stays accurate over long clips, where a matrix product would hide a copy in rounding.

@@ -78,7 +78,7 @@ class Separate(Augmentation):
                 kept = draws.source[items].to(clips.device)
                 sources = sources.take_along_dim(kept.view(-1, 1, 1, 1), dim=1)
             signals = self.separator.stft.inverse(sources, clips.shape[-1], lengths)
-            output.index_copy_(0, items.to(output.device), signals.to(output.dtype))
+            output[items] = signals.to(output.dtype)
         return output, draws
 
     def _draw(self, n_items: int, n_src: int, dice: Dice) -> Tensor | int:
