@@ -27,6 +27,7 @@ FLAGS = [
     "-fno-exceptions",
     "-fno-math-errno",
     "-fno-rtti",
+    "-fno-tree-vectorize",
     "-fno-wrapv",
     "-fvisibility=hidden",
 ]

@@ -40,9 +40,8 @@ def solve(
     counts = [stage[1] for stage in stages]
     if min(counts, default=0) < 0:
         raise ValueError(f"n_iter cannot be negative, and the stages have {counts}.")
-    steps = (interface.Stage * len(stages))(
-        *[(interface.RULES[rule], *settings) for rule, *settings in stages]
-    )
+    each = [interface.Stage(interface.RULES[rule], *settings) for rule, *settings in stages]
+    steps = (interface.Stage * len(stages))(*each)
     plan = interface.Plan(steps, len(stages), n_src, ref_mic, interface.STARTS[start])
     sources = batch.new_sources(n_src)
     if not keep:

@@ -12,7 +12,7 @@ struct ChunkWeights {
   int64_t source_stride, frame_stride;
 };
 
-// Each of these turns a frame of two planes into two real entries of z zᴴ.
+// Each of these turns a frame of two microphones into two real entries of z zᴴ.
 struct OffDiagonal {
   static INLINE Complex entries(Complex a, Complex b) { return a * conj(b); }
 };
@@ -20,77 +20,108 @@ struct TwoDiagonals {
   static INLINE Complex entries(Complex a, Complex b) { return {norm(a), norm(b)}; }
 };
 
-// Adds to two entries of each of N sources' sums, which lie `stride` apart.
+// A chunk of two microphones, and the entry of the first source's sums that it adds to.
+struct PairOfMics {
+  const Lanes *a, *b;
+  int64_t step;      // From one frame to the next.
+  int64_t upcoming;  // From `a` to data that will be needed soon.
+  int count;
+  Complex* sums;
+  int sum_stride;
+};
+
 template <int N, class Entries, class Weight>
-NOINLINE void add_entries(const Complex* a, const Complex* b, int count,
-                          ChunkWeights<Weight> weights, Complex* sums, int stride) {
-  Complex chunk[N] = {};
-  const Weight* weight = weights.data;
-  for (int t = 0; t < count; ++t, weight += weights.frame_stride) {
-    const Complex entries = Entries::entries(a[t], b[t]);
+NOINLINE void add_pair(const PairOfMics& pair, const ChunkWeights<Weight>& weights,
+                       int first_source) {
+  Complex chunk[N];
+  UNROLL for (int k = 0; k < N; ++k) chunk[k] = Complex{};
+  const Weight* weight = weights.data + first_source * weights.source_stride;
+  for (int64_t i = 0; i < pair.count * pair.step; i += pair.step, weight += weights.frame_stride) {
+    prefetch(pair.a, (pair.upcoming + i) * kLanes);
+    const Complex a = in_register({pair.a[i], pair.a[i + 1]});
+    const Complex entries = Entries::entries(a, in_register({pair.b[i], pair.b[i + 1]}));
     UNROLL for (int k = 0; k < N; ++k) {
-      chunk[k] = chunk[k] + entries * splat(weight[k * weights.source_stride]);
+      chunk[k] = chunk[k] + entries * in_register(splat(weight[k * weights.source_stride]));
     }
   }
-  UNROLL for (int k = 0; k < N; ++k) sums[k * stride] = sums[k * stride] + chunk[k];
+  UNROLL for (int k = 0; k < N; ++k) {
+    Complex& sum = pair.sums[(first_source + k) * pair.sum_stride];
+    sum = sum + chunk[k];
+  }
 }
 
-// The same for n sources, in groups whose sums fit the registers.
+// The same for sources k to n, in groups whose sums fit the registers.
 template <class Entries, int N = kRegisters / 4, class Weight>
-INLINE void add_entries(int n, const Complex* a, const Complex* b, int count,
-                        ChunkWeights<Weight> weights, Complex* sums, int stride) {
-  for (; n >= N; n -= N, weights.data += N * weights.source_stride, sums += N * stride) {
-    add_entries<N, Entries>(a, b, count, weights, sums, stride);
-  }
+INLINE void add_pair(const PairOfMics& pair, const ChunkWeights<Weight>& weights, int k, int n) {
+  for (; k + N <= n; k += N) add_pair<N, Entries>(pair, weights, k);
   if constexpr (N > 1) {
-    if (n > 0) add_entries<Entries, N - 1>(n, a, b, count, weights, sums, stride);
+    if (k < n) add_pair<Entries, N - 1>(pair, weights, k, n);
   }
 }
 
 // Sums are kept in the lower triangle, with diagonal entries i and i + 1 paired up at [i][i].
 template <class Mics, class Weight>
-NOINLINE void add_chunk(Mics m, int n, Planes z, int64_t first, int count,
+NOINLINE void add_chunk(Mics m, int n, Frames<Mics> z, int64_t first, int count,
                         const ChunkWeights<Weight>& weights, Matrix<Mics>* sums) {
-  constexpr int stride = Mics::kMost * Mics::kMost;
-  for (int i = 0; i < m; ++i) {
-    const Complex* plane = z[i] + first;
-    for (int j = 0; j < i; ++j) {
-      add_entries<OffDiagonal>(n, plane, z[j] + first, count, weights, &sums[0][i][j], stride);
-    }
-    if (i % 2) continue;
-    const Complex* next = z[lesser(i + 1, m - 1)] + first;
-    add_entries<TwoDiagonals>(n, plane, next, count, weights, &sums[0][i][i], stride);
+  int part = 0;
+  const auto pair = [&](int a, int b, Complex& sum) {
+    // Each of the first pairs fetches the real or imaginary parts of a microphone of the next tile.
+    const bool fetches = !kHoldsOuterProducts<Mics> && part < 2 * m;
+    const int64_t upcoming = fetches ? 2 * (m + part / 2 - a) * z.count + part % 2 : 0;
+    ++part;
+    constexpr int kStride = Mics::kMost * Mics::kMost;
+    const Lanes *from_a = &z.at(a, first).re, *from_b = &z.at(b, first).re;
+    return PairOfMics{from_a, from_b, z.kStep, upcoming, count, &sum, kStride};
+  };
+  for (int i = 1; i < m; ++i) {
+    for (int j = 0; j < i; ++j) add_pair<OffDiagonal>(pair(i, j, sums[0][i][j]), weights, 0, n);
+  }
+  for (int i = 0; i < m; i += 2) {
+    add_pair<TwoDiagonals>(pair(i, lesser(i + 1, m - 1), sums[0][i][i]), weights, 0, n);
   }
 }
 
-// add_chunk for planes that hold outer products.
+// add_chunk for frames that hold outer products, and N sources.
 template <int N, class Mics, class Weight>
-INLINE void add_outer_products(Planes outer, int64_t first, int count,
-                               const ChunkWeights<Weight>& weights, Matrix<Mics>* sums) {
-  Complex diagonal[N] = {}, corner[N] = {};
+NOINLINE void add_outer_products(Frames<Mics> outer, int64_t first, int count,
+                                 const ChunkWeights<Weight> weights, Matrix<Mics>* sums) {
+  constexpr int M = Mics::kMost;
+  Lanes chunk[N][M * M];
+  UNROLL for (int k = 0; k < N; ++k) {
+    UNROLL_ALL for (int e = 0; e < M * M; ++e) chunk[k][e] = Lanes{};
+  }
   const Weight* weight = weights.data;
   for (int64_t t = first; t < first + count; ++t, weight += weights.frame_stride) {
-    UNROLL for (int k = 0; k < N; ++k) {
-      const Lanes factor = splat(weight[k * weights.source_stride]);
-      diagonal[k] = diagonal[k] + outer[0][t] * factor;
-      corner[k] = corner[k] + outer[1][t] * factor;
+    Lanes factors[N];
+    UNROLL for (int k = 0; k < N; ++k) factors[k] = splat(weight[k * weights.source_stride]);
+    UNROLL_ALL for (int e = 0; e < M * M; ++e) {
+      const Lanes entry = in_register(outer.entries(t)[e]);
+      UNROLL for (int k = 0; k < N; ++k) chunk[k][e] += entry * factors[k];
     }
   }
   UNROLL for (int k = 0; k < N; ++k) {
-    sums[k][0][0] = sums[k][0][0] + diagonal[k];
-    sums[k][1][0] = sums[k][1][0] + corner[k];
+    UNROLL for (int i = 0; i < M; ++i) {
+      (i % 2 ? sums[k][i - 1][i - 1].im : sums[k][i][i].re) += chunk[k][diagonal_entry(M, i)];
+      UNROLL for (int j = 0; j < i; ++j) {
+        sums[k][i][j].re += chunk[k][off_diagonal_entry(i, j)];
+        sums[k][i][j].im += chunk[k][off_diagonal_entry(i, j) + 1];
+      }
+    }
   }
 }
 
 template <class Mics, class Weight>
-INLINE void add_whitened_chunk(Mics m, int n, Planes z, int64_t first, int count,
-                               const ChunkWeights<Weight>& weights, Matrix<Mics>* sums) {
-  if constexpr (!kHoldsOuterProducts<Mics>) {
-    add_chunk(m, n, z, first, count, weights, sums);
-  } else if (n == 2) {
-    add_outer_products<2>(z, first, count, weights, sums);
+INLINE void add_whitened_chunk(Mics m, int n, Frames<Mics> z, int64_t first, int count,
+                               ChunkWeights<Weight> weights, Matrix<Mics>* sums) {
+  if constexpr (kHoldsOuterProducts<Mics>) {
+    if (n == kSourcesAtOnce<Mics>) {
+      return add_outer_products<kSourcesAtOnce<Mics>>(z, first, count, weights, sums);
+    }
+    for (int k = 0; k < n; ++k, weights.data += weights.source_stride) {
+      add_outer_products<1>(z, first, count, weights, sums + k);
+    }
   } else {
-    add_outer_products<1>(z, first, count, weights, sums);
+    add_chunk(m, n, z, first, count, weights, sums);
   }
 }
 
@@ -116,14 +147,14 @@ NOINLINE void unpack_sums(Mics m, Matrix<Mics>& sums, Lanes factor) {
 // The mean of x xᴴ. Chunks are added up with Kahan's compensation: rounding errors that grew
 // with the length would make a dead direction look alive.
 template <class Mics>
-NOINLINE Matrix<Mics> plain_covariance(Mics m, Planes x, float per_frame) {
+NOINLINE Matrix<Mics> plain_covariance(Mics m, Frames<Mics> x, float per_frame) {
   constexpr int kFrames = 32;
   const float one = 1;
   Matrix<Mics> total, pending;
   clear_sums(m, total);
   clear_sums(m, pending);
-  for (int64_t first = 0; first < x.n_frames; first += kFrames) {
-    const int count = lesser(kFrames, x.n_frames - first);
+  for (int64_t first = 0; first < x.count; first += kFrames) {
+    const int count = lesser(kFrames, x.count - first);
     add_chunk(m, 1, x, first, count, ChunkWeights<float>{&one, 0, 0}, &pending);
     for (int i = 0; i < m; ++i) {
       for (int j = 0; j <= i; ++j) {

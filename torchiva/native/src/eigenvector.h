@@ -47,7 +47,8 @@ class Tridiagonal {
     }
     for (int k = m - 3; k >= 0; --k) {
       Complex overlap = {};
-      for (int i = k + 1; i < m; ++i) overlap = plus_product(overlap, vector[i], conj(lower_[i][k]));
+      for (int i = k + 1; i < m; ++i)
+        overlap = plus_product(overlap, vector[i], conj(lower_[i][k]));
       overlap = overlap * -weight_[k];
       for (int i = k + 1; i < m; ++i) vector[i] = plus_product(vector[i], overlap, lower_[i][k]);
     }
@@ -109,7 +110,7 @@ class Tridiagonal {
     const float size = m;
     const Lanes spread = max(1.000004f * size * square_sum - sum * sum, 0);
     const Lanes step = size / (sum + sqrt((size - 1) * spread));
-    return (least_pivot > 0) & (step > 0) ? step : splat(0);
+    return ((least_pivot > 0) & (step > 0)) ? step : splat(0);
   }
 
   // The off-diagonal is negative, so the eigenvector is positive: all ones is a safe start.
@@ -123,7 +124,9 @@ class Tridiagonal {
     for (int round = 0; round < 2; ++round) {
       for (int i = 1; i < m; ++i) vector[i] += ratio[i - 1] * vector[i - 1];
       vector[m - 1] *= inverse[m - 1];
-      for (int i = m - 2; i >= 0; --i) vector[i] = vector[i] * inverse[i] + ratio[i] * vector[i + 1];
+      for (int i = m - 2; i >= 0; --i) {
+        vector[i] = vector[i] * inverse[i] + ratio[i] * vector[i + 1];
+      }
     }
   }
 

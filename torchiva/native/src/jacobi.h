@@ -59,24 +59,25 @@ struct OrthogonalRows {
   Lanes energies[Mics::kMost];
   Lanes magnification;
 
-  NOINLINE OrthogonalRows(Mics m, int n, const Matrix<Mics>& matrix) : turns(identity(m)) {
+  NOINLINE OrthogonalRows(Mics m, int n, const Matrix<Mics>& matrix, float tolerance)
+      : turns(identity(m)) {
     magnification = kNorm * inverse_sqrt(energy(m, n, matrix));
     for (int i = 0; i < n; ++i) {
       for (int j = 0; j < m; ++j) rows[i][j] = matrix[i][j] * magnification;
       energies[i] = energy(m, rows[i]);
     }
-    for (int count = 0; count < kMostSweeps && sweep(m, n); ++count) continue;
+    for (int count = 0; count < kMostSweeps && sweep(m, n, tolerance); ++count) continue;
   }
 
  private:
-  // Returns whether any pair was still measurably oblique.
-  INLINE bool sweep(Mics m, int n) {
+  // Returns whether the cosine between any two rows was still above the tolerance.
+  INLINE bool sweep(Mics m, int n, float tolerance) {
     bool rotated = false;
     // Pairs with the same sum share no row, so the processor can overlap their rotations.
     for (int sum = 1; sum < 2 * n - 2; ++sum) {
       for (int a = greater(0, sum - n + 1), b = sum - a; a < b; ++a, --b) {
         const Complex overlap = inner(m, rows[a], rows[b]);
-        const Mask oblique = norm(overlap) > 1e-12f * energies[a] * energies[b];
+        const Mask oblique = norm(overlap) > tolerance * tolerance * energies[a] * energies[b];
         if (!any(oblique & (min(energies[a], energies[b]) > kNegligibleEnergy))) continue;
         const Rotation rotation(energies[a], energies[b], overlap);
         rotation.apply(m, rows[a], rows[b]);
@@ -93,7 +94,7 @@ struct OrthogonalRows {
 // Of a positive semidefinite matrix: ascending eigenvalues, and conjugated eigenvectors as rows.
 template <class Mics>
 NOINLINE void eigenrows(Mics m, const Matrix<Mics>& hermitian, Lanes* values, Matrix<Mics>& rows) {
-  const OrthogonalRows<Mics> parts(m, m, hermitian);
+  const OrthogonalRows<Mics> parts(m, m, hermitian, 1e-6f);
   rows = parts.turns;
   for (int i = 0; i < m; ++i) {
     values[i] = sqrt(parts.energies[i]) / parts.magnification;
@@ -140,11 +141,23 @@ INLINE void make_unitary_2x2(Mics m, Matrix<Mics>& w) {
 template <class Mics>
 NOINLINE void make_unitary(Mics m, int n, Matrix<Mics>& w) {
   if (Mics::kMost == 2 && n == 2) return make_unitary_2x2(m, w);
-  OrthogonalRows<Mics> parts(m, n, w);
+  OrthogonalRows<Mics> parts(m, n, w, 1e-3f);
   Mask missing[Mics::kMost];
+  Lanes lengths[Mics::kMost];
   for (int k = 0; k < n; ++k) {
     missing[k] = parts.energies[k] <= parts.kNegligibleEnergy;
-    scale(m, parts.rows[k], missing[k] ? splat(0) : inverse_sqrt(parts.energies[k]));
+    lengths[k] = sqrt(max(parts.energies[k], parts.kNegligibleEnergy));
+    scale(m, parts.rows[k], missing[k] ? splat(0) : 1 / lengths[k]);
+  }
+  // What overlap is left is removed to first order, which is cheaper than another sweep.
+  // Of two rows, the shorter one gives way more.
+  for (int a = 0; a < n; ++a) {
+    for (int b = a + 1; b < n; ++b) {
+      const Complex overlap = inner(m, parts.rows[a], parts.rows[b]);
+      const Complex share = overlap * (-1 / (lengths[a] + lengths[b]));
+      add_multiple(m, parts.rows[a], share * lengths[b], parts.rows[b]);
+      add_multiple(m, parts.rows[b], conj(share) * lengths[a], parts.rows[a]);
+    }
   }
   for (int k = 0; k < n; ++k) {
     if (any(missing[k])) complete_basis(m, n, parts.rows, k, missing[k]);

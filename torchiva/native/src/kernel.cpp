@@ -9,10 +9,17 @@
 
 namespace {
 
+// Few x86 processors lack AVX2, so their build is kept small, to shorten the install.
+#if defined(__x86_64__) && !defined(__AVX2__)
+constexpr int kMostFixedMics = 4;
+#else
+constexpr int kMostFixedMics = 8;
+#endif
+
 // Calls body(m) with the most specific type for the number of microphones.
 template <int Count = 2, class Body>
 int64_t with_mics(const Batch* batch, const Body& body) {
-  if constexpr (Count > 8) {
+  if constexpr (Count > kMostFixedMics) {
     return body(ManyMics{int(batch->n_mics)});
   } else {
     if (batch->n_mics == Count) return body(FixedMics<Count>{});

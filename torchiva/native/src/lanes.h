@@ -19,6 +19,7 @@
 #define INLINE inline __attribute__((always_inline))
 #define NOINLINE __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 8")
+#define UNROLL_ALL _Pragma("GCC unroll 16")
 
 namespace {
 
@@ -45,6 +46,14 @@ constexpr int64_t divide_up(int64_t count, int64_t step) { return (count + step 
 
 INLINE Lanes splat(float value) { return value - Lanes{}; }
 INLINE Lanes splat(Lanes value) { return value; }
+
+// Loads a value once. Left alone, GCC reads it from memory again for every use.
+INLINE Lanes in_register(Lanes value) {
+#if defined(__x86_64__) && !defined(__clang__)
+  asm("" : "+v"(value));
+#endif
+  return value;
+}
 
 // A NaN in `a` is passed on, and one in `b` is dropped.
 INLINE Lanes max(Lanes a, Lanes b) { return b > a ? b : a; }

@@ -7,8 +7,15 @@ namespace {
 
 struct Complex {
   Lanes re, im;
+
+  Complex() = default;
+  INLINE Complex(Lanes re, Lanes im) : re(re), im(im) {}
+  // GCC's own copies of so large a structure go through memory.
+  INLINE Complex(const Complex& other) : re(other.re), im(other.im) {}
+  INLINE void operator=(const Complex& other) { re = other.re, im = other.im; }
 };
 
+INLINE Complex in_register(Complex a) { return {in_register(a.re), in_register(a.im)}; }
 INLINE Complex real(Lanes value) { return {value, Lanes{}}; }
 INLINE Complex conj(Complex a) { return {a.re, -a.im}; }
 INLINE Complex operator-(Complex a) { return {-a.re, -a.im}; }
@@ -145,14 +152,14 @@ INLINE Lanes trace(Mics m, const Matrix<Mics>& hermitian) {
 
 // The squared Frobenius norm.
 template <class Mics>
-Lanes energy(Mics m, int n, const Matrix<Mics>& matrix) {
+NOINLINE Lanes energy(Mics m, int n, const Matrix<Mics>& matrix) {
   Lanes sum = {};
   for (int i = 0; i < n; ++i) sum += energy(m, matrix[i]);
   return sum;
 }
 
 template <class Mics>
-void scale(Mics m, int n, Matrix<Mics>& matrix, Lanes factor) {
+NOINLINE void scale(Mics m, int n, Matrix<Mics>& matrix, Lanes factor) {
   for (int i = 0; i < n; ++i) scale(m, matrix[i], factor);
 }
 
@@ -197,7 +204,7 @@ struct Cholesky {
   }
 
   // result = row L⁻ᴴ, in the first `count` entries.
-  void solve_adjoint(int count, const Complex* row, Complex* result) const {
+  NOINLINE void solve_adjoint(int count, const Complex* row, Complex* result) const {
     for (int j = 0; j < count; ++j) {
       Complex rest = row[j];
       for (int i = 0; i < j; ++i) rest = plus_product(rest, -result[i], conj(lower[j][i]));

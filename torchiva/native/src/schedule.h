@@ -5,26 +5,42 @@
 
 namespace {
 
-template <class Body>
-void run_on(Team& team, int64_t count, const Body& body) {
-  const Team::Task task = [](const void* context, int64_t index, int worker) {
-    (*static_cast<const Body*>(context))(index, worker);
-  };
-  team.run(count, task, &body);
-}
+// A reference to a lambda. Behind it the lambda is compiled once, not at every place of use.
+template <class... Arguments>
+class Callback {
+ public:
+  template <class Body>
+  Callback(const Body& body)
+      : body_(&body), call_([](const void* address, Arguments... arguments) {
+          (*static_cast<const Body*>(address))(arguments...);
+        }) {}
+
+  void operator()(Arguments... arguments) const { call_(body_, arguments...); }
+
+  void run_on(Team& team, int64_t count) const { team.run(count, call_, body_); }
+
+ private:
+  const void* body_;
+  void (*call_)(const void*, Arguments...);
+};
+
+using Task = Callback<int64_t, int>;  // Takes its index and the worker's.
 
 // The threads that work on one item: the whole team, or just the present thread.
 template <class Mics>
 struct Crew {
+  using Job = Callback<int64_t, const Crew&>;  // Takes the item's index.
+
   Team* team;
   Scratch<Mics>* scratches;
   char* workspace;  // The item's own, until it is finished.
 
   // Calls body(block, scratch) for every block.
-  template <class Body>
-  void for_each_block(const Item<Mics>& item, const Body& body) const {
+  NOINLINE void for_each_block(const Item<Mics>& item,
+                               Callback<int64_t, Scratch<Mics>&> body) const {
     if (team) {
-      run_on(*team, item.n_blocks, [&](int64_t block, int worker) { body(block, scratches[worker]); });
+      const auto on_worker = [&](int64_t block, int worker) { body(block, scratches[worker]); };
+      Task(on_worker).run_on(*team, item.n_blocks);
     } else {
       for (int64_t block = 0; block < item.n_blocks; ++block) body(block, *scratches);
     }
@@ -42,9 +58,9 @@ int threads_worth_starting(const Batch& batch, int64_t n_passes) {
 }
 
 // Calls body(index, crew) for every item. `n_passes` says roughly how often it reads the data.
-template <class Mics, class Body>
-Status for_each_item(const Batch& batch, int64_t n_passes, size_t workspace_bytes,
-                     const Body& body) {
+template <class Mics>
+NOINLINE Status for_each_item(const Batch& batch, int64_t n_passes, size_t workspace_bytes,
+                              typename Crew<Mics>::Job body) {
   const int n_threads = threads_worth_starting(batch, n_passes);
   const int64_t n_whole = batch.n_items / n_threads * n_threads;
   const size_t scratch_bytes = n_threads * sizeof(Scratch<Mics>);
@@ -55,9 +71,10 @@ Status for_each_item(const Batch& batch, int64_t n_passes, size_t workspace_byte
 
   const FlushDenormals flush;
   Team team(n_threads);
-  run_on(team, n_whole, [&](int64_t index, int worker) {
+  const auto whole_item = [&](int64_t index, int worker) {
     body(index, Crew<Mics>{nullptr, scratches + worker, workspaces + worker * workspace_bytes});
-  });
+  };
+  Task(whole_item).run_on(team, n_whole);
   for (int64_t index = n_whole; index < batch.n_items; ++index) {
     body(index, Crew<Mics>{&team, scratches, workspaces});
   }

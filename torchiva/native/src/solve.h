@@ -36,14 +36,14 @@ class Solver {
  public:
   Solver(Mics m, const Batch& batch, int64_t index, const Plan& plan, const Outputs& outputs,
          Arena& workspace)
-      : item_(m, batch, index, workspace, tiles_that_fit(batch, plan)),
+      : item_(m, batch, index, workspace, tiles_that_fit(m, batch, plan)),
         plan_(plan),
         outputs_(outputs),
         n_(plan.n_src) {
     // The sources are written last, from the raw mixture. Until then their memory holds the
     // whitened data, which spares the cache and the page faults of a second large buffer.
-    const uintptr_t sources = uintptr_t(item_.complex_window(outputs.sources, 0).data);
-    item_.borrowed = (Complex*)(divide_up(sources, kCacheLine) * kCacheLine);
+    const uintptr_t sources = uintptr_t(item_.tile_window(outputs.sources, 0).data);
+    item_.borrowed = (Lanes*)(divide_up(sources, kCacheLine) * kCacheLine);
     w_ = workspace.take<Matrix<Mics>>(item_.n_tiles);
     block_sums_ = workspace.take<float>(item_.n_blocks * n_ * batch.n_frames);
     weights_ = workspace.take<float>(n_ * batch.n_frames);
@@ -51,35 +51,26 @@ class Solver {
   }
 
   NOINLINE void run(const Crew<Mics>& crew, int64_t n_iterations) {
-    pass(crew, [&](int64_t block, Scratch<Mics>&) { load_block(item_, block); });
+    crew.for_each_block(item_, [&](int64_t block, Scratch<Mics>&) { load_block(item_, block); });
     measure_scale(item_);
-    pass(crew, [&](int64_t block, Scratch<Mics>&) { start(block); });
+    crew.for_each_block(item_, [&](int64_t block, Scratch<Mics>&) { start(block); });
     int64_t iteration = 0;
     for (const Stage* stage = plan_.stages; stage < plan_.stages + plan_.n_stages; ++stage) {
       for (int64_t i = 0; i < stage->n_iter; ++i, ++iteration) {
         const Update update = weigh(*stage);
-        pass(crew, [&](int64_t block, Scratch<Mics>& scratch) {
+        crew.for_each_block(item_, [&](int64_t block, Scratch<Mics>& scratch) {
           iterate(block, update, iteration, scratch);
           if (iteration + 1 < n_iterations) measure(block);
         });
       }
     }
-    pass(crew, [&](int64_t block, Scratch<Mics>&) { finish(block); });
+    crew.for_each_block(item_, [&](int64_t block, Scratch<Mics>&) { finish(block); });
   }
 
  private:
-  static int64_t tiles_that_fit(const Batch& batch, const Plan& plan) {
+  static int64_t tiles_that_fit(Mics m, const Batch& batch, const Plan& plan) {
     const int64_t room = plan.n_src * batch.n_bins * batch.n_frames * 8 - int64_t(kCacheLine);
-    return greater(0, room) / (batch.n_mics * batch.n_frames * sizeof(Complex));
-  }
-
-  // Passes go up and down the blocks in turn, so each starts with what is still in the cache.
-  template <class Body>
-  void pass(const Crew<Mics>& crew, const Body& body) {
-    crew.for_each_block(item_, [&](int64_t i, Scratch<Mics>& scratch) {
-      body(downwards_ ? item_.n_blocks - 1 - i : i, scratch);
-    });
-    downwards_ = !downwards_;
+    return greater(0, room) / (Item<Mics>::tile_vectors(m, batch.n_frames) * sizeof(Lanes));
   }
 
   NOINLINE void start(int64_t block) {
@@ -138,7 +129,6 @@ class Solver {
   int n_;
   Matrix<Mics>* w_;
   float *block_sums_, *weights_, *slopes_;
-  bool downwards_ = false;
 };
 
 template <class Mics>

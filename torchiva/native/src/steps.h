@@ -36,7 +36,8 @@ class Steps {
       const Whitening<Mics>& whitening = item.whitenings[tile];
       const MatrixWindow window = item.matrices(tile);
       if (which == kComponents) {
-        window.write(adjoint_product(m_, m_, m_, whitening.components, identity(m_)), m_, m_, result);
+        window.write(adjoint_product(m_, m_, m_, whitening.components, identity(m_)), m_, m_,
+                     result);
       } else {
         window.write(which == kWhitening ? whitening.matrix : whitening.inverse, m_, m_, result);
       }
@@ -51,23 +52,24 @@ class Steps {
     if (band == kAllBins) workspace.take<float>(n * n_blocks * n_frames);
     if (band == kEachBin) prefer_huge_pages(powers.data, batch_.n_items * powers.item_stride * 4);
 
-    return for_each_item<Mics>(batch_, 1, workspace.next, [&](int64_t index, const Crew<Mics>& crew) {
-      const Item<Mics> item = item_at(index);
-      float* const block_sums = (float*)crew.workspace;
-      float* const result = powers.data + index * powers.item_stride;
-      crew.for_each_block(item, [&](int64_t block, Scratch<Mics>& scratch) {
-        const Range tiles = item.tiles_of(block);
-        const Matrix<Mics>* const w = read_block(item, tiles, n, demixing, scratch);
-        if (band == kEachBin) return write_powers(item, tiles, n, w, powers);
-        if (band == kBandBins) return write_bands(item, tiles, n, w, powers);
-        sum_powers(item, tiles, n, w, 1.0f / batch_.n_bins, block_sums + block * n * n_frames,
-                   n_frames);
-      });
-      for (int k = 0; band == kAllBins && k < n; ++k) {
-        add_blocks(block_sums + k * n_frames, n_blocks, n * n_frames, item.n_frames,
-                   result + k * powers.channel_stride);
-      }
-    });
+    return for_each_item<Mics>(
+        batch_, 1, workspace.next, [&](int64_t index, const Crew<Mics>& crew) {
+          const Item<Mics> item = item_at(index);
+          float* const block_sums = (float*)crew.workspace;
+          float* const result = powers.data + index * powers.item_stride;
+          crew.for_each_block(item, [&](int64_t block, Scratch<Mics>& scratch) {
+            const Range tiles = item.tiles_of(block);
+            const Matrix<Mics>* const w = read_block(item, tiles, n, demixing, scratch);
+            if (band == kEachBin) return write_powers(item, tiles, n, w, powers);
+            if (band == kBandBins) return write_bands(item, tiles, n, w, powers);
+            sum_powers(item, tiles, n, w, 1.0f / batch_.n_bins, block_sums + block * n * n_frames,
+                       n_frames);
+          });
+          for (int k = 0; band == kAllBins && k < n; ++k) {
+            add_blocks(block_sums + k * n_frames, n_blocks, n * n_frames, item.n_frames,
+                       result + k * powers.channel_stride);
+          }
+        });
   }
 
   Status update(int n, const float* demixing, const Update& update, float* result) const {
@@ -106,13 +108,14 @@ class Steps {
   }
 
  private:
-  Item<Mics> item_at(int64_t index) const {
+  NOINLINE Item<Mics> item_at(int64_t index) const {
     Arena state = {uintptr_t(batch_.state + index * item_bytes_)};
     return Item<Mics>(m_, batch_, index, state);
   }
 
-  template <class Body>
-  Status for_each_tile(int n_passes, const Body& body) const {
+  using TileJob = Callback<const Item<Mics>&, int64_t, Scratch<Mics>&>;
+
+  NOINLINE Status for_each_tile(int n_passes, TileJob body) const {
     return for_each_item<Mics>(batch_, n_passes, 0, [&](int64_t index, const Crew<Mics>& crew) {
       const Item<Mics> item = item_at(index);
       crew.for_each_block(item, [&](int64_t block, Scratch<Mics>& scratch) {
@@ -122,8 +125,8 @@ class Steps {
     });
   }
 
-  Matrix<Mics>* read_block(const Item<Mics>& item, Range tiles, int n, const float* demixing,
-                           Scratch<Mics>& scratch) const {
+  NOINLINE Matrix<Mics>* read_block(const Item<Mics>& item, Range tiles, int n,
+                                    const float* demixing, Scratch<Mics>& scratch) const {
     for (int64_t tile = tiles.begin; tile < tiles.end; ++tile) {
       item.matrices(tile).read(demixing, n, m_, scratch.block_matrices[tile - tiles.begin]);
     }

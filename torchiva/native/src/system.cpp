@@ -65,7 +65,8 @@ Team::Team(int size) {
   pthread_attr_init(&attributes);
   pthread_attr_setstacksize(&attributes, kStackBytes);
   // If the system refuses a thread, the others do its share.
-  while (n_threads_ + 1 < size && !pthread_create(&threads_[n_threads_], &attributes, serve, this)) {
+  while (n_threads_ + 1 < size &&
+         !pthread_create(&threads_[n_threads_], &attributes, serve, this)) {
     ++n_threads_;
   }
   pthread_attr_destroy(&attributes);

@@ -6,15 +6,43 @@
 
 namespace {
 
-// The part of a tensor that belongs to one tile: some bins, from some frame on.
-// Strides count floats.
+// Asks the second-level cache for what lies some floats further on, which need not exist.
+INLINE void prefetch(const void* base, int64_t floats) {
+  __builtin_prefetch((const void*)((uintptr_t)base + floats * sizeof(float)), 0, 2);
+}
+
+// Some bins of one item of a tensor. Strides count floats.
 struct Window {
   float* data;
   int64_t channel_stride, bin_stride, frame_stride;
   int n_bins;
 
-  float* at(int channel, int64_t frame) const {
+  INLINE float* at(int channel, int64_t frame) const {
     return data + channel * channel_stride + frame * frame_stride;
+  }
+
+  // These two are for complex tensors that are contiguous along the bins.
+  INLINE Complex read_along_bins(int channel, int64_t frame, int bin) const {
+    const float* const from = at(channel, frame) + 2 * bin;
+    const int count = 2 * (n_bins - bin);
+    fetch_ahead(from);
+    const Lanes low = load(from, count), high = load(from + kLanes, count - kLanes);
+    return {evens(low, high), odds(low, high)};
+  }
+
+  INLINE void write_along_bins(int channel, int64_t frame, int bin, Complex value) const {
+    float* const to = at(channel, frame) + 2 * bin;
+    const int count = 2 * (n_bins - bin);
+    fetch_ahead(to);
+    store(to, zip_low(value.re, value.im), count);
+    store(to + kLanes, zip_high(value.re, value.im), count - kLanes);
+  }
+
+ private:
+  // The next bins of this frame come up a whole pass later, which hardware does not foresee.
+  INLINE void fetch_ahead(const float* address) const {
+    prefetch(address, 2 * n_bins + 2 * kLanes - 1);
+    if (kLanes == 16) prefetch(address, 2 * n_bins + kLanes - 1);
   }
 };
 
@@ -25,22 +53,17 @@ INLINE Window window_of(const Strided& tensor, int width, int64_t item, int64_t 
           n_bins};
 }
 
-// Hardware does not foresee walks with a long stride. The address need not be valid.
-INLINE void prefetch(const void* base, int64_t floats) {
-  __builtin_prefetch((const void*)((uintptr_t)base + floats * sizeof(float)));
-}
-
 // Lane i of to[j] becomes from[i * stride + j].
 NOINLINE void read_runs(const float* from, int64_t stride, int n_bins, int count, Lanes* to) {
   for (int j = 0; j < count; j += kLanes) {
     Lanes square[kLanes];
     if (n_bins == kLanes && j + kLanes <= count) {
-      _Pragma("GCC unroll 16") for (int i = 0; i < kLanes; ++i) {
+  UNROLL_ALL for (int i = 0; i < kLanes; ++i) {
         square[i] = load(from + i * stride + j);
-        prefetch(from, i * stride + j + count);
+        prefetch(from, (kLanes + i) * stride + j);
       }
       transpose(square);
-      _Pragma("GCC unroll 16") for (int i = 0; i < kLanes; ++i) to[j + i] = square[i];
+      UNROLL_ALL for (int i = 0; i < kLanes; ++i) to[j + i] = square[i];
     } else {
       Lanes ragged[kLanes];
       for (int i = 0; i < kLanes; ++i) {
@@ -57,11 +80,11 @@ NOINLINE void write_runs(const Lanes* from, int count, float* to, int64_t stride
   for (int j = 0; j < count; j += kLanes) {
     Lanes square[kLanes];
     if (n_bins == kLanes && j + kLanes <= count) {
-      _Pragma("GCC unroll 16") for (int i = 0; i < kLanes; ++i) square[i] = from[j + i];
+      UNROLL_ALL for (int i = 0; i < kLanes; ++i) square[i] = from[j + i];
       transpose(square);
-      _Pragma("GCC unroll 16") for (int i = 0; i < kLanes; ++i) {
+      UNROLL_ALL for (int i = 0; i < kLanes; ++i) {
         store(to + i * stride + j, square[i]);
-        prefetch(to, i * stride + j + count);
+        prefetch(to, (kLanes + i) * stride + j);
       }
     } else {
       Lanes ragged[kLanes];
@@ -78,23 +101,13 @@ INLINE Lanes gather(const float* from, int64_t stride, int n_bins) {
   return value;
 }
 
-INLINE Complex load_complex(const float* from, int n_bins) {
-  const Lanes low = load(from, 2 * n_bins), high = load(from + kLanes, 2 * n_bins - kLanes);
-  return {evens(low, high), odds(low, high)};
-}
-
-INLINE void store_complex(float* to, Complex value, int n_bins) {
-  store(to, zip_low(value.re, value.im), 2 * n_bins);
-  store(to + kLanes, zip_high(value.re, value.im), 2 * n_bins - kLanes);
-}
-
 // Reads `count` frames of one channel of a real tensor.
 NOINLINE void read_frames(const Window window, int channel, int64_t first, int count, Lanes* to) {
   const float* from = window.at(channel, first);
   if (window.bin_stride == 1) {
     for (int t = 0; t < count; ++t, from += window.frame_stride) {
       to[t] = load(from, window.n_bins);
-      prefetch(from, 2 * kLanes);
+      prefetch(from, 2 * kLanes - 1);
     }
   } else if (window.frame_stride == 1) {
     read_runs(from, window.bin_stride, window.n_bins, count, to);
@@ -109,11 +122,7 @@ NOINLINE void read_frames(const Window window, int channel, int64_t first, int c
 NOINLINE void read_frames(const Window window, int channel, int64_t first, int count, Complex* to) {
   const float* from = window.at(channel, first);
   if (window.bin_stride == 2) {
-    for (int t = 0; t < count; ++t, from += window.frame_stride) {
-      to[t] = load_complex(from, window.n_bins);
-      prefetch(from, count * window.frame_stride + kLanes);
-      prefetch(from, count * window.frame_stride + 2 * kLanes);
-    }
+    for (int t = 0; t < count; ++t) to[t] = window.read_along_bins(channel, first + t, 0);
   } else if (window.frame_stride == 2) {
     read_runs(from, window.bin_stride, window.n_bins, 2 * count, (Lanes*)to);
   } else {
@@ -127,14 +136,10 @@ NOINLINE void read_frames(const Window window, int channel, int64_t first, int c
 // The tensor must be contiguous along its bins or along its frames.
 NOINLINE void write_frames(const Complex* from, const Window window, int channel, int64_t first,
                            int count) {
-  float* to = window.at(channel, first);
   if (window.bin_stride == 2) {
-    for (int t = 0; t < count; ++t, to += window.frame_stride) {
-      store_complex(to, from[t], window.n_bins);
-      prefetch(to, count * window.frame_stride + kLanes);
-      prefetch(to, count * window.frame_stride + 2 * kLanes);
-    }
+    for (int t = 0; t < count; ++t) window.write_along_bins(channel, first + t, 0, from[t]);
   } else {
+    float* const to = window.at(channel, first);
     write_runs((const Lanes*)from, 2 * count, to, window.bin_stride, window.n_bins);
   }
 }

@@ -12,7 +12,7 @@ template <class Mics>
 struct Scratch {
   Covariances<Mics> covariances;
   Matrix<Mics> block_matrices[kBlockTiles];
-  Lanes weights[Mics::kMost][kChunk<Mics>];
+  Lanes weights[Mics::kMost][kChunk];
 };
 
 // Adds up the weights of n sources, for the fixed-point rule.
@@ -34,15 +34,17 @@ NOINLINE void sum_weighted(const Item<Mics>& item, int64_t tile, int n, const Up
   const Window window = window_of(update.weights, 1, item.index, band, item.bins_in(tile));
   Matrix<Mics>* const sums = scratch.covariances.shape;
   for (int k = 0; k < n; ++k) clear_sums(item.m, sums[k]);
-  for (int64_t first = 0; first < item.n_frames; first += kChunk<Mics>) {
-    const int count = lesser(kChunk<Mics>, item.n_frames - first);
+  // Weights that need no buffer allow longer chunks. Some limit keeps rounding errors small.
+  const int chunk = update.band == kEachBin ? kChunk : 4 * kChunk;
+  for (int64_t first = 0; first < item.n_frames; first += chunk) {
+    const int count = lesser(chunk, item.n_frames - first);
     const auto add = [&](const auto& weights) {
-      add_whitened_chunk(item.m, n, item.planes(tile), first, count, weights, sums);
+      add_whitened_chunk(item.m, n, item.frames(tile), first, count, weights, sums);
       if (totals) add_weights(n, count, weights, totals);
     };
     if (update.band == kEachBin) {
       for (int k = 0; k < n; ++k) read_frames(window, k, first, count, scratch.weights[k]);
-      add(ChunkWeights<Lanes>{scratch.weights[0], kChunk<Mics>, 1});
+      add(ChunkWeights<Lanes>{scratch.weights[0], kChunk, 1});
     } else {
       add(ChunkWeights<float>{window.at(0, first), window.channel_stride, window.frame_stride});
     }
@@ -69,15 +71,13 @@ NOINLINE void regularise(Mics m, int n, const Whitening<Mics>& whitening, float 
   }
 }
 
-// Σ slope |y|² over the frames of source k.
+// Adds each source's Σ slope |y|² to `totals`.
 template <class Mics>
-NOINLINE Lanes sum_sloped(const Item<Mics>& item, int64_t tile, int k, const Complex* row,
-                          const Strided& slopes) {
-  const float* const slope = window_of(slopes, 1, item.index, 0, 1).at(k, 0);
-  Lanes sum = {};
-  for_each_power(item, tile, row, 0, item.n_frames,
-                 [&](int64_t t, Lanes power) { sum += power * slope[t * slopes.frame_stride]; });
-  return sum;
+NOINLINE void add_sloped(const Item<Mics>& item, int64_t tile, int n, const Matrix<Mics>& w,
+                         const Strided& slopes, Lanes* __restrict totals) {
+  const Window slope = window_of(slopes, 1, item.index, 0, 1);
+  add_powers(item, tile, w, n, 0, item.n_frames, kFromZero,
+             [=](int k, int64_t t, Lanes power) { totals[k] += power * *slope.at(k, t); });
 }
 
 template <class Mics>
@@ -95,10 +95,8 @@ NOINLINE void update_tile(const Item<Mics>& item, int64_t tile, int n, const Upd
   if (rule == kIp) ip(m, n, v, w);
   if (rule == kIp2) ip2(m, n, v, w);
   if (rule == kFixedPoint) {
-    for (int k = 0; k < n; ++k) {
-      if (update.slope.data) shift[k] += sum_sloped(item, tile, k, w[k], update.slope);
-      shift[k] *= item.per_frame();
-    }
+    if (update.slope.data) add_sloped(item, tile, n, w, update.slope, shift);
+    for (int k = 0; k < n; ++k) shift[k] *= item.per_frame();
     fixed_point(m, n, v, shift, w);
   }
   for (int k = 0; update.normalize && k < n; ++k) normalise(m, w[k]);

@@ -14,16 +14,28 @@ constexpr float kSilence = 1e-7f;
 
 // Copies a block of the mixture into its tiles, and returns its largest real or imaginary part.
 template <class Mics>
-float copy_block(const Item<Mics>& item, Range tiles) {
-  constexpr int kFrames = 16;
+NOINLINE float copy_block(const Item<Mics>& item, int64_t block) {
+  const Range tiles = item.tiles_of(block);
+  const int64_t n_frames = item.n_frames;
   Lanes peaks = {};
-  for (int64_t first = 0; first < item.n_frames; first += kFrames) {
-    const int count = lesser(kFrames, item.n_frames - first);
+  const auto noted = [&](Complex x) { return peaks = max(peaks, max(abs(x.re), abs(x.im))), x; };
+  Frames<Mics> frames[kBlockTiles];
+  for (int64_t tile = tiles.begin; tile < tiles.end; ++tile) {
+    const Frames<Mics> x = frames[tile - tiles.begin] = item.frames(tile);
+    for (int64_t first = 0; !item.runs_along_bins() && first < n_frames; first += kCopyChunk) {
+      const int count = lesser(kCopyChunk, n_frames - first);
+      for (int j = 0; j < item.m; ++j) {
+        Complex chunk[kCopyChunk];
+        item.read_mixture(tile, j, first, count, chunk);
+        for (int t = 0; t < count; ++t) x.at(j, first + t) = noted(chunk[t]);
+      }
+    }
+  }
+  const Window from = item.block_window(item.batch.mixture, block);
+  for (int64_t t = 0; item.runs_along_bins() && t < n_frames; ++t) {
     for (int j = 0; j < item.m; ++j) {
-      for (int64_t tile = tiles.begin; tile < tiles.end; ++tile) {
-        Complex* const x = item.planes(tile)[j] + first;
-        item.read_mixture(tile, j, first, count, x);
-        for (int t = 0; t < count; ++t) peaks = max(peaks, max(abs(x[t].re), abs(x[t].im)));
+      for (int bin = 0; bin < from.n_bins; bin += kLanes) {
+        frames[bin / kLanes].at(j, t) = noted(from.read_along_bins(j, t, bin));
       }
     }
   }
@@ -36,15 +48,15 @@ float copy_block(const Item<Mics>& item, Range tiles) {
 template <class Mics>
 NOINLINE void load_block(const Item<Mics>& item, int64_t block) {
   const Range tiles = item.tiles_of(block);
-  const float peak = copy_block(item, tiles);
+  const float peak = copy_block(item, block);
   // Squares must stay well inside the range of a float. A power of two rounds nothing.
   const bool rescale = peak > 1e6f || (peak > 0 && peak < 1e-6f);
   const float unit = rescale ? ldexpf(1, lesser(ilogbf(peak), 126)) : peak > 0;
   double energy = 0;
   for (int64_t tile = tiles.begin; tile < tiles.end; ++tile) {
-    const Planes x = item.planes(tile);
-    for (int64_t i = 0; rescale && i < item.m * x.n_frames; ++i) {
-      x.data[i] = x.data[i] * splat(1 / unit);
+    const Frames<Mics> x = item.frames(tile);
+    for (int64_t t = 0; rescale && t < x.count; ++t) {
+      for (int j = 0; j < item.m; ++j) x.at(j, t) = x.at(j, t) * splat(1 / unit);
     }
     Matrix<Mics>& covariance = item.whitenings[tile].components;
     covariance = plain_covariance(item.m, x, item.per_frame());
@@ -96,9 +108,10 @@ NOINLINE bool factorise(Mics m, const Matrix<Mics>& covariance, Whitening<Mics>&
   return any(blurred);
 }
 
-// Whitens once more: for close microphones, single precision blurs C's weak directions.
+// For close microphones, single precision blurs C's weak directions. This returns the matrix
+// that makes `z` truly white, and works it into the whitening.
 template <class Mics>
-NOINLINE void refine(Mics m, Planes z, float per_frame, Whitening<Mics>& whitening) {
+NOINLINE Matrix<Mics> refine(Mics m, Frames<Mics> z, float per_frame, Whitening<Mics>& whitening) {
   Matrix<Mics> excess = plain_covariance(m, z, per_frame), correction = identity(m);
   add_multiple(m, excess, splat(1), whitening.dead);
   add_multiple(m, excess, splat(-1), correction);
@@ -109,16 +122,26 @@ NOINLINE void refine(Mics m, Planes z, float per_frame, Whitening<Mics>& whiteni
   whitening.matrix = product(m, m, correction, whitening.matrix);
   whitening.live = product(m, m, correction, whitening.live);
   whitening.inverse = product(m, m, whitening.inverse, pseudo_inverse(m, m, correction));
-  filter_in_place(m, m, correction, z, z.n_frames);
+  return correction;
 }
 
 template <class Mics>
-NOINLINE void filter_to_outer_products(Mics m, const Matrix<Mics> matrix, Planes x) {
-  for (int64_t t = 0; t < x.n_frames; ++t) {
-    const Complex frame[] = {x[0][t], x[1][t]};
-    const Complex first = filtered(m, matrix[0], frame), second = filtered(m, matrix[1], frame);
-    x[0][t] = TwoDiagonals::entries(first, second);
-    x[1][t] = OffDiagonal::entries(second, first);
+void filter_tile(Mics m, const Matrix<Mics>& matrix, Frames<Mics> x) {
+  filter_in_place(m, m, matrix, x.count, [=](int j, int64_t t) -> Complex& { return x.at(j, t); });
+}
+
+template <class Mics>
+NOINLINE void filter_to_outer_products(Mics m, const Matrix<Mics> matrix, Frames<Mics> x) {
+  for (int64_t t = 0; t < x.count; ++t) {
+    Complex frame[Mics::kMost], z[Mics::kMost];
+    x.read(m, t, frame);
+  UNROLL for (int i = 0; i < m.count; ++i) {
+      z[i] = filtered(m, matrix[i], frame);
+      x.entries(t)[diagonal_entry(m, i)] = norm(z[i]);
+      UNROLL for (int j = 0; j < i; ++j) {
+        *(Complex*)&x.entries(t)[off_diagonal_entry(i, j)] = z[i] * conj(z[j]);
+      }
+    }
   }
 }
 
@@ -126,19 +149,22 @@ NOINLINE void filter_to_outer_products(Mics m, const Matrix<Mics> matrix, Planes
 template <class Mics>
 NOINLINE void whiten_tile(const Item<Mics>& item, int64_t tile) {
   const Mics m = item.m;
-  const Planes x = item.planes(tile);
+  const Frames<Mics> x = item.frames(tile);
   const Lanes gain = splat(item.levels[tile / kBlockTiles].unit / *item.scale);
   Whitening<Mics>& whitening = item.whitenings[tile];
   Matrix<Mics> matrix = whitening.components;
   scale(m, m, matrix, gain * gain);
-  [[maybe_unused]] const bool blurred = factorise(m, matrix, whitening);
+  const bool blurred = factorise(m, matrix, whitening);
   matrix = whitening.live;
   scale(m, m, matrix, gain);
+  if (blurred && m > 2) {
+    filter_tile(m, matrix, x);
+    matrix = refine(m, x, item.per_frame(), whitening);
+  }
   if constexpr (kHoldsOuterProducts<Mics>) {
     filter_to_outer_products(m, matrix, x);
   } else {
-    filter_in_place(m, m, matrix, x, x.n_frames);
-    if (blurred) refine(m, x, item.per_frame(), whitening);
+    filter_tile(m, matrix, x);
   }
 }
 
@@ -158,7 +184,8 @@ NOINLINE Matrix<Mics> project_back(const Item<Mics>& item, int64_t tile, int n,
       missing = missing - demixing[k][j];
     }
     // Share out the rounding error, so that the sources add up to the reference.
-    for (int k = 0; n == m && k < n; ++k) demixing[k][j] = demixing[k][j] + missing * splat(1.0f / n);
+    const Complex share = missing * splat(1.0f / n);
+    for (int k = 0; n == m && k < n; ++k) demixing[k][j] = demixing[k][j] + share;
   }
   if (wanted.demixing) {
     item.matrices(tile).write(separating, n, m, wanted.separating);
