@@ -23,7 +23,7 @@ from command_line import (  # noqa: F401
     torchiva,
     written,
 )
-from scipy.signal import resample_poly
+from scipy.signal import resample, resample_poly
 
 from benchmarks.scoring import gains
 from torchiva.files import wav
@@ -82,7 +82,8 @@ def test_high_rates_separate_as_well_as_16_khz(scene, rate, hiss, subtype):
     save("clean.wav", talk.mixture.numpy())
     assert torchiva("separate", ".", "-o", "out").exit_code == 0
     assert soundfile.info("out/high/source_1.wav").samplerate == rate
-    high = gains(talk, resample_poly(sources("out/high"), RATE, rate, axis=1))
+    # A brick wall, because the skirt of a filter would fold hiss into the band that is scored.
+    high = gains(talk, resample(sources("out/high"), 10 * RATE, axis=1))
     assert high.sdr > gains(talk, sources("out/clean")).sdr - 1
 
 

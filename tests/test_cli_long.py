@@ -66,7 +66,7 @@ def test_pieces_that_disagree_are_joined_without_a_step():
     level = np.float32([[1], [-1]]).repeat(60 * SLOW_RATE, axis=1)
     result = in_pieces(level, lambda mixture: next(gain) * mixture)
     assert np.ptp(result[0]) == pytest.approx(2)
-    assert np.abs(np.diff(result)).max() < 4 / SLOW_RATE
+    assert np.abs(np.diff(result)).max() < 8 / SLOW_RATE
 
 
 class Turns(Meeting):
@@ -100,6 +100,30 @@ def test_talkers_keep_their_outputs_and_their_gain(data_dir, method, room):
             losses.append(gains(window, alone).sdr - gains(window, result).sdr)
     assert outputs in ({("A", 0), ("B", 1)}, {("A", 1), ("B", 0)})
     assert np.mean(losses) < 1
+
+
+def test_a_talker_who_moves_stays_on_their_output(data_dir):
+    meeting, moved = Meeting(data_dir, "medium1_near"), Meeting(data_dir, "medium1_far")
+    windows = [meeting.scene(window) for window in range(2)]
+    meeting.loops[0] = moved.loops[0]
+    windows += [meeting.scene(window) for window in range(2, 5)]
+    save("a.wav", torch.cat([window.mixture for window in windows], dim=1).numpy())
+    assert torchiva("separate", "a.wav", "-o", "out").exit_code == 0
+    results = sources("out/a").reshape(2, -1, WINDOW).swapaxes(0, 1)
+    orders = {
+        tuple((window.references.numpy() @ result.T).argmax(axis=1))
+        for window, result in zip(windows, results, strict=True)
+    }
+    assert orders in ({(0, 1)}, {(1, 0)})
+
+
+def test_digital_silence_inside_a_long_recording_stays_silent():
+    x = np.tile(clip(), 25)
+    x[:, :20000] = x[:, 40000:80000] = 0
+    save("a.wav", x, 1000)
+    separate("a.wav")
+    assert_adds_up("out/a", x[0])
+    assert not sources("out/a")[:, 42000:78000].any()
 
 
 def test_memory_does_not_grow_with_length():

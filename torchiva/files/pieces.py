@@ -46,7 +46,8 @@ def separate_in_pieces(
     n_pieces = _n_pieces(n_samples, sample_rate)
     edges = [index * n_samples // n_pieces for index in range(n_pieces + 1)]
     overlap = OVERLAP_SECONDS * sample_rate
-    fade_in = np.sin(np.linspace(0, np.pi / 2, overlap, dtype=np.float32)) ** 2
+    # Only the overlap's second half fades: the excerpts ring on into the first.
+    fade_in = np.sin(np.linspace(-np.pi / 2, np.pi / 2, overlap, dtype=np.float32).clip(0)) ** 2
     talkers = Talkers(sample_rate)
     tail: Piece | None = None
 

@@ -34,7 +34,7 @@ def draw(title: str, piece: Piece, layout: Layout, costs: list[np.ndarray]) -> b
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(10, 2 * len(signals) + 2.2), layout="constrained")
         figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
-        above, below = figure.subfigures(2, height_ratios=(len(signals), 1))
+        above, below = figure.subfigures(2, squeeze=False, height_ratios=(len(signals), 1)).flat
         panels = above.subplots(len(signals), sharex=True)
         for panel, level, label in zip(panels, levels, labels, strict=True):
             image = panel.imshow(

@@ -127,7 +127,7 @@ class Talkers:
 
 def _steering(X: Tensor, Y: Tensor) -> Tensor:
     """How each of Y shows at each microphone, (freq, mics, sources), at any scale."""
-    return X.transpose(0, 1) @ Y.transpose(0, 1).mH
+    return X.transpose(0, 1).contiguous() @ Y.permute(1, 2, 0).conj().contiguous().resolve_conj()
 
 
 def _covariance(X: Tensor) -> Tensor:
