@@ -134,7 +134,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--simulate", action="store_true", help="even if there is a data folder")
     parser.add_argument("--draws", choices=("quick", "tuning", "all"), default="all")
     parser.add_argument("--out", type=Path, default=Path("docs/images"), help="folder for plots")
-    parser.add_argument("--no-timing", action="store_true", help="gain over iterations only")
+    parser.add_argument("--only", choices=("gains", "timing"), help="run one half")
     args = parser.parse_args(argv)
     if args.data != scenes.DEFAULT_DATA_DIR and not scenes.has_data(args.data):
         parser.error(f"{args.data} holds no scenes.jsonl; leave out --data to simulate the scenes")
@@ -151,19 +151,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"{timing.machine_line(args.device)}; {kind} rooms")
     args.out.mkdir(parents=True, exist_ok=True)
 
-    gains, race_scenes = {}, {}
-    for n_src in (2, 3):
-        suite = list(paper_scenes(n_src, args.data, args.draws))
-        scorer = scoring.Scorer(args.check_every)
-        gains[n_src] = score(our_series(args.device), suite, _our_version(args), scorer)
-        print_gains(f"{n_src} sources, {len(suite)} scenes", gains[n_src])
-
-        race_scenes[n_src] = suite[:: max(len(suite) // RACE_SCENES, 1)]
-    plots.gain_over_iterations(gains, ITERATIONS, args.out / f"{kind}_iterations.png")
-
-    if not args.no_timing:
-        print_runtimes({n_src: suite[0].mixture for n_src, suite in race_scenes.items()}, args)
-        curves = {n_src: race(suite, args) for n_src, suite in race_scenes.items()}
+    suites = {n_src: list(paper_scenes(n_src, args.data, args.draws)) for n_src in (2, 3)}
+    if args.only != "timing":
+        series, scorer, gains = our_series(args.device), scoring.Scorer(args.check_every), {}
+        for n_src, suite in suites.items():
+            gains[n_src] = score(series, suite, _our_version(args), scorer)
+            print_gains(f"{n_src} sources, {len(suite)} scenes", gains[n_src])
+        plots.gain_over_iterations(gains, ITERATIONS, args.out / f"{kind}_iterations.png")
+    if args.only != "gains":
+        print_runtimes({n_src: suite[0].mixture for n_src, suite in suites.items()}, args)
+        few = {
+            n_src: suite[:: max(len(suite) // RACE_SCENES, 1)] for n_src, suite in suites.items()
+        }
+        curves = {n_src: race(suite, args) for n_src, suite in few.items()}
         plots.gain_over_time(curves, args.out / f"{kind}_time.png")
     print(f"\nThe plots are in {args.out}.")
 

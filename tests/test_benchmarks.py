@@ -178,7 +178,7 @@ def test_paper_command_without_data(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(simulation, "ROOM_SIZES", {0.2: simulation.ROOM_SIZES[0.2]})
     monkeypatch.setattr(simulation, "DISTANCES", (1.0,))
     monkeypatch.setattr(simulation, "N_DRAWS", 1)
-    paper.main(["--simulate", "--no-timing", "--out", str(tmp_path)])
+    paper.main(["--simulate", "--only", "gains", "--out", str(tmp_path)])
     measure, *gains = cells(capsys.readouterr().out, "pairwise")
     assert measure == "ΔSDR"
     assert float(gains[-1]) > 5

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from .layers import IVA
-from .priors import Banded
+from .priors import Banded, Gauss
 from .stage import Stage
 
 
@@ -21,10 +21,10 @@ def default_iva(
     It goes from coarse to fine: a wide view of the spectrum keeps each talker's bins together,
     and a narrow one separates them best. A ``prior`` adds a last stage that refines the result.
     """
-    wide = Banded(width_hz=2000.0, broadband=0.3)
     stages = [
-        Stage("pairwise", 3, wide),
-        Stage("ip2", 6, wide, normalize=True, repair=True),
+        Stage("pairwise", 3),
+        Stage("ip2", 5, Gauss(), normalize=True),
+        Stage("ip2", 4, Banded(width_hz=2000.0, broadband=0.3), normalize=True, repair=True),
         Stage("ip2", 5, Banded(), normalize=True, repair=True),
     ]
     if prior is not None:

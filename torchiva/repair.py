@@ -68,7 +68,7 @@ def _order_bins(power: Tensor, grid: Grid) -> Tensor:
 
     # Scaled so that scores are means over frames, on which the margin means the same at any length.
     frames = power.shape[-1] if grid.lengths is None else grid.lengths.view(-1, 1, 1, 1)
-    patterns = matmul(_match_regions(patterns / frames**0.5), patterns / frames)
+    patterns = _matched_regions(patterns / frames**0.5) / frames**0.5
     wanted = matmul(nearness, patterns.flatten(2)).view(patterns.shape).index_select(1, region)
     scores = torch.stack(
         [matmul(wanted, row.transpose(1, 2)).mT for row in shares.unbind(1)], dim=-1
@@ -95,17 +95,14 @@ def _regions(hertz: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return place.clamp(0, _REGIONS - 1).long(), pooling, nearness
 
 
-def _match_regions(patterns: Tensor) -> Tensor:
-    """Match neighbours among ``(B, regions, N, T)``, then neighbouring pairs, and so on."""
-    matches = identity_like(patterns[..., :1].expand(-1, -1, -1, patterns.shape[2]))
-    matches = matches.expand(*patterns.shape[:2], 1, -1, -1)  # (B, groups, regions in one, N, N)
+def _matched_regions(patterns: Tensor) -> Tensor:
+    """Reorder ``(B, regions, N, T)`` so that neighbours agree, then neighbouring pairs, and on."""
+    groups = patterns.unsqueeze(3)  # (B, groups, N, regions in a group, T)
     for _ in range(_LEVELS):
-        lower, upper = patterns.unflatten(1, (-1, 2)).unbind(2)
-        match = best_match(matmul(lower, upper.mT))
-        patterns = lower + matmul(match, upper)
-        below, above = matches.unflatten(1, (-1, 2)).unbind(2)
-        matches = torch.cat([below, matmul(match.unsqueeze(2), above)], dim=2)
-    return matches.squeeze(1)
+        lower, upper = groups.unflatten(1, (-1, 2)).unbind(2)
+        match = best_match(matmul(lower.sum(3), upper.sum(3).mT))
+        groups = torch.cat([lower, matmul(match, upper.flatten(3)).view(upper.shape)], dim=3)
+    return groups.squeeze(1).transpose(1, 2)
 
 
 def _greedy_match(scores: Tensor) -> Tensor:
