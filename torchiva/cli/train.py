@@ -81,21 +81,21 @@ def train(
     settings = Settings(**choices)
     if not math.isfinite(settings.learning_rate):
         raise click.UsageError(f"--learning-rate must be finite, not {settings.learning_rate}")
-    if init not in (None, SPEECH_PRIOR) and not Path(str(init)).is_file():
-        raise click.UsageError(f"--init {init} is neither '{SPEECH_PRIOR}' nor a file")
+    check_prior_name("--init", init)
     if find_spec("pyroomacoustics") is None:
         raise click.ClickException("training needs pyroomacoustics: pip install 'torchiva[train]'")
     rank, world_size = process_rank()
 
     with one_line_errors(output), closing(_Progress(settings.steps, rank == 0)) as progress:
-        from .. import priors
+        from ..files.named import named_device, named_prior
         from ..training import group, run
 
         try:
-            first = None
-            if init is not None:
-                first = priors.speech() if init == SPEECH_PRIOR else priors.load(init)
-            with group.join(rank, world_size, device) as processes:
+            first = named_prior(init)
+        except (OSError, ValueError) as error:
+            raise click.ClickException(f"--init: {error}") from error
+        try:
+            with group.join(rank, world_size, named_device(device)) as processes:
                 run.train(
                     folder,
                     output,

@@ -1,6 +1,5 @@
 """The processes that train together, as ``torchrun`` starts them; usually there is only one."""
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -38,11 +37,8 @@ class Group:
 
 
 @contextmanager
-def join(rank: int, size: int, device_name: str) -> Iterator[Group]:
-    device = _checked_device(device_name)
+def join(rank: int, size: int, device: torch.device) -> Iterator[Group]:
     if device.type == "cuda":
-        if device.index is None:
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
         torch.cuda.set_device(device)
     if size == 1:
         yield Group(rank, size, device)
@@ -52,12 +48,3 @@ def join(rank: int, size: int, device_name: str) -> Iterator[Group]:
         yield Group(rank, size, device)
     finally:
         distributed.destroy_process_group()
-
-
-def _checked_device(name: str) -> torch.device:
-    try:
-        torch.ones(1, device=name).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).splitlines()[0]
-        raise ValueError(f"--device {name} cannot be used: {cause}") from error
-    return torch.device(name)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..linalg import squared_magnitude
 from ..priors import Neural
 from ..waveform import Separator
 from .mixtures import draw_mixtures
@@ -41,11 +42,15 @@ class Validation:
         gains = []
         for scene in self._scenes:
             mixture, references = (part.to(self._device) for part in scene)
-            sources = separator(mixture)
-            matched = best_order(references.unsqueeze(2), sources.unsqueeze(2), sources.new_ones(1))
-            gains.append(_level(mixture[:, :1] - references) - _level(sources - matched.squeeze(2)))
+            # Each signal is one long frame, in which every bin counts the same.
+            microphone, sources, references = (
+                torch.fft.rfft(signals).unsqueeze(-1)
+                for signals in (mixture[:, :1], separator(mixture), references)
+            )
+            references = best_order(references, sources, mixture.new_ones(1))
+            gains.append(_level(microphone - references) - _level(sources - references))
         return fmean(gains)
 
 
 def _level(errors: Tensor) -> float:
-    return float(10 * errors.square().mean(-1).log10().mean())
+    return float(10 * squared_magnitude(errors).mean((2, 3)).log10().mean())

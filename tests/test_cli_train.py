@@ -1,0 +1,174 @@
+"""``torchiva train``, on a tiny network and the demo's voices."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from command_line import demo_audio, in_empty_folder, save, torchiva  # noqa: F401
+
+from torchiva import priors
+from torchiva.training import checkpoint
+
+OUTPUT = Path("prior.safetensors")
+CHECKPOINT = Path("prior.safetensors.checkpoint")
+TINY = ["train", "speech", "--init", "tiny", "--talkers-per-step", "2"]
+
+# The real command, with short rounds on two talkers and a short validation.
+QUICKER = """
+from torchiva.training import lessons, run, validation
+changes = [
+    (run, "_LESSONS_PER_ROUND", 1),
+    (run, "_VISITS", 2),
+    (lessons, "_TALKERS", {2: 1.0}),
+    (lessons, "_SAMPLES", {32768: 1.0}),
+    (validation, "_TALKERS", (2,)),
+    (validation, "_N_SAMPLES", 32768),
+]
+"""
+CHILD = f"""{QUICKER}
+for change in changes:
+    setattr(*change)
+from torchiva.cli import main
+main()
+"""
+ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
+
+
+@pytest.fixture(autouse=True)
+def corpus(in_empty_folder, monkeypatch):  # noqa: F811
+    for index in range(8):
+        voice = demo_audio()[2 + index % 2, 12000 * index :][:32000]
+        save(f"speech/{index // 3}/{index}.flac", voice)
+    priors.save(priors.Neural(n_bands=8, width=4, channels=2), "tiny")
+    Path("child.py").write_text(CHILD)
+    exec(QUICKER, names := {})
+    for change in names["changes"]:
+        monkeypatch.setattr(*change)
+    n_threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(n_threads)
+
+
+def train(*arguments, exit_code=0):
+    result = torchiva(*TINY, "--steps", 2, *arguments)
+    assert result.exit_code == exit_code, result.output
+    return result.output
+
+
+def test_it_writes_a_prior_that_separate_takes():
+    said = train("--steps", 4, "--validate-every", 2)
+    assert "step 2/4: loss" in said
+    assert said.count("validation gain") == 2
+    assert OUTPUT.read_bytes() != Path("tiny").read_bytes()
+    save("meeting.wav", demo_audio()[:2])
+    assert torchiva("separate", "meeting.wav", "-o", "out", "--prior", OUTPUT).exit_code == 0
+
+
+def test_the_seed_decides_the_result():
+    def result(name, seed):
+        assert torchiva("train", "speech", "-o", name, "--steps", 1, "--seed", seed).exit_code == 0
+        return Path(name).read_bytes()
+
+    assert result("a", 1) == result("b", 1) != result("c", 2)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs SIGKILL")
+def test_a_killed_run_goes_on_to_the_same_weights():
+    command = [sys.executable, "child.py", *TINY, "--steps", "16"]
+    with subprocess.Popen(command, env=ONE_THREAD) as child:
+        while not CHECKPOINT.exists() and child.poll() is None:
+            time.sleep(0.01)
+        child.kill()
+    assert child.returncode == -signal.SIGKILL
+    assert "going on from step 2\n" in train("--steps", 16)
+    train("--steps", 16, "-o", "unbroken")
+    assert OUTPUT.read_bytes() == Path("unbroken").read_bytes()
+
+
+def test_two_torchrun_processes_train_one_prior_on_different_mixtures():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    launch = f"--nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port} child.py".split()
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    train("--steps", 2)
+    for suffix in ("", ".checkpoint"):
+        Path(f"alone{suffix}").write_bytes(Path(f"{OUTPUT}{suffix}").read_bytes())
+    result = subprocess.run(
+        [sys.executable, "-m", "torch.distributed.run", *launch, *TINY, "--steps", "4"],
+        env=ONE_THREAD | {"GLOO_SOCKET_IFNAME": loopback},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("going on from step 2") == 1
+    train("--steps", 4, "-o", "alone")
+    # Without the second process's gradients, or with the same mixtures, the two would be equal.
+    together, alone = (next(priors.load(name).parameters()) for name in (OUTPUT, "alone"))
+    assert 1e-6 < (together - alone).abs().max() < 1e-2
+
+
+def test_a_finished_run_is_left_as_it_is():
+    train()
+    before = OUTPUT.read_bytes()
+    assert "going on from step 2" in train()
+    assert "--seed 0, and this one has 1" in train("--seed", 1, exit_code=1)
+    assert "has had 2 steps" in train("--steps", 1, exit_code=1)
+    save("speech/more.wav", demo_audio()[2])
+    assert "the speech 8 files" in train(exit_code=1)
+    CHECKPOINT.write_bytes(CHECKPOINT.read_bytes()[:-1])
+    assert "damaged" in train(exit_code=1)
+    CHECKPOINT.unlink()
+    assert "no checkpoint" in train(exit_code=1)
+    assert OUTPUT.read_bytes() == before
+    train("--overwrite")
+    assert OUTPUT.read_bytes() != before
+
+
+def test_a_second_run_on_the_same_output_is_refused():
+    with checkpoint.claimed(OUTPUT):
+        assert "Another run" in train(exit_code=1)
+
+
+def test_unusable_files_are_named_and_skipped():
+    Path("speech/broken.wav").write_bytes(b"not audio")
+    save("speech/blip.wav", demo_audio()[2, :100])
+    said = train()
+    assert "broken.wav" in said
+    assert "blip.wav: shorter" in said
+    Path("speech/0/0.flac").unlink()
+    assert "7 usable audio files" in train(exit_code=1)
+
+
+def test_silent_speech_is_refused_before_any_step():
+    for path in Path("speech").glob("[12]/*"):
+        save(path, np.zeros(32000))
+    assert "silent" in train(exit_code=1)
+    assert not CHECKPOINT.exists()
+
+
+@pytest.mark.parametrize(
+    ("option", "value", "exit_code"),
+    [
+        ("--device", "abacus", 1),
+        ("--init", "nothing", 2),
+        ("--init", "child.py", 1),
+        ("--learning-rate", "nan", 2),
+    ],
+)
+def test_a_bad_option_is_named(option, value, exit_code):
+    assert option in train(option, value, exit_code=exit_code)
+
+
+def test_help_needs_no_torch():
+    code = "import sys, torchiva.cli.train; sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
