@@ -20,7 +20,8 @@ SOURCES = Path("torchiva/native/src")
 FAILURE_NOTE = "build-failure.txt"
 FLAGS = [
     "-std=c++17",
-    "-O2",
+    "-O2",  # Python's own -O3 only lengthens the build. A level in CXXFLAGS wins.
+    *(flag for flag in os.environ.get("CXXFLAGS", "").split() if flag.startswith("-O")),
     "-g0",
     "-pthread",
     "-ffp-contract=fast",

@@ -10,7 +10,7 @@ namespace {
 template <class Mics>
 class Tridiagonal {
  public:
-  INLINE Tridiagonal(Mics m, const Matrix<Mics>& hermitian) {
+  INLINE void reduce(Mics m, const Matrix<Mics>& hermitian) {
     for (int i = 0; i < m; ++i) {
       for (int j = 0; j <= i; ++j) lower_[i][j] = hermitian[i][j];
     }
@@ -20,20 +20,35 @@ class Tridiagonal {
     phase_[m - 2] = -phase_of(last);
   }
 
-  // A number just below the smallest eigenvalue. Laguerre's steps never pass it.
+  // No eigenvalue lies further than sqrt(M - 1) standard deviations below their mean.
   INLINE Lanes lower_bound(Mics m) const {
-    // No eigenvalue lies further than sqrt(M - 1) standard deviations below their mean.
     const float size = m, mean = 1 / size;
     Lanes spread = {};
     for (int i = 0; i < m; ++i) spread += (diagonal(i) - mean) * (diagonal(i) - mean);
     for (int i = 0; i < m - 1; ++i) spread += 2 * coupling_[i] * coupling_[i];
-    Lanes bound = max(mean - sqrt(spread * (1 - mean)), 0) - 8 * kEpsilon;
-    for (int count = 0; count < kMostSteps; ++count) {
-      const Lanes step = laguerre_step(m, bound);
-      bound += step;
-      if (!any(step > 2e-6f)) break;
+    return max(mean - sqrt(spread * (1 - mean)), 0) - 8 * kEpsilon;
+  }
+
+  // From below the smallest eigenvalue, a step towards it that never passes it.
+  // The sums of 1 / (λ - x) and of its square follow from the pivots of T - x I.
+  INLINE Lanes laguerre_step(Mics m, Lanes x) const {
+    Lanes least_pivot = diagonal(0) - x, inverse = 1 / least_pivot;
+    Lanes term = inverse, square_term = inverse * inverse, sum = term, square_sum = square_term;
+    UNROLL for (int i = 1; i < m.count; ++i) {
+      const Lanes carried = coupling_[i - 1] * coupling_[i - 1] * inverse;
+      const Lanes pivot = diagonal(i) - x - carried, curvature = term * term + square_term;
+      least_pivot = min(least_pivot, pivot);
+      inverse = 1 / pivot;
+      term = (1 + carried * term) * inverse;
+      square_term = term * term + carried * curvature * inverse;
+      sum += term;
+      square_sum += square_term;
     }
-    return bound - 2 * kEpsilon;
+    // The excess over one keeps rounding errors from lengthening the step.
+    const float size = m;
+    const Lanes spread = max(1.000004f * size * square_sum - sum * sum, 0);
+    const Lanes step = size / (sum + sqrt((size - 1) * spread));
+    return ((least_pivot > 0) & (step > 0)) ? step : splat(0);
   }
 
   // The unit eigenvector whose eigenvalue is just above `shift`, conjugated.
@@ -57,8 +72,6 @@ class Tridiagonal {
   }
 
  private:
-  static constexpr int kMostSteps = 32;
-
   INLINE Lanes diagonal(int i) const { return lower_[i][i].re; }
 
   // Clears column k with I - weight v vᴴ, and keeps v in its place.
@@ -92,27 +105,6 @@ class Tridiagonal {
     }
   }
 
-  // The sums of 1 / (λ - x) and of its square follow from the pivots of T - x I.
-  INLINE Lanes laguerre_step(Mics m, Lanes x) const {
-    Lanes least_pivot = diagonal(0) - x, inverse = 1 / least_pivot;
-    Lanes term = inverse, square_term = inverse * inverse, sum = term, square_sum = square_term;
-    UNROLL for (int i = 1; i < m.count; ++i) {
-      const Lanes carried = coupling_[i - 1] * coupling_[i - 1] * inverse;
-      const Lanes pivot = diagonal(i) - x - carried, curvature = term * term + square_term;
-      least_pivot = min(least_pivot, pivot);
-      inverse = 1 / pivot;
-      term = (1 + carried * term) * inverse;
-      square_term = term * term + carried * curvature * inverse;
-      sum += term;
-      square_sum += square_term;
-    }
-    // The excess over one keeps rounding errors from lengthening the step.
-    const float size = m;
-    const Lanes spread = max(1.000004f * size * square_sum - sum * sum, 0);
-    const Lanes step = size / (sum + sqrt((size - 1) * spread));
-    return ((least_pivot > 0) & (step > 0)) ? step : splat(0);
-  }
-
   // The off-diagonal is negative, so the eigenvector is positive: all ones is a safe start.
   INLINE void inverse_iteration(Mics m, Lanes shift, Lanes* vector) const {
     Lanes inverse[Mics::kMost], ratio[Mics::kMost], carried = {};
@@ -136,19 +128,46 @@ class Tridiagonal {
   Lanes weight_[Mics::kMost];
 };
 
+// Each step waits for a chain of divisions, so several matrices take turns.
+template <class Mics>
+constexpr int kTakingTurns = Mics::kMost <= 8 ? 4 : 1;
+
+// smallest_eigenrows for the matrices from `first` on that take turns.
+template <class Mics>
+INLINE void iterate_to_eigenrows(Mics m, int first, int count, const Matrix<Mics>* matrices,
+                                 Matrix<Mics>& rows) {
+  constexpr int kMostSteps = 32;
+  Tridiagonal<Mics> reduced[kTakingTurns<Mics>];
+  Lanes bounds[kTakingTurns<Mics>];
+  for (int k = 0; k < count; ++k) {
+    reduced[k].reduce(m, matrices[first + k]);
+    bounds[k] = reduced[k].lower_bound(m);
+  }
+  for (int round = 0; round < kMostSteps; ++round) {
+    Lanes longest = {};
+    for (int k = 0; k < count; ++k) {
+      const Lanes step = reduced[k].laguerre_step(m, bounds[k]);
+      bounds[k] += step;
+      longest = max(longest, step);
+    }
+    if (!any(longest > 2e-6f)) break;
+  }
+  for (int k = 0; k < count; ++k) reduced[k].eigenrow(m, bounds[k] - 2 * kEpsilon, rows[first + k]);
+}
+
 // Row k becomes the conjugated smallest eigenvector of matrix k. The matrices are positive
 // definite with unit trace.
 template <class Mics>
 NOINLINE void smallest_eigenrows(Mics m, int n, const Matrix<Mics>* matrices, Matrix<Mics>& rows) {
-  for (int k = 0; k < n; ++k) {
-    const Matrix<Mics>& v = matrices[k];
-    if constexpr (Mics::kMost == 2) {
-      const Rotation turn(v[0][0].re, v[1][1].re, v[0][1]);
+  if constexpr (Mics::kMost == 2) {
+    for (int k = 0; k < n; ++k) {
+      const Rotation turn(matrices[k][0][0].re, matrices[k][1][1].re, matrices[k][0][1]);
       rows[k][0] = where(turn.descending, -conj(turn.sine), real(turn.cosine));
       rows[k][1] = where(turn.descending, real(turn.cosine), turn.sine);
-    } else {
-      const Tridiagonal<Mics> reduced(m, v);
-      reduced.eigenrow(m, reduced.lower_bound(m), rows[k]);
+    }
+  } else {
+    for (int k = 0; k < n; k += kTakingTurns<Mics>) {
+      iterate_to_eigenrows(m, k, lesser(kTakingTurns<Mics>, n - k), matrices, rows);
     }
   }
 }
