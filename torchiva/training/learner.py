@@ -1,10 +1,12 @@
 """A prior with its optimisers: what a step changes, and what a checkpoint must hold."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.overrides import TorchFunctionMode
 
 from ..priors import Neural
 from .lessons import Lesson
@@ -50,7 +52,8 @@ class Learner:
             return None
         for optimiser in self._optimisers:
             optimiser.param_groups[0]["lr"] = learning_rate
-            optimiser.step()
+            with _Float32OnCpu():
+                optimiser.step()
         return float(loss.detach())
 
     def state(self) -> dict[str, Tensor]:
@@ -69,6 +72,15 @@ class Learner:
                 state["state"][index] = _below(f"{which}/{index}", tensors)
             state["state"] = {index: part for index, part in state["state"].items() if part}
             optimiser.load_state_dict(state)
+
+
+class _Float32OnCpu(TorchFunctionMode):
+    """Muon works in bfloat16, which many processors emulate so slowly that it halves our pace."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.bfloat16 and args[0].is_cpu:
+            return args[0].clone()
+        return func(*args, **(kwargs or {}))
 
 
 def _below(folder: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
