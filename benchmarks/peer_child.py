@@ -50,12 +50,14 @@ class Server:
 
 
 def main() -> None:
-    requests, replies = sys.stdin.buffer, sys.stdout.buffer
+    requests: Any = sys.stdin.buffer
+    replies = sys.stdout.buffer
     sys.stdout = sys.stderr  # The peer's prints must not corrupt the replies.
     sys.path[:1] = [sys.argv[1], str(Path(__file__).resolve().parents[1])]
     server = Server()
-    while requests.peek(1):  # type: ignore[attr-defined]
+    while requests.peek(1):
         name, arguments = pickle.load(requests)
+        reply: tuple[str | None, Any]
         try:
             reply = (None, getattr(server, name)(**arguments))
         except Exception as error:

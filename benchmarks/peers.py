@@ -5,6 +5,7 @@ import functools
 import importlib.metadata
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyroomacoustics
@@ -67,7 +68,7 @@ class Peer:
         return timing.timer(lambda: [call() for call in calls])
 
     @property
-    def _settings(self) -> dict[str, object]:
+    def _settings(self) -> dict[str, Any]:
         return {"n_iter": self.n_iter, "model": self.model}
 
     def _numpy_call(self, X: torch.Tensor, n_src: int) -> Callable[[], np.ndarray]:
@@ -76,16 +77,16 @@ class Peer:
             spectrum = X.contiguous().numpy()
             return lambda: kind(self.method, record_loss=False)(spectrum, n_iter=self.n_iter)
         frames_first = X.permute(2, 1, 0).contiguous().numpy()
-        options = {
+        options_of: dict[str, dict[str, Any]] = {
             "AuxIVA": {"n_src": n_src, "model": self.model},
             "ILRMA": {},
             "FastMNMF2": {"n_src": n_src},
-        }[self.method]
+        }
         function = getattr(pyroomacoustics.bss, self.method.lower())
 
         def call() -> np.ndarray:
             np.random.seed(0)  # ILRMA and FastMNMF2 start from NumPy's global generator.
-            return function(frames_first, n_iter=self.n_iter, **options)
+            return function(frames_first, n_iter=self.n_iter, **options_of[self.method])
 
         return call
 

@@ -76,7 +76,8 @@ def _voice(index: int) -> np.ndarray:
 
 def _syllable(pitch: float, rng: np.random.Generator) -> np.ndarray:
     n_samples = round(rng.uniform(0.08, 0.3) * SAMPLE_RATE)
-    glide = np.linspace(*pitch * rng.uniform(0.8, 1.25, 2), n_samples)
+    first, last = pitch * rng.uniform(0.8, 1.25, 2)
+    glide = np.linspace(first, last, n_samples)
     vowel = np.diff(np.floor(np.cumsum(glide) / SAMPLE_RATE), prepend=0)  # a pulse each period
     vowel += 0.01 * rng.standard_normal(n_samples)
     for formant in rng.uniform([300, 900, 2200], [800, 2200, 3200]):

@@ -50,9 +50,8 @@ def train(model: FrontEnd, n_steps: int) -> Iterator[float]:
     energy = model.features(talkers).sum(1)
     speaking = (energy > 0.2 * energy.mean(-1, keepdim=True)).float()
 
-    optimiser = torch.optim.Adam(
-        [{"params": model.prior.parameters()}, {"params": model.detector.parameters(), "lr": 0.03}]
-    )
+    optimiser = torch.optim.Adam(model.prior.parameters())
+    optimiser.add_param_group({"params": model.detector.parameters(), "lr": 0.03})
     for _ in range(n_steps):
         loss = task_loss(model(mixture), speaking)
         optimiser.zero_grad()

@@ -32,8 +32,8 @@ TALKERS = (
     (
         "en-gb+m3",
         (3.6, 2.2, 1.5),
-        "First, chop two onions and fry them gently in butter. Then add the rice, a glass of water, "
-        "and a generous pinch of salt.",
+        "First, chop two onions and fry them gently in butter. Then add the rice, a glass of "
+        "water, and a generous pinch of salt.",
     ),
 )
 

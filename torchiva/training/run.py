@@ -81,13 +81,16 @@ def train(
             Checkpoint(learner.state(), step, config_of(prior), recipe).write(output)
             priors.save(prior, output)
 
+        def last_save_is_old() -> bool:
+            return time.monotonic() - saved_at > _SAVE_SECONDS
+
         saved_at = -np.inf
         while step < settings.steps:
             losses = _round(learner, clips, step, settings, group)
             before, step = step, step + len(losses)
             listener.advanced(step, _mean_loss(losses))
             due = step // validate_every > before // validate_every and step < settings.steps
-            if group.first_does(lambda at=saved_at: time.monotonic() - at > _SAVE_SECONDS) or due:
+            if group.first_does(last_save_is_old) or due:
                 group.first_does(save)
                 saved_at = time.monotonic()
             if due:
