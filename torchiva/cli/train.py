@@ -83,7 +83,7 @@ def train(
         raise click.UsageError(f"--learning-rate must be finite, not {settings.learning_rate}")
     check_prior_name("--init", init)
     if find_spec("pyroomacoustics") is None:
-        raise click.ClickException("training needs pyroomacoustics: pip install 'torchiva[train]'")
+        raise click.ClickException("training needs pyroomacoustics: pip install pyroomacoustics")
     rank, world_size = process_rank()
 
     with one_line_errors(output), closing(_Progress(settings.steps, rank == 0)) as progress:
