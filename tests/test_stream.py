@@ -220,8 +220,8 @@ def test_a_refused_chunk_leaves_no_trace(short, chunk, error, message):
         ({"sample_rate": 0}, ValueError, "sample_rate"),
         ({"n_src": 3}, ValueError, "n_src"),
         ({"ref_mic": 2}, ValueError, "ref_mic"),
-        ({"memory": 0.5}, ValueError, "seconds"),
-        ({"memory": float("inf")}, ValueError, "finite"),
+        ({"memory_seconds": 0.5}, ValueError, "seconds"),
+        ({"memory_seconds": float("inf")}, ValueError, "finite"),
         ({"sample_rate": 44.1}, ValueError, "hertz"),
         ({"backend": "gpu"}, ValueError, "backend"),
         ({"iva": "fast"}, TypeError, "layer"),
@@ -263,7 +263,7 @@ def reachable_bytes(root):
 
 
 def test_memory_is_bounded():
-    stream, mixture = Stream(RATE, 2, memory=6), mixed(talkers(48))
+    stream, mixture = Stream(RATE, 2, memory_seconds=6), mixed(talkers(48))
     sizes = []
     for chunk in mixture[:, : 16 * RATE].split(RATE // 2, dim=-1):
         stream(chunk)
@@ -278,7 +278,9 @@ def test_memory_is_bounded():
 def test_talkers_keep_their_outputs_through_silence(silent, noise):
     sources = talkers(44).clone()
     sources[silent, 10 * RATE : 42 * RATE] = 0
-    output = run(Stream(RATE, 2, memory=8), mixed(sources) + noise * torch.randn(2, 44 * RATE))
+    output = run(
+        Stream(RATE, 2, memory_seconds=8), mixed(sources) + noise * torch.randn(2, 44 * RATE)
+    )
     order = snr(sources[:, 5 * RATE : 10 * RATE], output[:, 5 * RATE : 10 * RATE]).argmax(1)
     assert snr(last(sources, 2), last(output[order], 2)).diag().min() > 12
 
@@ -289,7 +291,7 @@ def test_a_move_cuts_a_long_memory_short():
     moved = mixed(after * torch.tensor([[1], [0]])) + mixed(
         after * torch.tensor([[0], [1]]), seed=1
     )
-    output = run(Stream(RATE, 2, memory=60), torch.cat([mixed(before), moved], dim=-1))
+    output = run(Stream(RATE, 2, memory_seconds=60), torch.cat([mixed(before), moved], dim=-1))
     order = snr(last(before, 4), last(output[:, : 28 * RATE], 4)).argmax(1)
     assert snr(last(sources, 4), last(output[order], 4)).diag().min() > 12
 
@@ -307,7 +309,7 @@ def test_a_newcomer_takes_the_free_output():
 def test_a_move_with_the_most_microphones_and_the_least_memory():
     before, after = talkers(16).tensor_split([8 * RATE], dim=-1)
     mixture = torch.cat([mixed(before, 32), mixed(after, 32, seed=1)], dim=-1)[:, ::2]
-    output = run(Stream(RATE // 2, 32, torchiva.FasterIVA(1, n_src=1), memory=6), mixture)
+    output = run(Stream(RATE // 2, 32, torchiva.FasterIVA(1, n_src=1), memory_seconds=6), mixture)
     assert output.shape == (1, 8 * RATE)
     assert output.isfinite().all()
 

@@ -202,7 +202,7 @@ def _kernel_runs_alone(plan: Plan) -> bool:
 def _solve_in_kernel(mixture: Tensor, grid: Grid, plan: Plan, keep: bool) -> Outcome:
     stages: list[Any] = list(plan.stages)
     steps = [
-        (s.update, s.n_iter, s.prior.gain(grid.n_bins), s.prior.exponent, s.normalize)
+        (s.update, s.n_iter, s.prior._gain(grid.n_bins), s.prior.exponent, s.normalize)
         for s in stages
     ]
     sources, demixing, separating, spreading, path = native.solve(

@@ -34,7 +34,9 @@ def weigh(
     power = _band_power(engine, demixing, prior.band, grid)
     values, state = prior.weigh(power, grid, state)
     values = _checked(values, power)
-    slope = prior.slope(power, values, grid) if with_slope and isinstance(prior, PowerLaw) else None
+    slope = None
+    if with_slope and isinstance(prior, PowerLaw):
+        slope = prior._slope(power, values, grid)
     if values.shape[-2] == 1:
         return Weights(values, None, slope, state)
     if prior.band == BAND:

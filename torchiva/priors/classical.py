@@ -12,13 +12,13 @@ class PowerLaw(Prior):
 
     exponent: float
 
-    def gain(self, n_bins: int) -> float:
+    def _gain(self, n_bins: int) -> float:
         return 1.0
 
     def weigh(self, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
-        return floored(power, grid).pow(self.exponent) * self.gain(grid.n_bins), state
+        return floored(power, grid).pow(self.exponent) * self._gain(grid.n_bins), state
 
-    def slope(self, power: Tensor, weights: Tensor, grid: Grid) -> Tensor:
+    def _slope(self, power: Tensor, weights: Tensor, grid: Grid) -> Tensor:
         """The weights' derivative by the frame's energy, which the fixed-point rule needs."""
         return weights * (self.exponent / grid.n_bins) / floored(power, grid)
 
@@ -33,7 +33,7 @@ class Laplace(PowerLaw):
 
     exponent = -0.5
 
-    def gain(self, n_bins: int) -> float:
+    def _gain(self, n_bins: int) -> float:
         return float(n_bins**-0.5)
 
 

@@ -30,7 +30,7 @@ class Stream:
         sample_rate: In hertz.
         n_mics: The number of microphones.
         iva: The layer that finds the filters. None is the default recipe.
-        memory: How many seconds of sound the filters are learnt from, 6 to 120. Silence does not
+        memory_seconds: How much sound the filters are learnt from, 6 to 120. Silence does not
             count, and a move cuts the memory short.
         n_src: How many sources the default recipe finds. None is one for each microphone.
         prior: A source model for the default recipe, such as ``priors.speech()``.
@@ -55,7 +55,7 @@ class Stream:
         n_mics: int,
         iva: IVA | None = None,
         *,
-        memory: float = 20.0,
+        memory_seconds: float = 20.0,
         n_src: int | None = None,
         prior: Callable[..., Tensor] | None = None,
         ref_mic: int = 0,
@@ -68,10 +68,12 @@ class Stream:
                 f"n_mics={n_mics} is over the limit of {MAX_MICS}. Pick some of the channels, and "
                 "check that the order is Stream(sample_rate, n_mics)."
             )
-        check_positive("memory", memory)
+        check_positive("memory_seconds", memory_seconds)
         shortest, longest = _MEMORY_SECONDS
-        if not shortest <= memory <= longest:
-            raise ValueError(f"memory must be from {shortest} to {longest} seconds, not {memory}.")
+        if not shortest <= memory_seconds <= longest:
+            raise ValueError(
+                f"memory_seconds must be from {shortest} to {longest}, not {memory_seconds}."
+            )
         check_positive("sample_rate", sample_rate)
         if sample_rate < _LOWEST_RATE:
             raise ValueError(
@@ -90,7 +92,7 @@ class Stream:
             backend=backend,
         ).to(self._device)
         self._stft, self._iva = separator.stft, separator.iva
-        self._sample_rate, self._n_mics, self._memory = sample_rate, n_mics, memory
+        self._sample_rate, self._n_mics, self._memory = sample_rate, n_mics, memory_seconds
         with torch.no_grad():
             # A trial run loads the kernel and finds bad options now, before any audio is at stake.
             separator(torch.zeros(n_mics, n_mics * self._stft.n_fft).float().to(self._device))
