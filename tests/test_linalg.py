@@ -4,7 +4,7 @@ import pytest
 import torch
 from helpers import error
 
-from torchiva.linalg import LAPACK, SWEEPS, lapack, pseudo_inverse
+from torchiva.linalg import LAPACK, SWEEPS, Reused, lapack, pseudo_inverse
 
 DTYPES = {torch.complex64: 2e-5, torch.complex128: 1e-11}
 SIZES = [2, 3, 4, 7, 8, 16]
@@ -78,3 +78,18 @@ def test_eigh_goes_to_lapack_in_chunks(monkeypatch):
     assert sizes == [16, 16, 16, 2]
     assert torch.equal(values, whole(matrices).eigenvalues)
     assert torch.equal(vectors, whole(matrices).eigenvectors)
+
+
+@pytest.mark.parametrize("n_rounds", [1, 16, 40])
+def test_a_reused_matrix_gets_the_gradient_of_plain_products(n_rounds):
+    matrix = torch.randn(2, 6, 6, dtype=torch.float64, requires_grad=True)
+    start = torch.randn(2, 3, 6, dtype=torch.float64, requires_grad=True)
+    reused, ours, plain = Reused(matrix), start, start
+    for _ in range(n_rounds):
+        ours = reused.combine(reused.combine(ours, -2).sin(), -1) / 9 + start
+        plain = (plain @ matrix).sin() @ matrix.mT / 9 + start
+    reused.combine(start, -1)  # A product that the loss does not depend on.
+    expected = torch.autograd.grad(plain.sum(), (matrix, start))
+    for _ in range(2):
+        actual = torch.autograd.grad(ours.sum(), (matrix, start), retain_graph=True)
+        torch.testing.assert_close(actual, expected)

@@ -12,11 +12,14 @@ from torch.nn.functional import pad
 
 from .grid import Grid
 from .linalg import (
+    Reused,
     Solvers,
+    combine,
     identity_like,
     matmul,
     matrix_first,
     matrix_last,
+    packed_outer,
     product,
     pseudo_inverse,
     squared_magnitude,
@@ -145,6 +148,7 @@ class DirectEngine:
 
     def _regularised(self, covariances: Tensor) -> Tensor:
         """Make every V positive definite, and dead directions unattractive to live sources."""
+        # The filling must follow V's scale in backward too, or dual mono's gradient explodes.
         size = trace(covariances)
         loading = torch.where(size > TINY, 4 * torch.finfo(size.dtype).eps * size, 1)
         covariances = covariances + self._whitening.dead * size.amin(0)
@@ -171,36 +175,34 @@ class OuterProductEngine(DirectEngine):
     def __init__(self, mixture: Tensor, grid: Grid, solvers: Solvers) -> None:
         super().__init__(mixture, grid, solvers)
         self._spare_bins = -grid.n_bins % BAND
-        parts = torch.view_as_real(self._whitened).unbind(-1)
-        real, imag = (pad(part, (0, 0, 0, 0, 0, self._spare_bins)) for part in parts)
-        self._outer = _packed_outer(real, imag, dim=2)
+        self._outer = packed_outer(pad(self._whitened, (0, 0, 0, 0, 0, self._spare_bins)), dim=2)
+        self._reused = {band: Reused(self._by_band(band)) for band in (None, BAND)}
 
     def power(self, demixing: Tensor, band: int | None) -> Tensor:
-        outer = self._by_band(band)
-        real, imag = torch.view_as_real(matrix_first(demixing)).unbind(-1)
-        factors = _packed_outer(real, -imag, dim=1).permute(3, 0, 4, 1, 2)
+        factors = packed_outer(matrix_first(demixing).conj(), dim=1).permute(3, 0, 4, 1, 2)
         factors = pad(factors, (0, 0, 0, 0, 0, self._spare_bins))
-        factors = factors.reshape(*factors.shape[:2], *outer.shape[1:3]).transpose(1, 2)
-        sizes = self.grid.band_sizes(band, outer)
-        sums = matmul(factors, outer).transpose(1, 2)[:, :, : len(sizes)]
+        sizes = self.grid.band_sizes(band, factors)
+        factors = factors.reshape(*factors.shape[:2], self._n_bands(band), -1).transpose(1, 2)
+        sums = self._combine(factors, band, dim=-2).transpose(1, 2)[:, :, : len(sizes)]
         return (sums if band == 1 else sums / sizes).clamp_min(0)
 
     def weighted_sums(self, weights: Tensor, band: int | None) -> Tensor:
         if band == 1:
             weights = pad(weights, (0, 0, 0, self._spare_bins))
-        packed = matmul(self._by_band(band), (weights.transpose(1, 2) * 0.5).contiguous().mT)
-        packed = packed.view(*self._outer.shape[:-1], -1)[:, : self.grid.n_bins]
+        packed = self._combine(weights.transpose(1, 2) * 0.5, band, dim=-1).mT
+        packed = packed.reshape(*self._outer.shape[:-1], -1)[:, : self.grid.n_bins]
         packed = packed.permute(2, 3, 4, 0, 1).contiguous()
         transposed = packed.transpose(0, 1)
         return matrix_last(torch.complex(packed + transposed, packed - transposed))
 
+    def _combine(self, thin: Tensor, band: int | None, dim: int) -> Tensor:
+        if band == 1:  # The thin matrices are then too large to keep for a common product.
+            return combine(self._by_band(band), thin, dim)
+        return self._reused[band].combine(thin, dim)
+
+    def _n_bands(self, band: int | None) -> int:
+        return 1 if band is None else self._outer.shape[1] // band
+
     def _by_band(self, band: int | None) -> Tensor:
         """The outer products as ``(B, bands, bins in a band × M × M, T)``."""
-        batch, n_bins, *_, n_frames = self._outer.shape
-        return self._outer.view(batch, 1 if band is None else n_bins // band, -1, n_frames)
-
-
-def _packed_outer(real: Tensor, imag: Tensor, dim: int) -> Tensor:
-    """``Re v vᴴ + Im v vᴴ`` for vectors along ``dim``, which becomes two dimensions."""
-    first = (real + imag).unsqueeze(dim + 1) * real.unsqueeze(dim)
-    return first.addcmul_((imag - real).unsqueeze(dim + 1), imag.unsqueeze(dim))
+        return self._outer.view(len(self._outer), self._n_bands(band), -1, self._outer.shape[-1])

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .linalg import Solvers, identity_like, matmul, product, squared_magnitude, trace
+from .linalg import Solvers, gram, identity_like, matmul, product, squared_magnitude, trace
 from .linalg.basics import TINY
 
 # A direction this far below the item's mean power holds rounding noise, not sound.
@@ -30,7 +30,7 @@ class Whitening:
         peak = torch.maximum(flat.amax(1), -flat.amin(1)).clamp_min(TINY)
         mixture = torch.view_as_complex(parts * peak.reciprocal().view(-1, 1, 1, 1, 1))
 
-        covariance = matmul(mixture, mixture.mH) / frames
+        covariance = gram(mixture) / frames
         level = trace(covariance).mean(1, keepdim=True) / mixture.shape[2]
         level = torch.where(level == 0, 1, level)
         covariance = covariance / level
@@ -57,7 +57,7 @@ class Whitening:
         In exact arithmetic this changes nothing, so the correction carries no gradient.
         """
         whitened, eye = self.whitened.detach(), identity_like(self.dead)
-        excess = matmul(whitened, whitened.mH) / frames + self.dead - eye
+        excess = gram(whitened) / frames + self.dead - eye
         # The series of (I + E)^(-1/2) to second order. It holds only while E is small.
         excess = torch.where(
             squared_magnitude(excess).sum((-2, -1), keepdim=True) < 0.25, excess, 0

@@ -13,13 +13,18 @@ from .basics import (
     trace,
     unit_rows,
 )
+from .outer import gram, packed_outer
 from .precision import matmul
+from .reuse import Reused, combine
 from .solvers import LAPACK, SWEEPS, Solvers
 
 __all__ = [
     "LAPACK",
     "SWEEPS",
+    "Reused",
     "Solvers",
+    "combine",
+    "gram",
     "gram_schmidt",
     "identity_like",
     "inner",
@@ -27,6 +32,7 @@ __all__ = [
     "matmul",
     "matrix_first",
     "matrix_last",
+    "packed_outer",
     "product",
     "pseudo_inverse",
     "squared_magnitude",

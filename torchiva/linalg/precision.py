@@ -65,7 +65,7 @@ def _save_factors(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> No
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
     a, b = ctx.saved_tensors
-    grad_a = grad_b = None
+    grad, grad_a, grad_b = _for_blas(grad), None, None
     # BLAS is many times slower when the larger factor is the transposed one.
     if b is not None:
         grad_a = matmul(b, grad.mH).mH if min(b.shape[-2:]) > grad.shape[-2] else matmul(grad, b.mH)
