@@ -82,6 +82,20 @@ def test_gradients_of_degenerate_audio_are_finite(method, n_mics, torch_backend,
         assert not [name for name, x in zip(cases, gradient, strict=True) if not x.isfinite().all()]
 
 
+@pytest.mark.parametrize("rule", ["fixed_point", "ip", "ip2"])
+def test_gradients_do_not_explode_over_many_iterations(rule, torch_backend, device):
+    cases = degenerate_waveforms(3)
+    batch = torch.stack([cases[name] for name in ("pure tone", "one click", "scaled copy")])
+    separator = Separator(16000, LAYERS[rule](40, n_src=2, backend=torch_backend), n_fft=64)
+    assert input_gradient(separator, batch.to(device), scale=65536).abs().max() < 1e15
+
+
+def test_gradcheck_of_the_cost_of_a_converged_solve(torch_backend, device):
+    iva = FasterIVA(30, update="pairwise", backend=torch_backend)
+    mixture = spectra(2, 5, 20, dtype=torch.complex128).to(device)
+    assert check(lambda x: iva.solve(x).cost, mixture)
+
+
 @pytest.mark.parametrize("n_mics", [2, 3])
 @pytest.mark.parametrize("level", [0.0, 1.0])
 @pytest.mark.parametrize("rule", LAYERS)

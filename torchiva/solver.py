@@ -17,6 +17,7 @@ from .backends import NEEDS_GRADIENT, NativeDeclined, make_engine
 from .checks import holds_values
 from .engine import Engine
 from .grid import Grid
+from .limiter import GradientLimiter
 from .linalg import SWEEPS, identity_like, inner, product, squared_magnitude, unit_rows
 from .priors import Gauss, GeneralizedGauss, Laplace
 from .priors.base import State
@@ -63,7 +64,7 @@ def solve(
 
     engine = make_engine(backend, mixture, grid)
     demixing = _start(engine, plan, init)
-    remaining = sum(stage.n_iter for stage in plan.stages)
+    remaining, limit = sum(stage.n_iter for stage in plan.stages), GradientLimiter()
     history: list[Sequence[Tensor]] = []
     iterations: list[Tensor | int] = []
     for index, stage in enumerate(plan.stages):
@@ -81,8 +82,9 @@ def solve(
             demixing, remaining = updated, remaining - 1
             if plan.grad_iters is not None and remaining >= plan.grad_iters:
                 demixing, state = demixing.detach(), tuple(part.detach() for part in state)
+            demixing, kept = limit(demixing)
             if keep:
-                path.append(demixing)
+                path.append(kept)
             if progress.all_stopped():
                 break
         if stage.repair and plan.n_src > 1:
