@@ -14,7 +14,7 @@ from benchmarks.scenes import load_suite
 from benchmarks.scoring import gains
 from torchiva import AuxIVA, Separator, priors, separate
 from torchiva.priors.storage import SPEECH_FILE
-from torchiva.priors.warping import band_matrices
+from torchiva.priors.warping import band_blocks, band_matrices
 
 
 @pytest.fixture
@@ -30,6 +30,14 @@ def test_bands_leave_no_gap_and_keep_a_flat_spectrum_flat(n_bins, sample_rate):
     heard = centres < min(sample_rate / 2, 8000 - bin_hz)
     torch.testing.assert_close(pool.sum(0)[heard], torch.ones(96)[heard])
     torch.testing.assert_close(spread.sum(0), torch.ones(n_bins))
+
+
+@given(st.integers(2, 5000), st.sampled_from([8000, 16000, 44100]), st.sampled_from([2, 8, 96]))
+def test_the_blocks_hold_all_of_the_band_matrices(n_bins, sample_rate, n_bands):
+    bin_hz = sample_rate / 2 / (n_bins - 1)
+    _, spread = band_matrices(torch.arange(n_bins) * bin_hz, bin_hz, n_bands)
+    sums = [spread[bands, bins].sum(0) for bins, bands in band_blocks(n_bins, bin_hz, n_bands)]
+    torch.testing.assert_close(torch.cat(sums), torch.ones(n_bins))
 
 
 def test_it_ships_small_frozen_and_without_drawing_random_numbers():

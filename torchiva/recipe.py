@@ -28,5 +28,5 @@ def default_iva(
         Stage("ip2", 5, Banded(), normalize=True, repair=True),
     ]
     if prior is not None:
-        stages.append(Stage("ip2", 5, prior, normalize=True))
+        stages.append(Stage("ip2", 3, prior, normalize=True))
     return IVA(stages, n_src=n_src, ref_mic=ref_mic, backend=backend, start="principal", sort=True)

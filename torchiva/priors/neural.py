@@ -8,7 +8,7 @@ from ..checks import check_count, check_positive
 from ..grid import Grid
 from ..linalg import matmul
 from .base import Prior, State
-from .warping import band_matrices
+from .warping import Block, band_blocks, band_matrices
 
 _FLOOR = 1e-3  # Powers have unit mean; the network sees nothing below this.
 _LOG_RANGE = 8.0
@@ -59,16 +59,26 @@ class Neural(Prior):
         self.blend = _Blend(n_bands, channels)
 
     def weigh(self, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
-        hz = torch.arange(grid.n_bins, dtype=power.dtype, device=power.device) * grid.bin_hz
-        return self._weigh_bins(power, grid, *band_matrices(hz, grid.bin_hz, self.n_bands)), state
+        if not state:
+            hz = torch.arange(grid.n_bins, dtype=power.dtype, device=power.device) * grid.bin_hz
+            state = band_matrices(hz, grid.bin_hz, self.n_bands)
+        blocks = band_blocks(grid.n_bins, grid.bin_hz, self.n_bands)
+        return self._weigh_bins(power, grid, state, blocks), state
 
-    def _weigh_bins(self, power: Tensor, grid: Grid, pool: Tensor, spread: Tensor) -> Tensor:
-        """Weights for any set of bins, given their :func:`band_matrices`."""
+    def _weigh_bins(
+        self, power: Tensor, grid: Grid, matrices: State, blocks: list[Block]
+    ) -> Tensor:
+        """Weights for any set of bins, given their :func:`band_matrices` and where those lie."""
+        pool, spread = matrices
         batch = power.shape[:2]
         frames = _Frames(grid, batch[1])
         power = power.mT.flatten(0, 1)
-        power = power * (frames.mean(power) + 1e-6).reciprocal()
-        bands = matmul(power, pool) + _FLOOR
+        powers = power.split([bins.stop - bins.start for bins, _ in blocks], -1)
+        parts = [part * (frames.mean(part) + 1e-6).reciprocal() for part in powers]
+        bands = power.new_full((), _FLOOR)
+        for part, (bins, near) in zip(parts, blocks, strict=True):
+            pooled = matmul(part, pool[bins, near])
+            bands = bands + pad(pooled, (near.start, self.n_bands - near.stop))
         outputs = self._network(bands.to(self.blend.place.dtype), frames)
         log_variance, stress = (output.to(power.dtype) for output in outputs)
         weights = torch.exp(-_LOG_RANGE * torch.tanh(log_variance / _LOG_RANGE))
@@ -76,8 +86,11 @@ class Neural(Prior):
         weights = weights / frames.mean(weights * bands)
         # What stands above the expected variance is likely to be crosstalk, and weighs more.
         slope = 2 * torch.sigmoid(stress - 1) * weights * weights.sqrt()
-        weights = matmul(weights, spread).addcmul(matmul(slope, spread), (power + 1e-6).sqrt())
-        return weights.unflatten(0, batch).mT
+        both, pieces = torch.stack([weights, slope]), []
+        for part, (bins, near) in zip(parts, blocks, strict=True):
+            weights, slope = matmul(both[..., near], spread[near, bins]).unbind()
+            pieces.append(weights.addcmul(slope, (part + 1e-6).sqrt()))
+        return torch.cat(pieces, -1).unflatten(0, batch).mT
 
     def _network(self, power: Tensor, frames: "_Frames") -> tuple[Tensor, Tensor]:
         """A log variance and the stress on outliers; all are ``(items, frames, bands)``."""

@@ -1,6 +1,7 @@
 """Bands that are fixed in hertz, so that one network serves every sample rate and frame size."""
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -8,6 +9,10 @@ from torch import Tensor
 TOP_HZ = 8000.0
 # Bands are even below the knee, where they resolve a voice's harmonics, and widen above it.
 KNEE_HZ = 300.0
+_BLOCK_EDGES_HZ = (0.0, 1000.0, 2000.0, 4000.0, TOP_HZ, 1e9)
+
+Block = tuple[slice, slice]
+"""Some bins, and the bands that they overlap."""
 
 
 def band_position(hz: Tensor, n_bands: int) -> Tensor:
@@ -28,6 +33,22 @@ def band_matrices(hz: Tensor, bin_hz: float, n_bands: int) -> tuple[Tensor, Tens
     overlap = (1 - (position.clamp_max(n_bands - 1) - bands).abs() / reach).clamp_min(0)
     heard = overlap * (position < n_bands)
     return heard / heard.sum(0).clamp_min(1e-6), (overlap / overlap.sum(1, keepdim=True)).mT
+
+
+def band_blocks(n_bins: int, bin_hz: float, n_bands: int) -> list[Block]:
+    """The parts of :func:`band_matrices` that are not zero, for evenly spaced bins from 0 Hz.
+
+    Multiplying by these alone takes a quarter of the arithmetic.
+    """
+    blocks, density = [], _bands_per_neper(n_bands)
+    for low_hz, high_hz in pairwise(_BLOCK_EDGES_HZ):
+        first, end = (min(math.ceil(hz / bin_hz), n_bins) for hz in (low_hz, high_hz))
+        low, high = (math.log1p(min(hz, TOP_HZ) / KNEE_HZ) * density for hz in (low_hz, high_hz))
+        reach = math.ceil(bin_hz * density / (low_hz + KNEE_HZ))
+        bands = slice(max(math.floor(low) - reach, 0), min(math.ceil(high) + reach, n_bands))
+        if first < end:
+            blocks.append((slice(first, end), bands))
+    return blocks
 
 
 def _bands_per_neper(n_bands: int) -> float:

@@ -70,9 +70,10 @@ class _Thinned(Prior):
         super().__init__()
         self.prior = prior
         self.matrices = band_matrices(lesson.hz, lesson.bin_hz, prior.n_bands)
+        self.blocks = [(slice(0, len(lesson.hz)), slice(0, prior.n_bands))]
 
     def weigh(self, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
-        weights = self.prior._weigh_bins(power, grid, *self.matrices)
+        weights = self.prior._weigh_bins(power, grid, self.matrices, self.blocks)
         if weights.requires_grad:
             weights.register_hook(_tamed)
         return weights, state
