@@ -90,13 +90,17 @@ NOINLINE void add_outer_products(Frames<Mics> outer, int64_t first, int count,
   UNROLL for (int k = 0; k < N; ++k) {
     UNROLL_ALL for (int e = 0; e < M * M; ++e) chunk[k][e] = Lanes{};
   }
-  const Weight* weight = weights.data;
-  for (int64_t t = first; t < first + count; ++t, weight += weights.frame_stride) {
-    Lanes factors[N];
-    UNROLL for (int k = 0; k < N; ++k) factors[k] = splat(weight[k * weights.source_stride]);
-    UNROLL_ALL for (int e = 0; e < M * M; ++e) {
-      const Lanes entry = in_register(outer.entries(t)[e]);
-      UNROLL for (int k = 0; k < N; ++k) chunk[k][e] += entry * factors[k];
+  // Where the sums do not all fit the registers, a few entries at a time serve every source.
+  constexpr int kGroup = N * M * M + N < kRegisters ? M * M : M;
+  UNROLL for (int group = 0; group < M * M; group += kGroup) {
+    const Weight* weight = weights.data;
+    for (int64_t t = first; t < first + count; ++t, weight += weights.frame_stride) {
+      Lanes factors[N];
+      UNROLL for (int k = 0; k < N; ++k) factors[k] = splat(weight[k * weights.source_stride]);
+      UNROLL_ALL for (int e = 0; e < kGroup; ++e) {
+        const Lanes entry = in_register(outer.entries(t)[group + e]);
+        UNROLL for (int k = 0; k < N; ++k) chunk[k][group + e] += entry * factors[k];
+      }
     }
   }
   UNROLL for (int k = 0; k < N; ++k) {
@@ -114,9 +118,7 @@ template <class Mics, class Weight>
 INLINE void add_whitened_chunk(Mics m, int n, Frames<Mics> z, int64_t first, int count,
                                ChunkWeights<Weight> weights, Matrix<Mics>* sums) {
   if constexpr (kHoldsOuterProducts<Mics>) {
-    if (n == kSourcesAtOnce<Mics>) {
-      return add_outer_products<kSourcesAtOnce<Mics>>(z, first, count, weights, sums);
-    }
+    if (n == Mics::kMost) return add_outer_products<Mics::kMost>(z, first, count, weights, sums);
     for (int k = 0; k < n; ++k, weights.data += weights.source_stride) {
       add_outer_products<1>(z, first, count, weights, sums + k);
     }

@@ -22,7 +22,7 @@ constexpr int kChunk = 64, kCopyChunk = 16;
 template <class Mics>
 constexpr bool kHoldsOuterProducts = Mics::kMost <= 3;
 
-// All sources share one pass over outer products if M² numbers for each fit the registers.
+// The sources' powers share one pass over outer products if M² numbers for each fit the registers.
 template <class Mics, int M = Mics::kMost>
 constexpr int kSourcesAtOnce = M * M * M + M < kRegisters ? M : 1;
 
@@ -47,7 +47,8 @@ struct Frames {
     return *(Complex*)(entries(t) + 2 * mic * (kHoldsOuterProducts<Mics> ? 1 : count));
   }
   INLINE void read(Mics m, int64_t t, Complex* frame) const {
-    UNROLL for (int j = 0; j < m.count; ++j) frame[j] = in_register(at(j, t));
+    frame[0] = in_register(at(0, t));  // Apart, or GCC warns of an array without microphones.
+    UNROLL for (int j = 1; j < m.count; ++j) frame[j] = in_register(at(j, t));
   }
 };
 

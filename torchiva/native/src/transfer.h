@@ -58,7 +58,7 @@ NOINLINE void read_runs(const float* from, int64_t stride, int n_bins, int count
   for (int j = 0; j < count; j += kLanes) {
     Lanes square[kLanes];
     if (n_bins == kLanes && j + kLanes <= count) {
-  UNROLL_ALL for (int i = 0; i < kLanes; ++i) {
+      UNROLL_ALL for (int i = 0; i < kLanes; ++i) {
         square[i] = load(from + i * stride + j);
         prefetch(from, (kLanes + i) * stride + j);
       }

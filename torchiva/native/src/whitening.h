@@ -135,7 +135,7 @@ NOINLINE void filter_to_outer_products(Mics m, const Matrix<Mics> matrix, Frames
   for (int64_t t = 0; t < x.count; ++t) {
     Complex frame[Mics::kMost], z[Mics::kMost];
     x.read(m, t, frame);
-  UNROLL for (int i = 0; i < m.count; ++i) {
+    UNROLL for (int i = 0; i < m.count; ++i) {
       z[i] = filtered(m, matrix[i], frame);
       x.entries(t)[diagonal_entry(m, i)] = norm(z[i]);
       UNROLL for (int j = 0; j < i; ++j) {
