@@ -87,7 +87,7 @@ def print_runtimes(mixtures: dict[int, torch.Tensor], args: argparse.Namespace) 
                 (name, n_iter): functools.partial(make(n_iter, backend=backend), X)
                 for (name, make), n_iter in itertools.product(PAPER_METHODS.items(), (1, 30))
             }
-            repeats = args.repeats * (1 if backend == "reference" else 10)
+            repeats = args.repeats * (1 if backend == "reference" else 3)
             taken = timing.compare(calls, repeats, args.device)
             each = {name: (taken[name, 30] - taken[name, 1]) / 29 for name in PAPER_METHODS}
             relative = [seconds / each["FastIVA"] for seconds in each.values()]

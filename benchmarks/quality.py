@@ -1,6 +1,6 @@
 """How well the default separates, beside the peers: ``python -m benchmarks.quality``.
 
-The peers need about an hour for all suites, so their scores are cached, and only ``--run-peers``
+The peers need several hours for all suites, so their scores are cached, and only ``--run-peers``
 works out missing ones.
 """
 

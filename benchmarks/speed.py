@@ -26,17 +26,21 @@ def against_peers(args: argparse.Namespace) -> None:
     """FasterIVA and the peers, on one item and on a batch.
 
     At batch 16 the slow contenders would take many minutes. Unless ``--full`` is given, only the
-    PyPI method that won at batch 1 is timed there. Any peer may also run item by item.
+    winner of batch 1 runs there, item by item, and once the best PyPI method on the whole batch.
     """
     alone, batched = {}, {}
     for n_mics in args.mics:
-        X = random_spectrum(1, n_mics).to(args.device)
+        item, X = (random_spectrum(batch, n_mics).to(args.device) for batch in (1, 16))
         pypi = tuple(peer for peer in PYPI_PEERS if peer.takes(n_mics))
-        alone[n_mics] = _contest(X, pypi + NUMPY_PEERS, args.repeats, reference=True)
-        peers = pypi + NUMPY_PEERS if args.full else [min(pypi, key=alone[n_mics].__getitem__)]
-        X = random_spectrum(16, n_mics).to(args.device)
-        batched[n_mics] = _contest(X, peers, args.repeats if args.full else 1, reference=args.full)
-        batched[n_mics]["fastest peer of batch 1, item by item"] = 16 * _fastest_peer(alone[n_mics])
+        peers = pypi + NUMPY_PEERS
+        alone[n_mics] = _contest(item, peers, args.repeats)
+        if args.full:
+            batched[n_mics] = _contest(X, peers, args.repeats)
+        else:
+            winner = min(peers, key=alone[n_mics].__getitem__)
+            batched[n_mics] = _against_a_loop(X, winner, args.repeats)
+            best_batched = min(pypi, key=alone[n_mics].__getitem__)
+            batched[n_mics]["best PyPI peer, whole batch"] = best_batched.timer(X)()
     for batch, taken in ((1, alone), (16, batched)):
         names = dict.fromkeys(name for column in taken.values() for name in column)
         rows: list[list[object]] = [
@@ -123,17 +127,27 @@ def _ours(device: torch.device) -> str:
     return f"**FasterIVA, {timing.fast_backend(device)}**"
 
 
-def _contest(
-    X: torch.Tensor, peers: Sequence[Peer], repeats: int, *, reference: bool
-) -> dict[Peer | str, float]:
+def _our_calls(X: torch.Tensor) -> dict[str, Callable[[], object]]:
     in_memory_order = torch.view_as_real(X.mT)
-    calls: dict[str, Callable[[], object]] = {
+    return {
         _ours(X.device): functools.partial(_layer(X.device), X),
         FLOOR: lambda: [in_memory_order.sum() for _ in range(N_ITER)],
     }
-    if reference:
-        slow = torchiva.FasterIVA(N_ITER, backend="reference")
-        calls["FasterIVA, reference"] = functools.partial(slow, X)
+
+
+def _against_a_loop(X: torch.Tensor, peer: Peer, repeats: int) -> dict[Peer | str, float]:
+    """The peer is timed on the first item, as if every item were as warm in the cache."""
+    one_item = peer.timer(X[:1])
+    timers: dict[Peer | str, Callable[[], float]] = {
+        "fastest peer, item by item": lambda: len(X) * one_item()
+    }
+    timers.update({name: timing.timer(call, X.device) for name, call in _our_calls(X).items()})
+    return timing.best_of(timers, repeats)
+
+
+def _contest(X: torch.Tensor, peers: Sequence[Peer], repeats: int) -> dict[Peer | str, float]:
+    reference = torchiva.FasterIVA(N_ITER, backend="reference")
+    calls = _our_calls(X) | {"FasterIVA, reference": functools.partial(reference, X)}
     timers: dict[Peer | str, Callable[[], float]] = {peer: peer.timer(X) for peer in peers}
     timers.update({name: timing.timer(call, X.device) for name, call in calls.items()})
     return timing.best_of(timers, repeats)
@@ -149,7 +163,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (all)")
     parser.add_argument("--mics", nargs="+", type=int, default=[2, 3, 4, 6, 8])
     parser.add_argument("--full", action="store_true", help="time every contender at batch 16")
-    timing.add_timing_options(parser, repeats=3)
+    timing.add_timing_options(parser, repeats=5)
     scenes.add_data_option(parser)
     args = parser.parse_args(argv)
     if unknown := set(args.parts) - set(PARTS):

@@ -13,6 +13,8 @@ import torch
 
 Key = TypeVar("Key")
 
+LEAST_SECONDS = 0.1
+
 
 def add_device_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", type=torch.device, default="cpu", help="cpu, cuda, cuda:1, ...")
@@ -62,8 +64,19 @@ def best_of(timers: Mapping[Key, Callable[[], float]], repeats: int = 5) -> dict
 
 
 def timer(call: Callable[[], object], device: torch.device | str = "cpu") -> Callable[[], float]:
-    """Turn a call into a timer for `best_of`."""
-    return lambda: seconds(call, device)
+    """Turn a call into a timer for `best_of`.
+
+    A short call is repeated for `LEAST_SECONDS` and gives its mean, so that it meets the machine's
+    noise as a long one does: one sample would be a lottery, and the least of many would flatter.
+    """
+
+    def mean_seconds() -> float:
+        taken = [seconds(call, device)]
+        while sum(taken) < LEAST_SECONDS:
+            taken.append(seconds(call, device))
+        return sum(taken) / len(taken)
+
+    return mean_seconds
 
 
 def compare(

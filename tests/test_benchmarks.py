@@ -164,13 +164,15 @@ def test_quality_command_without_data(tmp_path, capsys):
 
 @pytest.mark.usefixtures("kernel")
 def test_speed_ratio_is_against_the_fastest_peer(monkeypatch, capsys):
-    def taken(timers, repeats):
-        return {name: 2.0 + len(name.method) if isinstance(name, Peer) else 0.5 for name in timers}
+    def peer_timer(peer, X):
+        return lambda: (2.0 + len(peer.method)) * len(X) ** 0.5
 
-    monkeypatch.setattr(Peer, "timer", lambda *_: None)
-    monkeypatch.setattr(timing, "best_of", taken)
+    monkeypatch.setattr(Peer, "timer", peer_timer)
+    monkeypatch.setattr(timing, "timer", lambda *_: lambda: 0.5)
     speed.main(["peers", "--mics", "2"])
-    assert cells(capsys.readouterr().out, "**times the fastest peer**") == ["8.0"]
+    ratios = [line for line in capsys.readouterr().out.splitlines() if "**times the" in line]
+    # IP takes 4 s alone. A batch of 16 takes it 16 s, which beats 64 s item by item.
+    assert [cells(line, "**times the fastest peer**") for line in ratios] == [["8.0"], ["32.0"]]
 
 
 @pytest.mark.usefixtures("kernel")
