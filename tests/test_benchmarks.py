@@ -101,6 +101,12 @@ def test_timers_take_turns_and_the_warm_up_does_not_count():
     assert timing.best_of(dict.fromkeys("ab", lambda: next(readings)), 2) == {"a": 5, "b": 3}
 
 
+def test_a_short_call_is_timed_by_its_mean(monkeypatch):
+    readings = iter([0.01, 0.06, 0.05, 9.0])
+    monkeypatch.setattr(timing, "seconds", lambda *_: next(readings))
+    assert timing.timer(print)() == pytest.approx(0.04)
+
+
 def test_saved_bytes_counts_a_storage_once():
     x = torch.ones(1000, requires_grad=True)
     assert timing.saved_bytes(lambda: (x * x).sin()) == 2 * 4000

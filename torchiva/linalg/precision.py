@@ -84,4 +84,6 @@ torch.library.register_autograd("torchiva::matmul", _backward, setup_context=_sa
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """``a @ b`` for ``(..., n, k)`` and ``(..., k, m)``, in the full precision of their dtype."""
-    return torch.ops.torchiva.matmul(a, b)
+    if a.requires_grad or b.requires_grad or torch.compiler.is_compiling():
+        return torch.ops.torchiva.matmul(a, b)
+    return _forward(a, b)  # The operator's dispatch takes longer than a small product.

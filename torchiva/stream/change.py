@@ -8,7 +8,7 @@ talking. After a move, what the old ones leave unexplained is alike from one blo
 import torch
 from torch import Tensor
 
-_THRESHOLD = 0.15
+_THRESHOLD = 0.13
 # Few old signatures explain little, so what they leave is alike even if nobody has moved.
 _ALLOWANCE = 1.2
 # Copes with signatures that are all the same, as dual mono gives.
