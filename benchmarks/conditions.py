@@ -42,11 +42,12 @@ def gain_on_telephone(scene: Scene) -> float:
     return default_gain(Scene(scene.name, x + _noise_like(x, -40), references))
 
 
-def gain_after_silence(scene: Scene, seconds: int = 10) -> float:
-    n_zeros = seconds * SAMPLE_RATE
-    x = torch.nn.functional.pad(scene.mixture, (n_zeros, 0))
+def gain_after_pause(scene: Scene, seconds: int, noise_db: float = -np.inf) -> float:
+    n_quiet = seconds * SAMPLE_RATE
+    noise = torch.randn(scene.n_mics, n_quiet, generator=torch.Generator().manual_seed(0))
+    x = torch.cat([noise * scene.mixture.std() * 10 ** (noise_db / 20), scene.mixture], dim=-1)
     y = torchiva.separate(x, SAMPLE_RATE, n_src=scene.n_src)
-    return scoring.gains(scene, y[:, n_zeros:]).sdr
+    return scoring.gains(scene, y[:, n_quiet:]).sdr
 
 
 def default_gain(scene: Scene, n_fft: int | None = None) -> float:
@@ -61,7 +62,8 @@ CONDITIONS: dict[str, Callable[[Scene], float]] = {
     "48 kHz, hiss above 8 kHz": functools.partial(gain_at_rate, sample_rate=48000, hiss_db=-20),
     "96 kHz, hiss above 8 kHz": functools.partial(gain_at_rate, sample_rate=96000, hiss_db=-20),
     "telephone band at 16 kHz": gain_on_telephone,
-    "after 10 s of digital silence": gain_after_silence,
+    "after 10 s of digital silence": functools.partial(gain_after_pause, seconds=10),
+    "after 20 s of noise alone": functools.partial(gain_after_pause, seconds=20, noise_db=-30),
 }
 
 

@@ -58,7 +58,7 @@ def test_the_papers_methods_match_the_reference_figures(suite, name):
         ("paper3", 9.3),
         ("wide2", 12.0),
         ("over2x4", 9.0),
-        # From here on, the best peer's gain in benchmarks.quality, rounded up.
+        # From here on, at least the best peer's gain in benchmarks.quality.
         ("over2x8", 9.0),
         ("four", 7.5),
         ("linear2", 5.1),

@@ -113,7 +113,7 @@ def test_lowered_matmul_precision_leaves_the_solver_alone(torch_backend, device)
 def short_default():
     """The default recipe with one iteration a stage, which traces sooner."""
     stages = [Stage(**{**vars(stage), "n_iter": 1}) for stage in default_iva().stages]
-    return IVA(stages, sort=True)
+    return IVA(stages, sort=True, skip_pauses=True)
 
 
 TRACED = {

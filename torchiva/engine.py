@@ -73,8 +73,8 @@ class Engine(Protocol):
     def invert(self, demixing: Tensor, ref_mic: int, /) -> tuple[Tensor, Tensor, Tensor]:
         """W Q, its inverse ``(B, F, M, N)``, and W Q back-projected on to ``ref_mic``."""
 
-    def apply(self, demixing: Tensor, /) -> Tensor:
-        """Filter the raw mixture: ``(B, N, F, T)``."""
+    def apply(self, demixing: Tensor, other: Tensor | None = None, /) -> Tensor:
+        """Filter the raw mixture, or an ``other`` of its shape and lengths: ``(B, N, F, T)``."""
 
 
 class DirectEngine:
@@ -82,7 +82,7 @@ class DirectEngine:
 
     def __init__(self, mixture: Tensor, grid: Grid, solvers: Solvers) -> None:
         self.grid, self.solvers = grid, solvers
-        self._mixture = grid.masked(mixture.transpose(1, 2)).contiguous()
+        self._mixture = self._by_bin(mixture)
         self._frames = mixture.shape[-1] if grid.lengths is None else grid.lengths.view(-1, 1, 1, 1)
         self._whitening = Whitening(self._mixture, self._frames, solvers)
         self._whitened = self._whitening.whitened
@@ -140,8 +140,12 @@ class DirectEngine:
             projected = projected + missing / n_src
         return separating, spreading, projected
 
-    def apply(self, demixing: Tensor) -> Tensor:
-        return matmul(demixing, self._mixture).transpose(1, 2)
+    def apply(self, demixing: Tensor, other: Tensor | None = None) -> Tensor:
+        mixture = self._mixture if other is None else self._by_bin(other)
+        return matmul(demixing, mixture).transpose(1, 2)
+
+    def _by_bin(self, mixture: Tensor) -> Tensor:
+        return self.grid.masked(mixture.transpose(1, 2)).contiguous()
 
     def _covariances(self, weights: Tensor, band: int | None) -> Tensor:
         return self.weighted_sums(self.grid.masked(weights) / self._frames, band)

@@ -30,6 +30,8 @@ class IVA(nn.Module):
             the strongest ``"principal"`` components. With as many sources as microphones there
             is nothing to pick, and ``"principal"`` is ``"whitened"``, which separates better.
         sort: Put the loudest source first. Otherwise the order is arbitrary.
+        skip_pauses: Fit the filters without the frames that hold only steady noise, which
+            mislead every prior but Laplace. Those frames are still filtered.
         checkpoint: Keep only the small matrices between iterations, and run each iteration
             again in backward.
         grad_iters: Backpropagate through this many last iterations only; None is all.
@@ -53,6 +55,7 @@ class IVA(nn.Module):
         backend: str = "auto",
         start: str = "whitened",
         sort: bool = False,
+        skip_pauses: bool = False,
         checkpoint: bool = False,
         grad_iters: int | None = None,
     ) -> None:
@@ -73,12 +76,8 @@ class IVA(nn.Module):
                     "on `tol` may never run. Drop one of the two."
                 )
         self.n_src, self.ref_mic, self.backend = n_src, ref_mic, backend
-        self.start, self.sort, self.checkpoint, self.grad_iters = (
-            start,
-            sort,
-            checkpoint,
-            grad_iters,
-        )
+        self.start, self.sort, self.skip_pauses = start, sort, skip_pauses
+        self.checkpoint, self.grad_iters = checkpoint, grad_iters
         self._stages = stages
         self._register_priors()
 
@@ -179,9 +178,8 @@ class IVA(nn.Module):
             frames = frames.reshape(-1).to(spectra.device)
         mixture = spectra.reshape(-1, n_mics, n_bins, n_frames)
         start = "whitened" if self.start == "principal" and n_src == n_mics else self.start
-        plan = Plan(
-            self.stages, n_src, self.ref_mic, start, self.sort, self.checkpoint, self.grad_iters
-        )
+        options = self.sort, self.checkpoint, self.grad_iters, self.skip_pauses
+        plan = Plan(self.stages, n_src, self.ref_mic, start, *options)
         return mixture, Grid.of(mixture, frames, sample_rate), plan
 
     def _run(

@@ -29,4 +29,12 @@ def default_iva(
     ]
     if prior is not None:
         stages.append(Stage("ip2", 3, prior, normalize=True))
-    return IVA(stages, n_src=n_src, ref_mic=ref_mic, backend=backend, start="principal", sort=True)
+    return IVA(
+        stages,
+        n_src=n_src,
+        ref_mic=ref_mic,
+        backend=backend,
+        start="principal",
+        sort=True,
+        skip_pauses=True,
+    )

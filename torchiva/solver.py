@@ -19,6 +19,7 @@ from .engine import Engine
 from .grid import Grid
 from .limiter import GradientLimiter
 from .linalg import SWEEPS, identity_like, inner, product, squared_magnitude, unit_rows
+from .pauses import without_pauses
 from .priors import Gauss, GeneralizedGauss, Laplace
 from .priors.base import State
 from .repair import repair
@@ -40,6 +41,7 @@ class Plan:
     sort: bool
     checkpoint: bool
     grad_iters: int | None
+    skip_pauses: bool = False
 
 
 class Outcome(NamedTuple):
@@ -62,7 +64,7 @@ def solve(
     if backend == "native" and init is None and _kernel_runs_alone(plan):
         return _solve_in_kernel(mixture, grid, plan, keep)
 
-    engine = make_engine(backend, mixture, grid)
+    engine = _engine_for(mixture, grid, plan, backend)
     demixing = _start(engine, plan, init)
     remaining, limit = sum(stage.n_iter for stage in plan.stages), GradientLimiter()
     history: list[Sequence[Tensor]] = []
@@ -98,14 +100,15 @@ def solve(
         order = _loudest_first(demixing, spreading, plan.ref_mic)
         separating, projected = (x.take_along_dim(order, -2) for x in (separating, projected))
         spreading = spreading.take_along_dim(order.mT, -1)
-    return Outcome(engine.apply(projected), projected, separating, spreading, history, iterations)
+    sources = engine.apply(projected, mixture if plan.skip_pauses else None)
+    return Outcome(sources, projected, separating, spreading, history, iterations)
 
 
 def cost_curve(
     mixture: Tensor, grid: Grid, plan: Plan, backend: str, history: list[Sequence[Tensor]]
 ) -> Tensor:
     """``Σ E[G] - Σ log |det W|`` along the path of a finished solve, ``(B, iterations)``."""
-    engine = make_engine(backend, mixture, grid)
+    engine = _engine_for(mixture, grid, plan, backend)
     costs = [mixture.real.new_zeros(len(mixture), 0)]
     for stage, path in zip(plan.stages, history, strict=True):
         state: State = ()
@@ -114,6 +117,11 @@ def cost_curve(
             volume = torch.linalg.slogdet(product(demixing, demixing.mH)).logabsdet.sum(1) / 2
             costs.append((cost - volume).unsqueeze(-1))
     return torch.cat(costs, dim=-1)
+
+
+def _engine_for(mixture: Tensor, grid: Grid, plan: Plan, backend: str) -> Engine:
+    fitted = without_pauses(mixture, grid) if plan.skip_pauses else mixture
+    return make_engine(backend, fitted, grid)
 
 
 def _start(engine: Engine, plan: Plan, init: Tensor | None) -> Tensor:
@@ -192,7 +200,7 @@ def _loudest_first(demixing: Tensor, spreading: Tensor, ref_mic: int) -> Tensor:
 
 def _kernel_runs_alone(plan: Plan) -> bool:
     """Whether the kernel can run the whole plan without coming back to Python."""
-    return not plan.sort and all(
+    return not (plan.sort or plan.skip_pauses) and all(
         type(stage.prior) in (Laplace, Gauss, GeneralizedGauss)
         and stage.tol is None
         and not stage.repair

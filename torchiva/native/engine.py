@@ -47,11 +47,18 @@ class NativeEngine:
 
     def estimates(self, demixing: Tensor) -> Tensor:
         """W Z ``(B, N, F, T)``."""
-        return self._filter(demixing, whitened=True)
+        return self._filter(demixing, self._batch, whitened=True)
 
-    def apply(self, demixing: Tensor) -> Tensor:
-        """Filter the raw mixture: ``(B, N, F, T)``."""
-        return self._filter(demixing, whitened=False)
+    def apply(self, demixing: Tensor, other: Tensor | None = None) -> Tensor:
+        """Filter the raw mixture, or an ``other`` of its shape and lengths: ``(B, N, F, T)``."""
+        batch = self._batch
+        if other is not None:
+            shape = tuple(batch.mixture.shape)
+            batch = Batch(
+                checked("the other mixture", other, torch.complex64, shape), batch.lengths
+            )
+            batch.description.state = self._batch.description.state
+        return self._filter(demixing, batch, whitened=False)
 
     def power(self, demixing: Tensor, band: int | None) -> Tensor:
         """The mean of ``|W Z|²`` over bands of 1, 16 or all bins, ``(B, N, bands, T)``."""
@@ -111,10 +118,10 @@ class NativeEngine:
         self._batch.call("factor", interface.FACTORS[name], result.data_ptr())
         return result
 
-    def _filter(self, demixing: Tensor, whitened: bool) -> Tensor:
+    def _filter(self, demixing: Tensor, batch: Batch, whitened: bool) -> Tensor:
         demixing, n_src = self._rows(demixing)
-        sources = self._batch.new_sources(n_src)
-        self._batch.call("filter", n_src, demixing.data_ptr(), whitened, strided(sources))
+        sources = batch.new_sources(n_src)
+        batch.call("filter", n_src, demixing.data_ptr(), whitened, strided(sources))
         return sources
 
     def _rows(self, demixing: Tensor) -> tuple[Tensor, int]:

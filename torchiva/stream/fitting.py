@@ -1,5 +1,6 @@
 """Finds filters for remembered blocks, afresh or from the last solution."""
 
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,7 +26,9 @@ class Fitter:
     """Runs the whole layer for a cold start, and a little of its last stage for a warm one."""
 
     def __init__(self, iva: IVA, sample_rate: float) -> None:
-        self._cold, self._sample_rate = iva, sample_rate
+        self._cold, self._sample_rate = copy(iva), sample_rate
+        # The stream has left the pauses out already, and made the other blocks equally loud.
+        self._cold.skip_pauses = False
         stage = replace(iva.stages[-1], n_iter=_WARM_ITERATIONS, repair=False)
         self._warm = IVA([stage], n_src=iva.n_src, ref_mic=iva.ref_mic, backend=iva.backend)
 
