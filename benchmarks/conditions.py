@@ -1,4 +1,4 @@
-"""The default on other frames, lengths and bandwidths: ``python -m benchmarks.conditions``."""
+"""The default on other frames, lengths, bands and pauses: ``python -m benchmarks.conditions``."""
 
 import argparse
 import functools
@@ -44,8 +44,8 @@ def gain_on_telephone(scene: Scene) -> float:
 
 def gain_after_pause(scene: Scene, seconds: int, noise_db: float = -np.inf) -> float:
     n_quiet = seconds * SAMPLE_RATE
-    noise = torch.randn(scene.n_mics, n_quiet, generator=torch.Generator().manual_seed(0))
-    x = torch.cat([noise * scene.mixture.std() * 10 ** (noise_db / 20), scene.mixture], dim=-1)
+    x = torch.nn.functional.pad(scene.mixture, (n_quiet, 0))
+    x = x + _noise_like(x, noise_db) * (scene.mixture.std() / x.std())
     y = torchiva.separate(x, SAMPLE_RATE, n_src=scene.n_src)
     return scoring.gains(scene, y[:, n_quiet:]).sdr
 
@@ -63,7 +63,10 @@ CONDITIONS: dict[str, Callable[[Scene], float]] = {
     "96 kHz, hiss above 8 kHz": functools.partial(gain_at_rate, sample_rate=96000, hiss_db=-20),
     "telephone band at 16 kHz": gain_on_telephone,
     "after 10 s of digital silence": functools.partial(gain_after_pause, seconds=10),
-    "after 20 s of noise alone": functools.partial(gain_after_pause, seconds=20, noise_db=-30),
+    "more noise": functools.partial(gain_after_pause, seconds=0, noise_db=-30),
+    "more noise, and 20 s of it first": functools.partial(
+        gain_after_pause, seconds=20, noise_db=-30
+    ),
 }
 
 

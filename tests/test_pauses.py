@@ -6,7 +6,7 @@ from helpers import error, spectra
 
 from torchiva import AuxIVA, priors
 from torchiva.grid import Grid
-from torchiva.pauses import find_pauses
+from torchiva.pauses import find_pauses, without_pauses
 
 
 def with_pause(level=1.0):
@@ -16,7 +16,7 @@ def with_pause(level=1.0):
 
 
 def pauses(mixture, lengths=None):
-    return find_pauses(mixture, Grid.of(mixture, lengths, 16000)).flatten().tolist()
+    return find_pauses(mixture, Grid.of(mixture, lengths, 16000))[0].flatten().tolist()
 
 
 @pytest.mark.parametrize("level", [1e-9, 1.0, 32768.0])
@@ -43,6 +43,12 @@ def test_the_filters_ignore_the_pause_and_apply_to_it(backend, device):
     def solve(signal, **options):
         return AuxIVA(5, "ip2", prior=priors.Gauss(), backend=backend, **options).solve(signal)
 
-    solution, expected = solve(mixture, skip_pauses=True), solve(talk.to(device)).apply(mixture)
+    solution, expected = solve(mixture, skip_pauses=True), solve(mixture[..., :60]).apply(mixture)
     assert error(solution.sources, expected) < 1e-2
     assert error(solution.sources[..., 60:], expected[..., 60:]) < 1e-2
+
+
+def test_a_small_share_of_pauses_stays():
+    mixture = with_pause()[..., :46]
+    assert any(pauses(mixture))
+    assert torch.equal(without_pauses(mixture, Grid.of(mixture, None, 16000)), mixture)

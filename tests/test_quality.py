@@ -74,7 +74,8 @@ def test_the_default_reaches_its_target(suite, name, least):
 @pytest.mark.parametrize("condition", [c for c in conditions.CONDITIONS if c != "16 kHz"])
 def test_the_default_holds_in_other_conditions(suite, condition):
     some = suite("paper2")[1::8]
-    usual = np.mean([conditions.default_gain(scene) for scene in some])
+    yardstick = "more noise" if condition.startswith("more noise, ") else "16 kHz"
+    usual = np.mean([conditions.CONDITIONS[yardstick](scene) for scene in some])
     assert np.mean([conditions.CONDITIONS[condition](scene) for scene in some]) > usual - 1
 
 

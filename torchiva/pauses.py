@@ -12,17 +12,23 @@ from .priors.banded import SPEECH_HZ
 
 _N_BANDS = 16
 _QUIETEST_PART = 10  # A band's floor is the level that one frame in this many stays under.
+_TALK_PER_PAUSE = 6
 _ABOVE_FLOOR = 2.0
 _OF_MEAN_ENERGY = 0.25  # Louder frames are no pause, however steady the sound is.
 
 
 def without_pauses(mixture: Tensor, grid: Grid) -> Tensor:
-    """``mixture`` ``(B, M, F, T)`` with digital silence in its pauses, which the solver ignores."""
-    return mixture * ~find_pauses(mixture, grid)
+    """``mixture`` ``(B, M, F, T)`` with digital silence, which the solver ignores, in its pauses.
+
+    A small share of pauses stays: it does no harm, and teaches large arrays the noise.
+    """
+    pauses, talk = find_pauses(mixture, grid)
+    many = _TALK_PER_PAUSE * pauses.sum(-1, keepdim=True) > talk.sum(-1, keepdim=True)
+    return mixture * ~(pauses & many)
 
 
-def find_pauses(mixture: Tensor, grid: Grid) -> Tensor:
-    """True ``(B, 1, 1, T)`` in the quiet frames whose bands are all near their floor."""
+def find_pauses(mixture: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Masks ``(B, 1, 1, T)`` of the quiet frames near the noise floor, and of all other sound."""
     n_heard = min(round(SPEECH_HZ[1] / grid.bin_hz) + 1, grid.n_bins)
     width = max(n_heard // _N_BANDS, 1)
     heard = mixture.detach().resolve_conj()[:, :, : n_heard // width * width]
@@ -38,4 +44,5 @@ def find_pauses(mixture: Tensor, grid: Grid) -> Tensor:
     ranked = torch.where(sounds, power, torch.inf).sort(-1).values
     floor = ranked.gather(-1, (count // _QUIETEST_PART).expand(-1, -1, power.shape[2], -1))
     excess = (power / (floor + 1e-9 * mean_energy)).mean(2, keepdim=True)
-    return sounds & (excess < _ABOVE_FLOOR) & (energy < _OF_MEAN_ENERGY * mean_energy)
+    quiet = (excess < _ABOVE_FLOOR) & (energy < _OF_MEAN_ENERGY * mean_energy)
+    return sounds & quiet, sounds & ~quiet
