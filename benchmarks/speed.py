@@ -21,24 +21,27 @@ NUMPY_PEERS = (
 )
 FLOOR = "floor: one read of the input per iteration"
 
+Timers = dict[Peer | str, Callable[[], float]]
+
 
 def against_peers(args: argparse.Namespace) -> None:
     """FasterIVA and the peers, on one item and on a batch.
 
-    At batch 16 the slow contenders would take many minutes. Unless ``--full`` is given, only the
-    winner of batch 1 runs there, item by item, and once the best PyPI method on the whole batch.
+    At batch 16 the winner of batch 1 runs item by item. The slow contenders would take many minutes
+    there, so unless ``--full`` is given, only the best PyPI method takes the whole batch, once.
     """
     alone, batched = {}, {}
     for n_mics in args.mics:
         item, X = (random_spectrum(batch, n_mics).to(args.device) for batch in (1, 16))
         pypi = tuple(peer for peer in PYPI_PEERS if peer.takes(n_mics))
         peers = pypi + NUMPY_PEERS
-        alone[n_mics] = _contest(item, peers, args.repeats)
+        alone[n_mics] = _contest(item, _slow_timers(item, peers), args.repeats)
+
+        winner = min(peers, key=alone[n_mics].__getitem__)
+        batched[n_mics] = _contest(X, _item_by_item(X, winner), args.repeats)
         if args.full:
-            batched[n_mics] = _contest(X, peers, args.repeats)
+            batched[n_mics] |= _contest(X, _slow_timers(X, peers), args.repeats)
         else:
-            winner = min(peers, key=alone[n_mics].__getitem__)
-            batched[n_mics] = _against_a_loop(X, winner, args.repeats)
             best_batched = min(pypi, key=alone[n_mics].__getitem__)
             batched[n_mics]["best PyPI peer, whole batch"] = best_batched.timer(X)()
     for batch, taken in ((1, alone), (16, batched)):
@@ -127,30 +130,25 @@ def _ours(device: torch.device) -> str:
     return f"**FasterIVA, {timing.fast_backend(device)}**"
 
 
-def _our_calls(X: torch.Tensor) -> dict[str, Callable[[], object]]:
-    in_memory_order = torch.view_as_real(X.mT)
-    return {
-        _ours(X.device): functools.partial(_layer(X.device), X),
-        FLOOR: lambda: [in_memory_order.sum() for _ in range(N_ITER)],
-    }
+def _slow_timers(X: torch.Tensor, peers: Sequence[Peer]) -> Timers:
+    reference = functools.partial(torchiva.FasterIVA(N_ITER, backend="reference"), X)
+    timers: Timers = {peer: peer.timer(X) for peer in peers}
+    return timers | {"FasterIVA, reference": timing.timer(reference, X.device)}
 
 
-def _against_a_loop(X: torch.Tensor, peer: Peer, repeats: int) -> dict[Peer | str, float]:
+def _item_by_item(X: torch.Tensor, peer: Peer) -> Timers:
     """The peer is timed on the first item, as if every item were as warm in the cache."""
     one_item = peer.timer(X[:1])
-    timers: dict[Peer | str, Callable[[], float]] = {
-        "fastest peer, item by item": lambda: len(X) * one_item()
+    return {"fastest peer, item by item": lambda: len(X) * one_item()}
+
+
+def _contest(X: torch.Tensor, rivals: Timers, repeats: int) -> dict[Peer | str, float]:
+    in_memory_order = torch.view_as_real(X.mT)
+    ours: Timers = {
+        _ours(X.device): timing.timer(functools.partial(_layer(X.device), X), X.device),
+        FLOOR: timing.timer(lambda: [in_memory_order.sum() for _ in range(N_ITER)], X.device),
     }
-    timers.update({name: timing.timer(call, X.device) for name, call in _our_calls(X).items()})
-    return timing.best_of(timers, repeats)
-
-
-def _contest(X: torch.Tensor, peers: Sequence[Peer], repeats: int) -> dict[Peer | str, float]:
-    reference = torchiva.FasterIVA(N_ITER, backend="reference")
-    calls = _our_calls(X) | {"FasterIVA, reference": functools.partial(reference, X)}
-    timers: dict[Peer | str, Callable[[], float]] = {peer: peer.timer(X) for peer in peers}
-    timers.update({name: timing.timer(call, X.device) for name, call in calls.items()})
-    return timing.best_of(timers, repeats)
+    return timing.best_of(rivals | ours, repeats)
 
 
 def _fastest_peer(taken: dict[Peer | str, float]) -> float:
