@@ -117,6 +117,7 @@ def short_default():
 
 
 TRACED = {
+    "evd": (lambda: FasterIVA(2), 2),
     "evd, 3 microphones": (lambda: FasterIVA(1), 3),
     "hybrid, neural": (lambda: LAYERS["hybrid"](2, prior=SmallNet(), checkpoint=True), 2),
     "fixed point, nmf": (lambda: LAYERS["fixed_point"](1, prior=priors.NMF()), 2),
@@ -126,7 +127,7 @@ TRACED = {
 
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
 def test_inductor_gives_what_eager_gives(device):
-    iva, mixture = FasterIVA(1, backend="tensor"), spectra(batch=(2,)).to(device)
+    iva, mixture = FasterIVA(2, backend="tensor"), spectra(batch=(2,)).to(device)
     assert error(torch.compile(iva, fullgraph=True)(mixture), iva(mixture)) < 1e-3
 
 
