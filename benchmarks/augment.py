@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, default_collate
 
-from benchmarks import scenes, scoring, timing
-from benchmarks.scenes import SAMPLE_RATE, Scene
+from benchmarks.common import scenes, scoring, timing
+from benchmarks.common.scenes import SAMPLE_RATE, Scene
 from torchiva.augment import Remix
-from torchiva.recipe import default_iva
+from torchiva.recipes import default_iva
 from torchiva.stft import STFT
 
 CLIP_SAMPLES = 4 * SAMPLE_RATE

@@ -10,8 +10,8 @@ import torch
 from scipy import signal
 
 import torchiva
-from benchmarks import scenes, scoring, timing
-from benchmarks.scenes import SAMPLE_RATE, Scene
+from benchmarks.common import scenes, scoring, timing
+from benchmarks.common.scenes import SAMPLE_RATE, Scene
 
 FRAME_SIZES = (1024, 2048, 4096, 6144, 8192)
 CLIP_SECONDS = (2, 4, 10)

@@ -15,7 +15,7 @@ import numpy as np
 import pyroomacoustics
 import soundfile
 
-from benchmarks import command, scenes, scoring, timing
+from benchmarks.common import command, scenes, scoring, timing
 
 N_FFT, HOP_LENGTH = 4096, 1024  # The command's own frames at 16 kHz.
 

@@ -11,10 +11,10 @@ from functools import partial
 
 import torch
 
-from benchmarks import timing
-from benchmarks.inputs import random_spectrum
-from benchmarks.peer_process import METHODS, PypiTorchiva
-from benchmarks.tracing import Trace, peak_bytes
+from benchmarks.common import timing
+from benchmarks.common.inputs import random_spectrum
+from benchmarks.common.peer_process import METHODS, PypiTorchiva
+from benchmarks.common.tracing import Trace, peak_bytes
 from torchiva import AuxIVA, FasterIVA, FastIVA, priors
 
 BATCH = 4

@@ -14,7 +14,7 @@ import torch
 from scipy.signal import fftconvolve
 
 import torchiva
-from benchmarks import command, scenes, scoring, timing
+from benchmarks.common import command, scenes, scoring, timing
 
 RATE, WINDOW = scenes.SAMPLE_RATE, scenes.N_SAMPLES
 WINDOWS_PER_MINUTE = 60 * RATE // WINDOW

@@ -14,13 +14,13 @@ import numpy as np
 import torch
 
 import torchiva
-from benchmarks import plots, scenes, scoring, timing
-from benchmarks.methods import PAPER_METHODS, PAPER_N_FFT, paper_separator, source_version
-from benchmarks.peer_quality import separate_waveform
-from benchmarks.peers import Peer
-from benchmarks.scenes import Scene
-from benchmarks.score_cache import cached_gains
-from benchmarks.simulation import paper_scenes
+from benchmarks.common import plots, scenes, scoring, timing
+from benchmarks.common.methods import PAPER_METHODS, PAPER_N_FFT, paper_separator, source_version
+from benchmarks.common.peer_quality import separate_waveform
+from benchmarks.common.peers import Peer
+from benchmarks.common.scenes import Scene
+from benchmarks.common.score_cache import cached_gains
+from benchmarks.common.simulation import paper_scenes
 
 ITERATIONS = (1, 2, 3, 4, 5, 7, 10, 20, 30)
 RACE_SCENES = 12  # The peers are slow, so the race takes about this many, evenly spread.

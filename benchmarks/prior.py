@@ -14,9 +14,9 @@ import torch
 from torchaudio.functional import resample
 
 import torchiva
-from benchmarks import scenes, scoring, simulation, timing
+from benchmarks.common import scenes, scoring, simulation, timing
+from benchmarks.common.scenes import N_SAMPLES, SAMPLE_RATE, Scene
 from benchmarks.quality import Method, measure, print_scores
-from benchmarks.scenes import N_SAMPLES, SAMPLE_RATE, Scene
 from torchiva.priors import Neural
 from torchiva.stft import default_n_fft
 

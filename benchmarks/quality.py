@@ -14,10 +14,10 @@ import numpy as np
 import torch
 
 import torchiva
-from benchmarks import scenes, scoring, timing
-from benchmarks.methods import paper_separator
-from benchmarks.peer_quality import HOP_LENGTH, N_FFT, PEERS, peer_gains
-from benchmarks.scenes import Scene
+from benchmarks.common import scenes, scoring, timing
+from benchmarks.common.methods import paper_separator
+from benchmarks.common.peer_quality import HOP_LENGTH, N_FFT, PEERS, peer_gains
+from benchmarks.common.scenes import Scene
 
 Method = Callable[[Scene], torch.Tensor]
 Scores = dict[str, dict[str, list[float | None]]]  # SDR gains by method and suite; None: not run

@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 import torch
 
 import torchiva
-from benchmarks import memory, scenes, timing
-from benchmarks.inputs import N_BINS, N_FRAMES, random_spectrum, speech_mixture
-from benchmarks.peer_quality import AUXIVA, HOP_LENGTH, N_FFT, separate_waveform
-from benchmarks.peers import Peer
+from benchmarks.common import memory, scenes, timing
+from benchmarks.common.inputs import N_BINS, N_FRAMES, random_spectrum, speech_mixture
+from benchmarks.common.peer_quality import AUXIVA, HOP_LENGTH, N_FFT, separate_waveform
+from benchmarks.common.peers import Peer
+from torchiva.backends import native
 
 N_ITER = 10
 PYPI_PEERS = tuple(Peer("PyPI torchiva", method, N_ITER) for method in ("ISS", "IP", "IP2"))
@@ -167,7 +168,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
     timing.use_threads(1)
-    print(f"{timing.machine_line(args.device)}; kernel: {torchiva.native.status()}")
+    print(f"{timing.machine_line(args.device)}; kernel: {native.status()}")
     for part in args.parts or PARTS:
         PARTS[part](args)
 

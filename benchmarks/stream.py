@@ -16,9 +16,9 @@ import torch
 from matplotlib.figure import Figure
 
 import torchiva
-from benchmarks import scenes, scoring, timing
-from benchmarks.scenes import SAMPLE_RATE, Scene
-from benchmarks.stream_scenes import ROOMS, Setting, excerpt, swapped_seconds
+from benchmarks.common import scenes, scoring, timing
+from benchmarks.common.scenes import SAMPLE_RATE, Scene
+from benchmarks.common.stream_scenes import ROOMS, Setting, excerpt, swapped_seconds
 
 CHUNK = SAMPLE_RATE // 50
 WINDOW_SECONDS = 5

@@ -5,8 +5,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from benchmarks.scenes import DEFAULT_DATA_DIR, has_data, load_suite
-from torchiva import native
+from benchmarks.common.scenes import DEFAULT_DATA_DIR, has_data, load_suite
+from torchiva.backends import native
 
 settings.register_profile(
     "quick",

@@ -9,12 +9,13 @@ import pytest
 import soundfile
 import torch
 
-from benchmarks import memory, paper, quality, scenes, scoring, simulation, speed, timing
-from benchmarks.inputs import random_spectrum
-from benchmarks.peer_quality import AUXIVA, peer_gains, separate_waveform
-from benchmarks.peers import Peer
-from benchmarks.scenes import Scene
-from benchmarks.score_cache import cached_gains
+from benchmarks import paper, quality, speed
+from benchmarks.common import memory, scenes, scoring, simulation, timing
+from benchmarks.common.inputs import random_spectrum
+from benchmarks.common.peer_quality import AUXIVA, peer_gains, separate_waveform
+from benchmarks.common.peers import Peer
+from benchmarks.common.scenes import Scene
+from benchmarks.common.score_cache import cached_gains
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,7 @@ from helpers import LAYERS, error, spectra, waveform
 
 import torchiva
 from torchiva import FasterIVA, priors
-from torchiva.recipe import default_iva
+from torchiva.recipes import default_iva
 
 
 @pytest.mark.parametrize("batch", [(), (1,), (2, 3)])

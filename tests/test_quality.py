@@ -8,9 +8,9 @@ import torch
 
 import torchiva
 from benchmarks import conditions
-from benchmarks.methods import PAPER_METHODS, paper_separator
-from benchmarks.scenes import load_suite
-from benchmarks.scoring import gains
+from benchmarks.common.methods import PAPER_METHODS, paper_separator
+from benchmarks.common.scenes import load_suite
+from benchmarks.common.scoring import gains
 
 pytestmark = pytest.mark.usefixtures("kernel")
 

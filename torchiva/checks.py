@@ -135,6 +135,11 @@ def as_lengths(
     return lengths
 
 
+def length_mask(lengths: Tensor, size: int) -> Tensor:
+    """True at the first ``lengths`` of ``size`` places, shaped ``(..., size)``."""
+    return torch.arange(size, device=lengths.device) < lengths.unsqueeze(-1)
+
+
 def holds_values(tensor: Tensor) -> bool:
     """False while a graph is traced, and for meta, fake and other stand-in tensors."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():

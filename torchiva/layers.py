@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .backends import BACKENDS, NativeDeclined, choose_backend, torch_backend
+from .backends import BACKENDS, NativeDeclined, choose_backend, cost_curve, solve, torch_backend
 from .checks import Lengths, as_lengths, check_choice, check_count, check_positive, check_spectra
-from .grid import DEFAULT_SAMPLE_RATE, Grid
+from .core.loop import STARTS, Plan, Result
+from .priors.grid import DEFAULT_SAMPLE_RATE, Grid
 from .solution import Solution
-from .solver import STARTS, Outcome, Plan, cost_curve, solve
 from .stage import Stage
 
 
@@ -125,25 +125,25 @@ class IVA(nn.Module):
         """
         mixture, grid, plan = self._prepare(spectra, lengths, sample_rate)
         start = None if init is None else _warm_start(init, spectra, plan.n_src)
-        outcome, backend = self._run(mixture, grid, plan, start, keep=True)
+        result, backend = self._run(mixture, grid, plan, start, keep=True)
 
         def unflatten(flat: Tensor) -> Tensor:
             return flat.reshape((*spectra.shape[:-3], *flat.shape[1:]))
 
         zeros = torch.zeros(len(mixture), dtype=torch.int64, device=mixture.device)
-        counts = [zeros + count for count in outcome.iterations]
+        counts = [zeros + count for count in result.iterations]
         switches = [n for n, stage in zip(counts, plan.stages, strict=True) if stage.then]
         return Solution(
-            unflatten(outcome.sources),
-            unflatten(outcome.demixing),
+            unflatten(result.sources),
+            unflatten(result.demixing),
             unflatten(torch.stack(counts, dim=-1)),
             unflatten(switches[0]) if switches else None,
             backend,
-            _separating=unflatten(outcome.separating),
-            _spreading=unflatten(outcome.spreading),
+            _separating=unflatten(result.separating),
+            _mixing=unflatten(result.mixing),
             _ref_mic=plan.ref_mic,
             _mixture=partial(_without_padding, spectra, grid),
-            _cost=partial(cost_curve, mixture, grid, plan, backend, outcome.history),
+            _cost=partial(cost_curve, mixture, grid, plan, backend, result.history),
         )
 
     def backend_for(self, spectra: Tensor) -> str:
@@ -184,7 +184,7 @@ class IVA(nn.Module):
 
     def _run(
         self, mixture: Tensor, grid: Grid, plan: Plan, init: Tensor | None, keep: bool
-    ) -> tuple[Outcome, str]:
+    ) -> tuple[Result, str]:
         others = [*self.parameters(), *([] if init is None else [init])]
         backend = choose_backend(self.backend, mixture, others)
         try:

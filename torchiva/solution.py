@@ -37,7 +37,7 @@ class Solution:
     # Back-projection loses a source that the reference does not hear, so images and warm starts
     # come from the matrices before it.
     _separating: Tensor = field(kw_only=True)
-    _spreading: Tensor = field(kw_only=True)
+    _mixing: Tensor = field(kw_only=True)
     _ref_mic: int = field(kw_only=True)
     _mixture: Callable[[], Tensor] = field(kw_only=True)
     _cost: Callable[[], Tensor] = field(kw_only=True)
@@ -48,15 +48,15 @@ class Solution:
 
         It inverts ``demixing``. A column is zero where the reference does not hear that source.
         """
-        reference = self._spreading[..., self._ref_mic, None, :]
+        reference = self._mixing[..., self._ref_mic, None, :]
         heard = squared_magnitude(reference) > torch.finfo(reference.dtype).tiny
-        return torch.where(heard, self._spreading / torch.where(heard, reference, 1), 0)
+        return torch.where(heard, self._mixing / torch.where(heard, reference, 1), 0)
 
     @cached_property
     def images(self) -> Tensor:
         """Each source at every microphone, ``(..., sources, mics, freq, frames)``."""
         estimates = _filter(self._separating, self._mixture())
-        return estimates.unsqueeze(-3) * self._spreading.transpose(-1, -3).unsqueeze(-1)
+        return estimates.unsqueeze(-3) * self._mixing.transpose(-1, -3).unsqueeze(-1)
 
     @cached_property
     def cost(self) -> Tensor:

@@ -6,8 +6,8 @@ from dataclasses import KW_ONLY, dataclass
 from torch import Tensor
 
 from .checks import check_choice, check_count, check_positive
+from .core.updates import RULES
 from .priors import Laplace
-from .updates import RULES
 
 
 @dataclass(frozen=True)

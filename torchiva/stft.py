@@ -11,8 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .checks import check_choice, check_count, check_positive
-from .grid import length_mask
+from .checks import check_choice, check_count, check_positive, length_mask
 
 Window = str | Tensor | Callable[..., Tensor]
 _Count = TypeVar("_Count", int, Tensor)

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .checks import Lengths, as_lengths, check_finite, check_waveform
-from .grid import length_mask
+from .checks import Lengths, as_lengths, check_finite, check_waveform, length_mask
 from .layers import IVA
-from .recipe import default_iva
+from .recipes import default_iva
 from .stft import STFT, Window, default_n_fft
 
 Audio = TypeVar("Audio", Tensor, np.ndarray)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import Lengths, as_lengths, check_waveform
-from ..grid import Grid
 from ..layers import IVA
+from ..priors.grid import Grid
 from ..solution import Solution
 from ..waveform import Separator, from_numpy
 from .batch import Batch

@@ -142,7 +142,7 @@ class Remix(Augmentation):
         That is one M × M matrix in each bin, so the images themselves are never formed.
         """
         gains = gains.to(spectra.device, torch.float32)[:, None, None]
-        matrices = product(solution._spreading * gains, solution._separating)
+        matrices = product(solution._mixing * gains, solution._separating)
         # The bins are innermost in memory, where whole columns beat many tiny matrix products.
         columns = matrices.permute(3, 0, 2, 1).contiguous().unsqueeze(-1)
         channels = spectra.split(1, dim=1)

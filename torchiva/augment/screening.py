@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..grid import length_mask
+from ..checks import length_mask
 
 # A channel 80 dB below the loudest is dead.
 _DEAD = 1e-4

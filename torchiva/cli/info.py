@@ -14,7 +14,7 @@ def info() -> None:
     import soundfile
     import torch
 
-    from .. import native
+    from ..backends import native
     from ..waveform import Separator
 
     separator = Separator(16000)

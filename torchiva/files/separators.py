@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from .. import layers
-from ..recipe import default_iva
+from ..recipes import default_iva
 from ..waveform import Separator
 from .named import named_device, named_prior
 from .reading import Layout

@@ -7,7 +7,7 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from ..repair import best_match
+from ..linalg import best_match
 
 EXCERPT_SECONDS = 2
 _BLOCK_SECONDS = 0.125

@@ -1,5 +1,6 @@
 """Solvers for batches of small complex matrices, with gradients that stay finite."""
 
+from .assignment import best_match
 from .basics import (
     gram_schmidt,
     identity_like,
@@ -23,6 +24,7 @@ __all__ = [
     "SWEEPS",
     "Reused",
     "Solvers",
+    "best_match",
     "combine",
     "gram",
     "gram_schmidt",

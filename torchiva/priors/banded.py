@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..checks import check_positive
-from ..grid import Grid
 from ..linalg import matmul
 from .base import Prior, State
+from .grid import Grid
 
 SPEECH_HZ = (60.0, 8000.0)
 """Outside this range, a recording says little about who is talking."""

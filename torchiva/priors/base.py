@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from ..grid import DEFAULT_SAMPLE_RATE, Grid
 from ..linalg import squared_magnitude
+from .grid import DEFAULT_SAMPLE_RATE, Grid
 
 State = tuple[Tensor, ...]
 

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from ..checks import check_positive
-from ..grid import Grid
 from .base import Prior, State, floored
+from .grid import Grid
 
 
 class PowerLaw(Prior):

@@ -5,9 +5,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, relu
 
 from ..checks import check_count, check_positive
-from ..grid import Grid
 from ..linalg import matmul
 from .base import Prior, State
+from .grid import Grid
 from .warping import Block, band_blocks, band_matrices
 
 _FLOOR = 1e-3  # Powers have unit mean; the network sees nothing below this.

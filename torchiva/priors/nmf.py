@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..checks import check_count
-from ..grid import Grid
 from ..linalg import matmul
 from .base import Prior, State
+from .grid import Grid
 
 # A prime, so that the table does not repeat in step with bins or bases.
 _TABLE_SIZE = 8191

@@ -6,9 +6,8 @@ An output *leads* a block by as much as it holds more than an equal share of it.
 import torch
 from torch import Tensor
 
-from ..linalg import matmul, squared_magnitude
+from ..linalg import best_match, matmul, squared_magnitude
 from ..linalg.basics import TINY
-from ..repair import best_match
 from .framing import BLOCK_FRAMES
 
 # An output that holds only the echoes of another's talker stays below this lead.

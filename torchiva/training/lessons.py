@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..layers import IVA
 from ..priors.warping import band_position
-from ..recipe import default_iva
+from ..recipes import default_iva
 from ..stage import Stage
 from ..stft import STFT
 from .mixtures import draw_mixtures

@@ -5,12 +5,13 @@ from itertools import permutations
 import torch
 from torch import Tensor, nn
 
-from ..grid import Grid
+from ..backends import solve
+from ..core.loop import Plan
 from ..linalg import matmul, squared_magnitude
 from ..priors import Neural, Prior
 from ..priors.base import State
+from ..priors.grid import Grid
 from ..priors.warping import band_matrices
-from ..solver import Plan, solve
 from ..stage import Stage
 from .lessons import Lesson
 

@@ -1,0 +1,1 @@
+"""What the benchmark commands share: scenes, scoring, timing and the peers."""

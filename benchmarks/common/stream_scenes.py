@@ -1,0 +1,118 @@
+"""Long stereo scenes in which two talkers stand still, move or fall silent."""
+
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.signal import oaconvolve
+
+from benchmarks.common.scenes import IMAGE_LEVEL, SAMPLE_RATE, SNR_DB, Scene, read_audio
+
+SPEAKERS = ("2033_m", "3080_f", "2414_m", "3331_f")
+ROOMS = tuple(itertools.product(("small1", "medium1", "large2"), ("near", "far")))
+# Every talker starts again after this long, so that gains before and after an event are on the
+# same words. It is longer than a stream remembers.
+LOOP_SECONDS = 30
+_SETTLE_SECONDS = 3
+
+
+class Place(NamedTuple):
+    """``turn`` takes the next pair of microphones round the circle: a step of 45°."""
+
+    room: str
+    distance: str
+    direction: str
+    turn: int = 0
+
+
+# For each talker, from which second on they stand where. None is silence.
+Route = Sequence[tuple[int, Place | None]]
+
+
+class Setting:
+    """A room and two speakers. Draws 0 to 5 cover every room and every pair of speakers."""
+
+    def __init__(self, data_dir: Path, draw: int) -> None:
+        pairs = list(itertools.combinations(SPEAKERS, 2))
+        lap, index = divmod(draw, len(ROOMS))
+        self.data_dir, self.draw = data_dir, draw
+        self.speakers = pairs[(index + lap) % len(pairs)][:: -1 if lap % 2 else 1]
+        self.places = [Place(*ROOMS[index], direction) for direction in "AB"]
+        self.name = "-".join(ROOMS[index])
+
+    def still(self, seconds: int) -> Scene:
+        return self.render(seconds, [[(0, place)] for place in self.places])
+
+    def move(self, seconds: int, span: tuple[int, int], movers: Sequence[int]) -> Scene:
+        """During ``span``, the ``movers`` stand 45° and a change of distance away."""
+        routes: list[Route] = [[(0, place)] for place in self.places]
+        for k in movers:
+            home = self.places[k]
+            away = home._replace(distance="near" if home.distance == "far" else "far", turn=1)
+            routes[k] = [(0, home), (span[0], away), (span[1], home)]
+        return self.render(seconds, routes)
+
+    def pause(
+        self, seconds: int, span: tuple[int, int], silent: Sequence[int], noise: bool = True
+    ) -> Scene:
+        """The ``silent`` talkers say nothing during ``span``."""
+        routes = [
+            [(0, place), (span[0], None), (span[1], place)] if k in silent else [(0, place)]
+            for k, place in enumerate(self.places)
+        ]
+        return self.render(seconds, routes, noise)
+
+    def turns(self, seconds: int, changes: Sequence[int], together: int) -> Scene:
+        """The talkers take turns, starting with the first, and from ``together`` on both talk."""
+        routes: list[Route] = []
+        for k, place in enumerate(self.places):
+            turns = [(at, None if (n + k) % 2 else place) for n, at in enumerate([0, *changes])]
+            routes.append([*turns, (together, place)])
+        return self.render(seconds, routes)
+
+    def render(self, seconds: int, routes: Sequence[Route], noise: bool = True) -> Scene:
+        n_samples = seconds * SAMPLE_RATE
+        images = np.zeros((len(routes), 2, n_samples), np.float32)
+        for image, speaker, route in zip(images, self.speakers, routes, strict=True):
+            loop = read_audio(self.data_dir / "speech" / f"librispeech_{speaker}.flac")[0]
+            speech = np.resize(loop[: LOOP_SECONDS * SAMPLE_RATE], n_samples).astype(np.float32)
+            edges = [*(start * SAMPLE_RATE for start, _ in route), n_samples]
+            for (_, place), (start, end) in zip(route, itertools.pairwise(edges), strict=True):
+                if place is not None and start < end:
+                    heard = oaconvolve(speech[None, start:end], self._response(place), axes=-1)
+                    heard = heard[:, : n_samples - start] * (IMAGE_LEVEL / heard[0].std())
+                    image[:, start : start + heard.shape[1]] += heard
+        mixture = images.sum(axis=0)
+        if noise:
+            hiss = np.random.default_rng(self.draw).standard_normal(mixture.shape, np.float32)
+            mixture += hiss * (IMAGE_LEVEL * len(routes) ** 0.5 * 10 ** (-SNR_DB / 20))
+        return Scene(self.name, torch.from_numpy(mixture), torch.from_numpy(images[:, 0]))
+
+    def _response(self, place: Place) -> np.ndarray:
+        name = f"reverb_{place.room}_{place.distance}{place.direction}.wav"
+        responses = np.roll(read_audio(self.data_dir / "rirs" / name), -place.turn, axis=0)
+        return responses[1:3].astype(np.float32)
+
+
+def excerpt(scene: Scene, span: slice) -> Scene:
+    return Scene(scene.name, scene.mixture[:, span], scene.references[:, span], scene.sample_rate)
+
+
+def swapped_seconds(scene: Scene, sources: torch.Tensor) -> list[int]:
+    """The seconds with speech in which the two talkers are not on their usual outputs.
+
+    The first few seconds, in which a stream has heard too little to separate, are left out.
+    """
+    talkers, outputs = (
+        x.unflatten(-1, (-1, scene.sample_rate))[:, _SETTLE_SECONDS:]
+        for x in (scene.references, sources)
+    )
+    likeness = torch.einsum("ast,bst->abs", talkers, outputs)
+    straight = likeness[0, 0] + likeness[1, 1] > likeness[0, 1] + likeness[1, 0]
+    energy = talkers.square().sum((0, 2))
+    spoken = energy > 0.02 * energy.max()
+    usual = straight[spoken].float().mean() >= 0.5
+    return (((straight != usual) & spoken).nonzero()[:, 0] + _SETTLE_SECONDS).tolist()

@@ -1,0 +1,178 @@
+"""The network, and the speech prior that ships with it."""
+
+import copy
+
+import pytest
+import torch
+from helpers import LAYERS, degenerate_waveforms, error, spectra, waveform
+from hypothesis import given
+from hypothesis import strategies as st
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torchaudio.functional import resample
+
+from benchmarks.common.scenes import load_suite
+from benchmarks.common.scoring import gains
+from torchiva import AuxIVA, Separator, priors, separate
+from torchiva.priors.storage import SPEECH_FILE
+from torchiva.priors.warping import band_blocks, band_matrices
+
+
+@pytest.fixture
+def speech():
+    return priors.speech()
+
+
+@given(st.integers(2, 5000), st.sampled_from([8000, 11025, 16000, 44100, 96000]))
+def test_bands_leave_no_gap_and_keep_a_flat_spectrum_flat(n_bins, sample_rate):
+    bin_hz = sample_rate / 2 / (n_bins - 1)
+    pool, spread = band_matrices(torch.arange(n_bins) * bin_hz, bin_hz, 96)
+    centres = 300 * ((1 + 8000 / 300) ** (torch.arange(96) / 95) - 1)
+    heard = centres < min(sample_rate / 2, 8000 - bin_hz)
+    torch.testing.assert_close(pool.sum(0)[heard], torch.ones(96)[heard])
+    torch.testing.assert_close(spread.sum(0), torch.ones(n_bins))
+
+
+@given(st.integers(2, 5000), st.sampled_from([8000, 16000, 44100]), st.sampled_from([2, 8, 96]))
+def test_the_blocks_hold_all_of_the_band_matrices(n_bins, sample_rate, n_bands):
+    bin_hz = sample_rate / 2 / (n_bins - 1)
+    _, spread = band_matrices(torch.arange(n_bins) * bin_hz, bin_hz, n_bands)
+    sums = [spread[bands, bins].sum(0) for bins, bands in band_blocks(n_bins, bin_hz, n_bands)]
+    torch.testing.assert_close(torch.cat(sums), torch.ones(n_bins))
+
+
+def test_it_ships_small_frozen_and_without_drawing_random_numbers():
+    before = torch.get_rng_state()
+    prior = priors.speech()
+    assert torch.equal(torch.get_rng_state(), before)
+    assert SPEECH_FILE.stat().st_size < 3e6
+    assert not prior.training
+    assert not any(p.requires_grad for p in prior.parameters())
+
+
+def test_it_leaves_the_spatial_part_to_the_kernel(speech, kernel):
+    separator = Separator(16000, prior=speech)
+    assert separator.iva.solve(spectra(n_bins=129)).backend == "native"
+
+
+def test_it_sees_one_source_at_a_time(speech):
+    estimates = spectra(3, 257, batch=(2,))
+    assert error(speech(estimates)[1, 2], speech(estimates[1, 2:])[0]) < 1e-4
+
+
+def test_the_gain_of_a_bin_does_not_matter(speech):
+    estimates = spectra(2, 257)
+    assert error(speech(estimates * (0.5 + 30 * torch.rand(257, 1))), speech(estimates)) < 1e-3
+
+
+@pytest.mark.parametrize("level", [1e-9, 32768.0])
+def test_the_input_level_does_not_matter(speech, level):
+    signal = waveform(2, 16000)
+    actual, expected = (separate(signal * s, 16000, prior=speech, n_fft=512) for s in (level, 1))
+    assert error(actual / level, expected) < 1e-2
+
+
+def test_a_padded_item_equals_itself_alone(speech, backend, device):
+    iva = AuxIVA(3, update="ip2", prior=speech, backend=backend).to(device)
+    batch = spectra(2, 129, 60, batch=(2,)).to(device)
+    together = iva(batch, [60, 37])
+    assert error(together[0], iva(batch[0])) < 2e-3
+    assert error(together[1, ..., :37], iva(batch[1, ..., :37])) < 2e-3
+
+
+@pytest.mark.parametrize("n_mics", [2, 3])
+def test_degenerate_input_gives_finite_sources_and_gradients(speech, n_mics):
+    signals = torch.stack(list(degenerate_waveforms(n_mics).values())).requires_grad_()
+    iva = AuxIVA(2, update="ip2", prior=speech.requires_grad_())
+    sources = Separator(16000, iva, n_fft=512)(signals)
+    sources[:, 0].square().sum().backward()
+    for values in (sources, signals.grad, *(p.grad for p in speech.parameters())):
+        assert values.isfinite().all()
+
+
+def test_its_gradient_matches_finite_differences(speech):
+    estimates = spectra(1, 5, 6, dtype=torch.complex128).requires_grad_()
+    assert torch.autograd.gradcheck(speech.double(), estimates, fast_mode=True)
+
+
+def test_it_reads_no_value_and_makes_tensors_on_the_inputs_device(speech):
+    separator = Separator(16000, prior=speech.requires_grad_(), n_fft=64).to("meta")
+    signal = torch.empty(2, 2, 1000, device="meta")
+    separator(signal, torch.empty(2, dtype=torch.int64, device="meta")).sum().backward()
+    assert all(p.grad is not None for p in separator.parameters())
+
+
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build of torch")
+def test_it_runs_on_fake_cuda_tensors():
+    with FakeTensorMode(), torch.device("cuda"):
+        prior = priors.Neural().requires_grad_(False)
+        estimates = torch.empty(2, 2, 65, 20, dtype=torch.complex64)
+        lengths = torch.empty(2, dtype=torch.int64)
+    with estimates.fake_mode:
+        assert prior(estimates, lengths).device.type == "cuda"
+
+
+def test_it_compiles_to_one_graph(speech):
+    estimates, lengths = spectra(2, 65, 20, batch=(2,)), torch.tensor([20, 11])
+    compiled = torch.compile(speech, fullgraph=True, backend="aot_eager")
+    assert error(compiled(estimates, lengths), speech(estimates, lengths)) < 1e-5
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_low_precision_changes_the_weights_little(speech, dtype):
+    estimates = spectra(2, 257, 30)
+    expected = speech(estimates)
+    with torch.autocast("cpu", dtype):
+        under_autocast = speech(estimates)
+    for weights in (under_autocast, copy.deepcopy(speech).to(dtype)(estimates)):
+        assert weights.dtype == torch.float32
+        assert (weights / expected).log().abs().mean() < 0.05
+
+
+@pytest.mark.parametrize("size", ["n_bands", "width", "channels", "frame_seconds"])
+def test_a_size_of_zero_is_refused(size):
+    with pytest.raises(ValueError, match=size):
+        priors.Neural(**{size: 0})
+
+
+def test_the_separator_takes_the_priors_frame_unless_told_another():
+    prior = priors.Neural(frame_seconds=0.128)
+    assert Separator(16000, prior=prior).stft.n_fft == 2048
+    assert Separator(8000, AuxIVA(prior=prior)).stft.n_fft == 1024
+    assert Separator(16000, prior=prior, n_fft=512).stft.n_fft == 512
+
+
+@pytest.mark.parametrize("suite", ["paper2", "paper3"])
+def test_it_gains_a_decibel_over_the_blind_default(speech, data_dir, suite):
+    def gain(scene, prior):
+        return gains(scene, separate(scene.mixture, 16000, prior=prior)).sdr
+
+    scenes = load_suite(suite, data_dir)[::5]
+    assert sum(gain(scene, speech) - gain(scene, None) for scene in scenes) / len(scenes) > 1
+
+
+@pytest.mark.parametrize("method", [name for name in LAYERS if name != "fixed_point"])
+def test_alone_it_beats_the_laplace_prior(speech, data_dir, method):
+    def gain(prior):
+        iva = LAYERS[method](10, prior=prior)
+        return sum(gains(s, separate(s.mixture, 16000, iva, n_fft=4096)).sdr for s in scenes)
+
+    scenes = load_suite("paper2", data_dir)[::5]
+    assert gain(speech) > gain(None)
+
+
+def test_it_separates_under_the_fixed_point_rule_too(speech, scene):
+    iva = LAYERS["fixed_point"](30, prior=speech)
+    assert gains(scene(), separate(scene().mixture, 16000, iva, n_fft=4096)).sdr > 8
+
+
+@pytest.mark.parametrize(
+    ("sample_rate", "n_fft"), [(8000, None), (44100, None), (96000, None), (16000, 1000)]
+)
+def test_it_serves_other_rates_and_frames(speech, scene, sample_rate, n_fft):
+    mixture = resample(scene().mixture, 16000, sample_rate)
+
+    def gain(prior):
+        sources = separate(mixture, sample_rate, prior=prior, n_fft=n_fft)
+        return gains(scene(), resample(sources, sample_rate, 16000)).sdr
+
+    assert gain(speech) > max(gain(None) - 0.5, 8)

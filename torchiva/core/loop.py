@@ -1,0 +1,179 @@
+"""The one loop: prior, weights, weighted covariances, update; then back-projection.
+
+It holds only W, ``(B, F, N, M)``. Whatever touches the data goes through an engine.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..checks import holds_values
+from ..linalg import SWEEPS, identity_like, inner, product, squared_magnitude, unit_rows
+from ..priors.base import State
+from ..priors.grid import Grid
+from ..stage import Stage
+from .engine import Engine
+from .limiter import GradientLimiter
+from .repair import repair
+from .updates import UNITARY_RULES
+from .weights import contrast, weigh
+
+STARTS = ("whitened", "microphones", "principal")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A layer's settings for one call; :class:`IVA` describes them."""
+
+    stages: Sequence[Stage]
+    n_src: int
+    ref_mic: int
+    start: str
+    sort: bool
+    checkpoint: bool
+    grad_iters: int | None
+    skip_pauses: bool = False
+
+
+class Result(NamedTuple):
+    """The result of :func:`run`. Unless asked to keep the rest, only ``sources`` is set."""
+
+    sources: Tensor
+    demixing: Tensor
+    separating: Tensor
+    mixing: Tensor
+    history: list[Sequence[Tensor]]
+    """W after each iteration of each stage."""
+    iterations: list[Tensor | int]
+    """For each stage, how long each item ran before it met the tolerance."""
+
+
+def run(
+    engine: Engine, grid: Grid, plan: Plan, init: Tensor | None, keep: bool, other: Tensor | None
+) -> Result:
+    """Separate an engine's batch. ``init`` is an earlier result's ``separating``."""
+    demixing = _start(engine, plan, init)
+    remaining, limit = sum(stage.n_iter for stage in plan.stages), GradientLimiter()
+    history: list[Sequence[Tensor]] = []
+    iterations: list[Tensor | int] = []
+    for index, stage in enumerate(plan.stages):
+        if must_become_unitary(plan, index, warm=init is not None):
+            demixing = SWEEPS.nearest_unitary(unit_rows(demixing))
+
+        step = partial(_iterate, engine, grid, stage)
+        if plan.checkpoint and torch.is_grad_enabled():
+            step = partial(checkpoint, step, use_reentrant=False)
+        state: State = ()
+        progress, path = _Progress(stage), []
+        for _ in range(stage.n_iter):
+            updated, state = step(demixing, state, progress.settled)
+            progress.record(demixing, updated)
+            demixing, remaining = updated, remaining - 1
+            if plan.grad_iters is not None and remaining >= plan.grad_iters:
+                demixing, state = demixing.detach(), tuple(part.detach() for part in state)
+            demixing, kept = limit(demixing)
+            if keep:
+                path.append(kept)
+            if progress.all_stopped():
+                break
+        if stage.repair and plan.n_src > 1:
+            demixing = repair(engine, demixing, grid)
+            path[-1:] = [demixing] if path else []
+        history.append(path)
+        iterations.append(progress.count)
+
+    separating, mixing, projected = engine.invert(demixing, plan.ref_mic)
+    if plan.sort:
+        order = _loudest_first(demixing, mixing, plan.ref_mic)
+        separating, projected = (x.take_along_dim(order, -2) for x in (separating, projected))
+        mixing = mixing.take_along_dim(order.mT, -1)
+    sources = engine.apply(projected, other)
+    return Result(sources, projected, separating, mixing, history, iterations)
+
+
+def cost_curve(engine: Engine, grid: Grid, plan: Plan, history: list[Sequence[Tensor]]) -> Tensor:
+    """``Σ E[G] - Σ log |det W|`` along the path of a finished solve, ``(B, iterations)``."""
+    costs = [engine.colouring.real.new_zeros(len(engine.colouring), 0)]
+    for stage, path in zip(plan.stages, history, strict=True):
+        state: State = ()
+        for demixing in path:
+            cost, state = contrast(stage.prior, engine, demixing, grid, state)
+            volume = torch.linalg.slogdet(product(demixing, demixing.mH)).logabsdet.sum(1) / 2
+            costs.append((cost - volume).unsqueeze(-1))
+    return torch.cat(costs, dim=-1)
+
+
+def _start(engine: Engine, plan: Plan, init: Tensor | None) -> Tensor:
+    if init is not None:
+        return product(init, engine.colouring)
+    if plan.start == "principal":
+        return engine.components[..., -plan.n_src :].flip(-1).mH.resolve_conj()
+    rows = engine.colouring[..., : plan.n_src, :]
+    return rows if plan.start == "microphones" else identity_like(rows).expand_as(rows)
+
+
+def must_become_unitary(plan: Plan, index: int, warm: bool) -> bool:
+    """Whether a stage needs unitary matrices and may be handed others."""
+    if plan.stages[index].update not in UNITARY_RULES:
+        return False
+    if index == 0:
+        return warm or plan.start == "microphones"
+    before = plan.stages[index - 1]
+    return before.update not in UNITARY_RULES or before.then is not None
+
+
+def _iterate(
+    engine: Engine,
+    grid: Grid,
+    stage: Stage,
+    demixing: Tensor,
+    state: State,
+    settled: Tensor | None,
+) -> tuple[Tensor, State]:
+    weights = weigh(stage.prior, engine, demixing, grid, state, stage.update == "fixed_point")
+    demixing = engine.update(
+        demixing,
+        weights.values,
+        weights.band,
+        stage.update,
+        then=stage.then,
+        settled=settled,
+        slope=weights.slope,
+        normalize=stage.normalize,
+    )
+    return demixing, weights.state
+
+
+class _Progress:
+    """Tracks which items of a batch have met a stage's tolerance, and when."""
+
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+        self.settled: Tensor | None = None
+        self.count: Tensor | int = 0
+
+    def record(self, before: Tensor, after: Tensor) -> None:
+        self.count = self.count + (1 if self.settled is None else ~self.settled)
+        if self._stage.tol is None:
+            return
+        # A row's phase is arbitrary, so rows are compared at their best alignment.
+        overlap = inner(unit_rows(before.detach()), unit_rows(after.detach())).abs()
+        met = (2 - 2 * overlap).mean((1, 2, 3)) / before.shape[-1] < self._stage.tol
+        self.settled = met if self.settled is None else self.settled | met
+
+    def all_stopped(self) -> bool:
+        if self.settled is None or self._stage.then is not None:
+            return False
+        return holds_values(self.settled) and bool(self.settled.all())
+
+
+def _loudest_first(demixing: Tensor, mixing: Tensor, ref_mic: int) -> Tensor:
+    """The sources by falling energy at the reference microphone, ``(B, 1, N, 1)``."""
+    # The data are white, so a row's squared norm is its source's power.
+    power = squared_magnitude(demixing).sum(-1) * squared_magnitude(mixing[..., ref_mic, :])
+    return power.sum(1).argsort(dim=-1, descending=True, stable=True)[:, None, :, None]

@@ -1,0 +1,66 @@
+"""The time-frequency grid of a batch: which frames count, and how bins pool into bands."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..checks import length_mask
+
+DEFAULT_SAMPLE_RATE = 16000
+
+
+@dataclass(frozen=True)
+class Grid:
+    """What a prior may need to know beside the powers.
+
+    Attributes:
+        n_bins: The number of frequency bins before any pooling.
+        bin_hz: The distance between bins, in hertz.
+        lengths: Each item's number of valid frames, ``(batch,)``, or None when all are valid.
+        mask: True on valid frames, ``(batch, 1, 1, frames)``, or None when all are valid.
+    """
+
+    n_bins: int
+    bin_hz: float
+    lengths: Tensor | None = None
+    mask: Tensor | None = None
+
+    @staticmethod
+    def of(spectra: Tensor, lengths: Tensor | None, sample_rate: float) -> "Grid":
+        """The grid of one-sided spectra ``(batch, channels, freq, frames)``."""
+        n_bins, n_frames = spectra.shape[-2:]
+        mask = None if lengths is None else length_mask(lengths, n_frames)[:, None, None]
+        return Grid(n_bins, sample_rate / max(2 * (n_bins - 1), 1), lengths, mask)
+
+    def masked(self, values: Tensor) -> Tensor:
+        """``(batch, ·, ·, frames)`` with zeros in the padded frames."""
+        return values if self.mask is None else torch.where(self.mask, values, 0)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The mean of ``(batch, ·, ·, frames)`` over valid frames, keeping that dimension."""
+        if self.lengths is None:
+            return values.mean(-1, keepdim=True)
+        return self.masked(values).sum(-1, keepdim=True) / self.lengths[:, None, None, None]
+
+    def pool(self, values: Tensor, band: int | None) -> Tensor:
+        """Average ``(..., freq, frames)`` over bands of ``band`` bins; None is all bins."""
+        if band is None:
+            return values.mean(-2, keepdim=True)
+        if band == 1:
+            return values
+        sums = pad(values, (0, 0, 0, -self.n_bins % band)).unflatten(-2, (-1, band)).sum(-2)
+        return sums / self.band_sizes(band, values)
+
+    def spread(self, values: Tensor, band: int | None) -> Tensor:
+        """Repeat ``(..., bands, frames)`` so that it broadcasts over the bins."""
+        if band is None or band == 1:
+            return values
+        return values.repeat_interleave(band, dim=-2)[..., : self.n_bins, :]
+
+    def band_sizes(self, band: int | None, like: Tensor) -> Tensor:
+        """The number of bins in each band, ``(bands, 1)``. Only the last may fall short."""
+        band = band or self.n_bins
+        left = torch.arange(self.n_bins, 0, -band, dtype=like.dtype, device=like.device)
+        return left.clamp_max(band).unsqueeze(-1)
