@@ -5,7 +5,13 @@ import torch
 from helpers import error, spectra
 
 from torchiva import AuxIVA, priors
-from torchiva.analysis.activity import find_pauses, without_pauses
+from torchiva.analysis.activity import (
+    band_layout,
+    classify_frames,
+    find_pauses,
+    noise_floor,
+    without_pauses,
+)
 from torchiva.priors.grid import Grid
 
 
@@ -30,7 +36,7 @@ def test_steady_sound_and_silence_are_no_pauses():
 
 
 @pytest.mark.parametrize("padding", [0.0, 1e-3, torch.nan])
-def test_padding_has_no_say_in_the_floor(padding):
+def test_padding_does_not_affect_the_floor(padding):
     mixture = with_pause()
     padded = torch.cat([mixture, torch.full_like(mixture, padding)], -1)
     assert pauses(padded, torch.tensor([70])) == pauses(mixture) + [False] * 70
@@ -52,3 +58,19 @@ def test_a_small_share_of_pauses_stays():
     mixture = with_pause()[..., :46]
     assert any(pauses(mixture))
     assert torch.equal(without_pauses(mixture, Grid.of(mixture, None, 16000)), mixture)
+
+
+def test_the_decision_needs_only_the_band_powers():
+    mixture = with_pause()
+    grid = Grid.of(mixture, None, 16000)
+    width, count = band_layout(grid)
+    power = mixture[:, :, : width * count].abs().square().unflatten(2, (count, width))
+    found, _ = classify_frames(power.mean((1, 3)).unsqueeze(1), grid)
+    assert found.flatten().tolist() == pauses(mixture)
+
+
+def test_the_floor_is_a_percentile_of_the_valid_frames():
+    power = torch.randperm(101).double()
+    assert noise_floor(power).item() == pytest.approx(10)
+    assert noise_floor(power, percentile=0).item() == 0
+    assert noise_floor(power, valid=power > 50).item() == 56

@@ -1,7 +1,7 @@
-"""Finds the frames in which nobody talks.
+"""The noise floor, and the frames in which nobody talks.
 
 Such frames hold only steady noise, and every prior gives them the greatest weights. Filters
-fitted to a recording that is half pauses would sort out the noise instead of the talkers.
+fitted to a recording that is half pauses would separate the noise instead of the talkers.
 """
 
 import torch
@@ -11,16 +11,31 @@ from ..priors.banded import SPEECH_HZ
 from ..priors.grid import Grid
 
 _N_BANDS = 16
-_QUIETEST_PART = 10  # A band's floor is the level that one frame in this many stays under.
 _TALK_PER_PAUSE = 6
 _ABOVE_FLOOR = 2.0
 _OF_MEAN_ENERGY = 0.25  # Louder frames are no pause, however steady the sound is.
 
 
+def noise_floor(power: Tensor, percentile: int = 10, valid: Tensor | None = None) -> Tensor:
+    """The level ``(..., 1)`` that ``percentile`` % of the frames of ``power`` stay under.
+
+    Args:
+        power: ``(..., frames)``.
+        percentile: Below 100. Zero gives the minimum.
+        valid: The frames that count, broadcast against ``power``. With it, the floor is one of
+            their levels, and infinite if there is none; without, it is interpolated.
+    """
+    if valid is None:
+        return power.quantile(percentile / 100, dim=-1, keepdim=True)
+    ranked = torch.where(valid, power, torch.inf).sort(-1).values
+    rank = valid.sum(-1, keepdim=True) * percentile // 100
+    return ranked.gather(-1, rank.expand(*power.shape[:-1], 1))
+
+
 def without_pauses(mixture: Tensor, grid: Grid) -> Tensor:
     """``mixture`` ``(B, M, F, T)`` with digital silence, which the solver ignores, in its pauses.
 
-    A small share of pauses stays: it does no harm, and teaches large arrays the noise.
+    A small share of pauses stays: it does no harm, and lets large arrays model the noise.
     """
     pauses, talk = find_pauses(mixture, grid)
     many = _TALK_PER_PAUSE * pauses.sum(-1, keepdim=True) > talk.sum(-1, keepdim=True)
@@ -28,21 +43,35 @@ def without_pauses(mixture: Tensor, grid: Grid) -> Tensor:
 
 
 def find_pauses(mixture: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """Masks ``(B, 1, 1, T)`` of the quiet frames near the noise floor, and of all other sound."""
-    n_heard = min(round(SPEECH_HZ[1] / grid.bin_hz) + 1, grid.n_bins)
-    width = max(n_heard // _N_BANDS, 1)
-    heard = mixture.detach().resolve_conj()[:, :, : n_heard // width * width]
-    parts = torch.view_as_real(heard.mT).unflatten(3, (-1, width))
-    norms = torch.linalg.vector_norm(parts, dim=(-2, -1))
-    power = grid.masked(norms.square().sum(1, keepdim=True).mT)  # (B, 1, bands, T)
+    """:func:`classify_frames` for a mixture ``(B, M, F, T)``."""
+    return classify_frames(band_powers(mixture, grid), grid)
 
-    # Digital silence and padding say nothing about the floor.
+
+def band_layout(grid: Grid) -> tuple[int, int]:
+    """The width in bins and the number of the equal bands that cover speech, from bin 0 up."""
+    n_bins = min(round(SPEECH_HZ[1] / grid.bin_hz) + 1, grid.n_bins)
+    width = max(n_bins // _N_BANDS, 1)
+    return width, n_bins // width
+
+
+def band_powers(mixture: Tensor, grid: Grid) -> Tensor:
+    """``|mixture|²`` ``(B, M, F, T)`` summed over microphones and bands, ``(B, 1, bands, T)``."""
+    width, count = band_layout(grid)
+    covered = mixture.detach().resolve_conj()[:, :, : count * width]
+    parts = torch.view_as_real(covered.mT).unflatten(3, (-1, width))
+    return torch.linalg.vector_norm(parts, dim=(-2, -1)).square().sum(1, keepdim=True).mT
+
+
+def classify_frames(power: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Masks ``(B, 1, 1, T)`` of the quiet frames near the noise floor, and of all other sound.
+
+    ``power`` is ``(B, 1, bands, T)``, at any scale. Its padded frames may hold anything.
+    """
+    power = grid.masked(power)
     energy = power.sum(2, keepdim=True)
-    sounds = energy > 0
-    count = sounds.sum(-1, keepdim=True)
-    mean_energy = energy.sum(-1, keepdim=True) / count.clamp_min(1)
-    ranked = torch.where(sounds, power, torch.inf).sort(-1).values
-    floor = ranked.gather(-1, (count // _QUIETEST_PART).expand(-1, -1, power.shape[2], -1))
+    sounds = energy > 0  # Digital silence and padding carry no information about the floor.
+    mean_energy = energy.sum(-1, keepdim=True) / sounds.sum(-1, keepdim=True).clamp_min(1)
+    floor = noise_floor(power, valid=sounds)
     excess = (power / (floor + 1e-9 * mean_energy)).mean(2, keepdim=True)
     quiet = (excess < _ABOVE_FLOOR) & (energy < _OF_MEAN_ENERGY * mean_energy)
     return sounds & quiet, sounds & ~quiet

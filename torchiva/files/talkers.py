@@ -7,6 +7,7 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
+from ..analysis.activity import noise_floor
 from ..linalg import best_match
 
 EXCERPT_SECONDS = 2
@@ -98,7 +99,7 @@ class Talkers:
         return closeness
 
     def _remember(self, mixture: np.ndarray, X: Tensor, Y: Tensor, energy: np.ndarray) -> None:
-        floor = np.quantile(energy, 0.1, axis=-1, keepdims=True)
+        floor = noise_floor(torch.from_numpy(energy)).numpy()
         # What an output holds beyond all the others together cannot be their leakage.
         own = np.maximum(2 * energy - energy.sum(axis=0) - _ABOVE_FLOOR * floor, 0)
         n_blocks = round(EXCERPT_SECONDS / _BLOCK_SECONDS)

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
+from ..analysis.activity import noise_floor
+
 _BANDS = 12
 _FLOOR_BLOCKS = 32
 _ABOVE_FLOOR = 3.0
@@ -28,7 +30,7 @@ class Activity:
         """Whether the next block stands out, given its power ``(bins,)``, which is not all zero."""
         bands = adaptive_avg_pool1d(power[None], _BANDS) + 1e-6 * power.mean()
         self._bands = torch.cat([self._bands[-_FLOOR_BLOCKS:], bands])
-        floor = self._bands.amin(0)
+        floor = noise_floor(self._bands.mT, percentile=0).flatten()
         self.salient = float(bands.sqrt().sum()) > _SALIENT * float(floor.sqrt().sum())
         loud = float((bands / floor).mean()) > _ABOVE_FLOOR
         self._quiet_blocks = 0 if loud else self._quiet_blocks + 1
