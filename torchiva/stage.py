@@ -26,7 +26,7 @@ class Stage:
         then: ``"ip"`` or ``"ip2"``: an item that meets ``tol`` goes on with this rule for the
             rest of the stage. Nothing is read on the host.
         normalize: Scale every bin of every source to unit power after each update, so that
-            all bins have the same say in the prior.
+            all bins weigh the same in the prior.
         repair: After the stage, give bins that went to the wrong source back to the right one.
 
     Example:

@@ -23,7 +23,7 @@ _BAND_HZ = 62.5  # Bins this close together are matched to the same pattern.
 _LEVELS = 5
 _REGIONS = 2**_LEVELS
 _KNEE_HZ = 300.0  # Regions are equally wide below about this frequency, and widen above it.
-_REACH = 10.0  # The distance, in regions, over which a region's say falls to 1/e.
+_REACH = 10.0  # The distance, in regions, over which a region's weight falls to 1/e.
 
 
 def repair(engine: Engine, demixing: Tensor, grid: Grid) -> Tensor:
@@ -72,7 +72,7 @@ def _regions(hertz: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     index = torch.arange(_REGIONS, dtype=hertz.dtype, device=hertz.device).unsqueeze(-1)
     members = (place.floor() == index).to(hertz.dtype)
     distance = (index - index.mT).abs()
-    # A region has no say in its own pattern, or it would keep its own mistakes.
+    # A region does not contribute to its own pattern, or it would keep its own mistakes.
     nearness = (-distance / _REACH).exp() * (distance > 0)
     pooling = members / members.sum(-1, keepdim=True).clamp_min(1)
     return place.clamp(0, _REGIONS - 1).long(), pooling, nearness

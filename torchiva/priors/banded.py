@@ -11,8 +11,10 @@ from .grid import Grid
 SPEECH_HZ = (60.0, 8000.0)
 """Outside this range, a recording says little about who is talking."""
 
-_TILT_HZ = 200.0  # Above about this frequency, every octave has the same say in the overall mean.
-_LIKENESS = 4.0  # A band that moves in step has e⁴ times the say of an unrelated one as near.
+_TILT_HZ = (
+    200.0  # Above about this frequency, every octave has the same weight in the overall mean.
+)
+_LIKENESS = 4.0  # A band that moves in step has e⁴ times the weight of an unrelated one as near.
 _STEADY = 1e-3  # A band whose amplitude varies less than this is like no other.
 _FLOOR = 5e-3  # Of a bin's mean power. Without it a few silent frames would outweigh all others.
 _SOFTENING = 1e-6  # Keeps the square root's gradient finite in silence.
@@ -29,11 +31,11 @@ class Banded(Prior):
 
     The standard deviation is a weighted mean of amplitudes: mostly those of bands that lie near
     and rise and fall with this one, as harmonics do, and partly those of all bands, which hold a
-    source together. Bands above 8 kHz have no say, so hiss or silence up there does no harm.
+    source together. Bands above 8 kHz have no weight, so hiss or silence up there does no harm.
     With the ``"ip"`` and ``"ip2"`` rules, use it in a stage with ``normalize=True``.
 
     Args:
-        width_hz: The distance over which a nearby band's say falls to 1/e.
+        width_hz: The distance over which a nearby band's weight falls to 1/e.
         broadband: The share, from 0 to 1, of the mean over all bands.
 
     Example:
@@ -55,15 +57,15 @@ class Banded(Prior):
         n_heard = overall.shape[-1]
         amplitude = (power + _SOFTENING).sqrt()
         affinity = _LIKENESS * _correlations(amplitude, n_heard, grid) + nearness
-        say = torch.lerp(affinity.softmax(-1), overall, self.broadband)
-        deviation = matmul(say, amplitude[..., :n_heard, :])
+        shares = torch.lerp(affinity.softmax(-1), overall, self.broadband)
+        deviation = matmul(shares, amplitude[..., :n_heard, :])
         return (deviation.square() + _FLOOR).reciprocal(), state
 
     def extra_repr(self) -> str:
         return f"width_hz={self.width_hz:g}, broadband={self.broadband:g}"
 
     def _layout(self, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Each band's log-nearness to those up to 8 kHz, and their say in the overall mean."""
+        """Each band's log-nearness to those up to 8 kHz, and their weights in the overall mean."""
         hertz = band_centres(grid, self.band, like)
         heard = hertz[: max(round(SPEECH_HZ[1] / (self.band * grid.bin_hz)), 1)]
         distance = (hertz.unsqueeze(-1) - heard).abs() / self.width_hz

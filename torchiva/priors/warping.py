@@ -24,7 +24,7 @@ def band_matrices(hz: Tensor, bin_hz: float, n_bands: int) -> tuple[Tensor, Tens
     """Averages from the bins at ``hz`` to bands ``(bins, bands)``, and back ``(bands, bins)``.
 
     Bands above the highest bin stay empty. Bins above the highest band follow that band, and
-    have no say in it.
+    do not contribute to it.
     """
     position = band_position(hz, n_bands).unsqueeze(-1)
     bands = torch.arange(n_bands, dtype=hz.dtype, device=hz.device)
