@@ -1,7 +1,8 @@
 """How many four-second stereo clips one worker remixes a second, and how well it separates them.
 
 The peer is the same transform on pyroomacoustics' AuxIVA. It gets our STFT, which is faster than
-its own. SDR is scored on the sources that each remix's output and gains imply.
+its own: on Remix's frame, and on its best for ten-second scenes. SDR is scored on the sources that
+each remix's output and gains imply.
 """
 
 import argparse
@@ -16,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, default_collate
 
-from benchmarks.common import scenes, scoring, timing
+from benchmarks.common import peers, scenes, scoring, timing
 from benchmarks.common.scenes import SAMPLE_RATE, Scene
 from torchiva.augment import Remix
 from torchiva.recipes import default_iva
@@ -68,6 +69,9 @@ def contenders() -> dict[str, Transform]:
         name = f"pyroomacoustics AuxIVA, {model.title()}, {n_iter}"
         default = " (its default)" if model == "laplace" else ""
         transforms[name + default] = on_pyroomacoustics(stft, n_iter, model)
+    best = peers.tuned_auxiva(2)
+    stft = STFT(SAMPLE_RATE, **best.frame._asdict())
+    transforms[f"{best}, {best.frame}"] = on_pyroomacoustics(stft, best.n_iter, best.prior.lower())
     return transforms
 
 

@@ -3,7 +3,6 @@
 import argparse
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,15 +10,10 @@ from scipy import signal
 
 import torchiva
 from benchmarks.common import scenes, scoring, timing
-from benchmarks.common.scenes import SAMPLE_RATE, Scene
+from benchmarks.common.scenes import SAMPLE_RATE, Scene, shortened
 
 FRAME_SIZES = (1024, 2048, 4096, 6144, 8192)
 CLIP_SECONDS = (2, 4, 10)
-
-
-def shortened(scene: Scene, seconds: float) -> Scene:
-    end = round(seconds * scene.sample_rate)
-    return replace(scene, mixture=scene.mixture[:, :end], references=scene.references[:, :end])
 
 
 def gain_at_rate(scene: Scene, sample_rate: int, hiss_db: float | None = None) -> float:

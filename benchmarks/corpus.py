@@ -1,7 +1,9 @@
 """A folder of ten-second stereo clips: the whole command against a pyroomacoustics loop.
 
-Our time runs from the start of the process to its exit. The loop is timed on a sample of the
-clips, without its imports: once as the plain loop, and once split into a process for each core.
+Our time runs from the start of the process to its exit. The loop runs AuxIVA on its best prior and
+frame, in single precision where it allows that. It is timed without its imports, on a sample of the
+clips that is spread over the rooms: once as the plain loop, and once split into a process for each
+core. Both gains are from that sample.
 """
 
 import argparse
@@ -15,23 +17,24 @@ import numpy as np
 import pyroomacoustics
 import soundfile
 
-from benchmarks.common import command, scenes, scoring, timing
+from benchmarks.common import command, peers, scenes, scoring, timing
 
-N_FFT, HOP_LENGTH = 4096, 1024  # The command's own frames at 16 kHz.
+PEER = peers.tuned_auxiva(2)
 
 
 def peer_loop(clips: list[Path], output: Path) -> float:
     """Read, separate and write each clip; returns the seconds taken."""
-    analysis = pyroomacoustics.hann(N_FFT)
+    n_fft, hop_length, _ = PEER.frame
+    analysis = pyroomacoustics.hann(n_fft)
     stft = pyroomacoustics.transform.stft
-    synthesis = stft.compute_synthesis_window(analysis, HOP_LENGTH)
-    delay = N_FFT - HOP_LENGTH
+    synthesis = stft.compute_synthesis_window(analysis, hop_length)
+    delay = n_fft - hop_length
     start = time.perf_counter()
     for clip in clips:
-        x, sample_rate = soundfile.read(clip)
-        X = stft.analysis(np.pad(x, ((0, delay), (0, 0))), N_FFT, HOP_LENGTH, win=analysis)
-        Y = pyroomacoustics.bss.auxiva(X, n_iter=50)
-        y = stft.synthesis(Y, N_FFT, HOP_LENGTH, win=synthesis)[delay : delay + len(x)]
+        x, sample_rate = soundfile.read(clip, dtype="float32")
+        X = stft.analysis(np.pad(x, ((0, delay), (0, 0))), n_fft, hop_length, win=analysis)
+        Y = pyroomacoustics.bss.auxiva(X, n_iter=PEER.n_iter, model=PEER.prior.lower())
+        y = stft.synthesis(Y, n_fft, hop_length, win=synthesis)[delay : delay + len(x)]
         (output / clip.stem).mkdir(parents=True)
         for number, source in enumerate(y.T, start=1):
             path = output / clip.stem / f"source_{number}.wav"
@@ -45,12 +48,18 @@ def peer_on_all_cores(clips: list[Path], output: Path, n_cores: int) -> float:
         return float(np.mean(list(pool.map(peer_loop, shares, [output] * n_cores))))
 
 
+def spread(n_scenes: int, n_wanted: int) -> list[int]:
+    """Evenly spaced indices. A suite is ordered by room, so its first scenes are all the driest."""
+    n_taken = min(n_wanted, n_scenes)
+    return [place * n_scenes // n_taken for place in range(n_taken)]
+
+
 def mean_gain(suite: list[scenes.Scene], clips: list[Path], output: Path) -> float:
     def sources(clip: Path) -> np.ndarray:
         files = sorted((output / clip.stem).glob("source_*.wav"))
         return np.stack([soundfile.read(file)[0] for file in files])
 
-    pairs = zip(suite, clips, strict=False)
+    pairs = zip(suite, clips, strict=True)
     return float(np.mean([scoring.gains(scene, sources(clip)).sdr for scene, clip in pairs]))
 
 
@@ -59,11 +68,15 @@ def main() -> None:
     scenes.add_data_option(parser)
     command.add_command_options(parser)
     parser.add_argument("--clips", type=int, default=1000, help="default: %(default)s")
-    parser.add_argument("--sample", type=int, default=30, help="clips that the loop is timed on")
+    parser.add_argument(
+        "--sample", type=int, default=30, help="clips for the loop (default: all 30 distinct)"
+    )
     args = parser.parse_args()
     timing.use_threads(args.cores)
     print(timing.machine_line(args.device))
-    suite = scenes.load_suite("paper2", args.data, limit=args.clips)
+    quick_set = scenes.load_suite("paper2", args.data)
+    suite = [quick_set[index] for index in spread(len(quick_set), args.clips)]
+    sampled = spread(len(suite), args.sample)
 
     with tempfile.TemporaryDirectory(dir=args.scratch) as scratch:
         folder = Path(scratch)
@@ -75,17 +88,18 @@ def main() -> None:
 
         ours = command.run_separate(folder / "clips", folder / "ours", args)
         again = command.run_separate(folder / "clips", folder / "ours", args)
-        sample = clips[: args.sample]
+        sample = [clips[index] for index in sampled]
         scale = len(clips) / len(sample)
         cpu_before = time.process_time()
         plain = scale * peer_loop(sample, folder / "plain")
         peer_cpu = scale * (time.process_time() - cpu_before)
         split = scale * peer_on_all_cores(sample, folder / "split", args.cores)
-        our_gain, peer_gain = (mean_gain(suite, sample, folder / out) for out in ("ours", "plain"))
+        scored = [suite[index] for index in sampled]
+        our_gain, peer_gain = (mean_gain(scored, sample, folder / out) for out in ("ours", "plain"))
 
-    peer = "pyroomacoustics AuxIVA, 50 iterations"
+    peer = PEER.label
     timing.print_table(
-        f"{len(clips)} ten-second stereo clips on {args.cores} cores",
+        f"{len(clips)} ten-second stereo clips on {args.cores} cores; a sample of {len(sample)}",
         ["Program", "Seconds", "Times ours", "CPU seconds", "SDR gain (dB)"],
         [
             ["`torchiva separate`", ours.seconds, 1.0, ours.cpu_seconds, our_gain],

@@ -10,49 +10,13 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-import torch
-from scipy.signal import fftconvolve
 
 import torchiva
 from benchmarks.common import command, scenes, scoring, timing
+from benchmarks.common.scenes import SAMPLE_RATE
+from benchmarks.common.stream_scenes import WINDOW, WINDOWS_PER_MINUTE, Meeting
 
-RATE, WINDOW = scenes.SAMPLE_RATE, scenes.N_SAMPLES
-WINDOWS_PER_MINUTE = 60 * RATE // WINDOW
-TALKERS = {"librispeech_2033_m": "A", "librispeech_3080_f": "B"}
-SILENT_MINUTES = ((2, 6), (4, 6))  # For each talker, counted within every ten.
 MOST_SCORED = 60
-
-
-class Meeting:
-    """Any ten seconds of an endless scene. The talkers' speech repeats with unequal periods."""
-
-    def __init__(self, data_dir: Path, room: str) -> None:
-        self.loops = []
-        for speaker, position in TALKERS.items():
-            speech = scenes.read_audio(data_dir / "speech" / f"{speaker}.flac")
-            rir = scenes.read_audio(data_dir / "rirs" / f"reverb_{room}{position}.wav")[:2]
-            period = speech.shape[1]
-            image = fftconvolve(np.tile(speech, 2), rir, axes=-1)[:, period : 2 * period]
-            self.loops.append((image * scenes.IMAGE_LEVEL / image[0].std()).astype(np.float32))
-
-    def talking(self, window: int) -> list[bool]:
-        return [window // WINDOWS_PER_MINUTE % 10 not in silent for silent in SILENT_MINUTES]
-
-    def images(self, window: int) -> np.ndarray:
-        """(talkers, mics, samples)."""
-        span = np.arange(WINDOW)
-        return np.stack(
-            [
-                loop.take(span + window * WINDOW % loop.shape[1], axis=1, mode="wrap") * talks
-                for loop, talks in zip(self.loops, self.talking(window), strict=True)
-            ]
-        )
-
-    def scene(self, window: int) -> scenes.Scene:
-        images = self.images(window)
-        noise = np.random.default_rng(window).standard_normal((2, WINDOW), np.float32)
-        mixture = images.sum(axis=0) + noise * (scenes.IMAGE_LEVEL * 10 ** (-scenes.SNR_DB / 20))
-        return scenes.Scene(str(window), torch.from_numpy(mixture), torch.from_numpy(images[:, 0]))
 
 
 def read_window(files: list[Path], window: int) -> np.ndarray:
@@ -73,7 +37,7 @@ def measure(meeting: Meeting, minutes: int, args: argparse.Namespace) -> list[ob
     n_windows = minutes * WINDOWS_PER_MINUTE
     with tempfile.TemporaryDirectory(dir=args.scratch) as scratch:
         recording = Path(scratch) / "meeting.wav"
-        with soundfile.SoundFile(recording, "w", RATE, 2, "PCM_16", format="RF64") as file:
+        with soundfile.SoundFile(recording, "w", SAMPLE_RATE, 2, "PCM_16", format="RF64") as file:
             for window in range(n_windows):
                 file.write(meeting.scene(window).mixture.T.numpy())
         usage = command.run_separate(recording, Path(scratch), args)
@@ -84,7 +48,7 @@ def measure(meeting: Meeting, minutes: int, args: argparse.Namespace) -> list[ob
         for window in both[:: -(-len(both) // MOST_SCORED)]:
             scene = meeting.scene(window)
             whole.append(scoring.gains(scene, read_window(files, window)).sdr)
-            alone.append(scoring.gains(scene, torchiva.separate(scene.mixture, RATE)).sdr)
+            alone.append(scoring.gains(scene, torchiva.separate(scene.mixture, SAMPLE_RATE)).sdr)
         swaps = count_swaps(meeting, files, n_windows)
     return [minutes, *usage, np.mean(whole), np.mean(alone), swaps]
 

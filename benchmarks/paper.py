@@ -1,70 +1,66 @@
 """The paper's experiment: ``python -m benchmarks.paper``.
 
-Draws gain over iterations and over wall time, and prints the gains and the runtime per iteration.
-Without a data folder it simulates the paper's geometry. Scores are cached; timings never are.
+Draws gain over iterations, and prints the gains and the runtime per iteration. The race draws gain
+over wall time, with each peer at its best, on the scenes of ``benchmarks.quality``. Without a data
+folder the paper's geometry is simulated. Scores are cached; timings never are.
 """
 
 import argparse
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
 import torchiva
-from benchmarks.common import plots, scenes, scoring, timing
-from benchmarks.common.methods import PAPER_METHODS, PAPER_N_FFT, paper_separator, source_version
-from benchmarks.common.peer_quality import separate_waveform
-from benchmarks.common.peers import Peer
+from benchmarks.common import cache, peers, plots, scenes, scoring, timing
+from benchmarks.common.methods import (
+    DEFAULT_FRAME,
+    LONG_FRAME,
+    PAPER_FRAME,
+    PAPER_METHODS,
+    default_method,
+    paper_separator,
+    separator_method,
+)
 from benchmarks.common.scenes import Scene
-from benchmarks.common.score_cache import cached_gains
 from benchmarks.common.simulation import paper_scenes
 
 ITERATIONS = (1, 2, 3, 4, 5, 7, 10, 20, 30)
-RACE_SCENES = 12  # The peers are slow, so the race takes about this many, evenly spread.
-PEER_ITERATIONS = {
-    ("pyroomacoustics", "AuxIVA"): (3, 10, 30),
-    ("ssspy", "IPA"): (1, 3, 10),
-    ("PyPI torchiva", "ISS"): (3, 10, 30),
-}
-Method = Callable[[torch.Tensor], torch.Tensor]
+RACE_ITERATIONS = (1, 3, 10, 30)
+# A peer's curve has these points before its full count. The two slowest peers have none.
+EARLY_ITERATIONS = {"AuxIVA": (3, 10), "IPA": (1, 3), "ISS": (3, 10)}
+
+Series = dict[str, list[scoring.Method]]  # The points of each curve
 
 
-def our_series(device: torch.device) -> dict[str, list[Method]]:
-    """Each method of the paper, from waveform to waveform, at each of `ITERATIONS`."""
+def paper_series(iterations: Sequence[int], device: torch.device) -> Series:
+    """Each method of the paper, from waveform to waveform."""
     return {
-        name: [_on(device, paper_separator(make(n_iter))) for n_iter in ITERATIONS]
+        name: [separator_method(device, paper_separator(make(n_iter))) for n_iter in iterations]
         for name, make in PAPER_METHODS.items()
     }
 
 
-def peer_series() -> dict[str, list[Method]]:
-    """The peers, with the paper's prior and STFT."""
-    window = torch.hamming_window(PAPER_N_FFT)
-
-    def run(peer: Peer, x: torch.Tensor) -> torch.Tensor:
-        return separate_waveform(peer, x, len(x), window)
-
-    return {
-        f"{library} {method}": [functools.partial(run, Peer(library, method, n)) for n in counts]
-        for (library, method), counts in PEER_ITERATIONS.items()
-    }
-
-
 def score(
-    series: dict[str, list[Method]], suite: Sequence[Scene], version: str, scorer: scoring.Scorer
+    series: Series, points: object, suite: Sequence[Scene], args: argparse.Namespace
 ) -> dict[str, np.ndarray]:
-    """For each series, the gains (scenes, points, 3): SDR, SIR and SAR."""
+    """For each series, the gains (scenes, points, 3): SDR, SIR and SAR.
+
+    ``points`` tells series of the same name apart in the cache.
+    """
+    scorer = scoring.Scorer(args.check_every)
 
     def compute(name: str, scene: Scene) -> list[scoring.Gains]:
-        return [scorer(scene, method(scene.mixture)) for method in series[name]]
+        return [scorer(scene, method(scene)) for method in series[name]]
 
     scores: dict[str, list[list[scoring.Gains]]] = {name: [] for name in series}
     for scene, name in itertools.product(suite, series):
-        method = f"paper; {name}; {version}"
-        scores[name].append(cached_gains(scene, method, functools.partial(compute, name, scene)))
+        key = f"paper; {name}; {points}; {cache.package_digest()}; {args.device.type}"
+        scores[name].append(cache.cached_gains(scene, key, functools.partial(compute, name, scene)))
     return {name: np.array(gains) for name, gains in scores.items()}
 
 
@@ -97,33 +93,42 @@ def print_runtimes(mixtures: dict[int, torch.Tensor], args: argparse.Namespace) 
 
 
 def race(suite: Sequence[Scene], args: argparse.Namespace) -> dict[str, plots.Curve]:
-    """Seconds and mean SDR gain, for us, the default (on its own STFT) and the peers."""
-    ours = our_series(args.device) | {
-        "default": [_on(args.device, torchiva.Separator(scenes.SAMPLE_RATE))]
+    """Seconds on the first scene and mean SDR gain on all, by the label of each curve."""
+    ours = {
+        f"default, {frame.ms} ms": [default_method(args.device, n_fft=frame.n_fft)]
+        for frame in (DEFAULT_FRAME, LONG_FRAME)
     }
-    peers, scorer = peer_series(), scoring.Scorer(args.check_every)
-    gains = score(ours, suite, _our_version(args), scorer)
-    versions = [(Peer(*key, 1).version, counts) for key, counts in PEER_ITERATIONS.items()]
-    gains |= score(peers, suite, str(versions), scorer)
-    calls = {
-        (name, point): functools.partial(method, suite[0].mixture)
-        for name, methods in (ours | peers).items()
+    prior = torchiva.priors.speech().to(args.device)
+    ours[f"speech prior, {LONG_FRAME.ms} ms"] = [
+        default_method(args.device, prior=prior, n_fft=LONG_FRAME.n_fft)
+    ]
+    for name, methods in paper_series(RACE_ITERATIONS, args.device).items():
+        ours[f"{name}, Laplace, {PAPER_FRAME.ms} ms"] = methods
+    gains = {
+        label: values[..., 0].mean(axis=0).tolist()
+        for label, values in score(ours, RACE_ITERATIONS, suite, args).items()
+    }
+    timers = {
+        (label, point): timing.timer(functools.partial(method, suite[0]), args.device)
+        for label, methods in ours.items()
         for point, method in enumerate(methods)
     }
-    taken = timing.compare(calls, args.repeats, args.device)
+    for peer in peers.tuned(suite[0].n_src):
+        label = f"{peer.name}, {peer.prior}, {peer.frame.ms} ms"
+        counts = (*EARLY_ITERATIONS.get(peer.method, ()), peer.n_iter)
+        runs = [replace(peer, n_iter=n_iter) for n_iter in counts]
+        gains[label] = [run.mean_gain(suite) for run in runs]
+        timers |= {(label, i): run.waveform_timer(suite[0].mixture) for i, run in enumerate(runs)}
+    taken = timing.best_of(timers, args.repeats)
     return {
-        name: ([taken[name, point] for point in range(values.shape[1])], values[..., 0].mean(0))
-        for name, values in gains.items()
+        label: plots.Curve([taken[label, point] for point in range(len(values))], values)
+        for label, values in gains.items()
     }
 
 
-def _on(device: torch.device, separator: torchiva.Separator) -> Method:
-    separator = separator.to(device)
-    return lambda x: separator(x.to(device))
-
-
-def _our_version(args: argparse.Namespace) -> str:
-    return f"{source_version()}; {args.device.type}; {ITERATIONS}"
+def print_race(title: str, curves: dict[str, plots.Curve]) -> None:
+    rows = [[name, f"{1e3 * c.seconds[-1]:.1f}", c.gains[-1]] for name, c in curves.items()]
+    timing.print_table(f"The end of each curve: {title}", ["Method", "ms", "SDR gain (dB)"], rows)
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -132,9 +137,14 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     scoring.add_scoring_option(parser, default=200)
     timing.add_timing_options(parser, repeats=2)
     parser.add_argument("--simulate", action="store_true", help="even if there is a data folder")
-    parser.add_argument("--draws", choices=("quick", "tuning", "all"), default="all")
+    parser.add_argument(
+        "--draws",
+        choices=("quick", "tuning", "all"),
+        default="all",
+        help="of the gains; the race takes the quick set",
+    )
     parser.add_argument("--out", type=Path, default=Path("docs/images"), help="folder for plots")
-    parser.add_argument("--only", choices=("gains", "timing"), help="run one half")
+    parser.add_argument("--only", choices=("gains", "runtime", "race"), help="run one part")
     args = parser.parse_args(argv)
     if args.data != scenes.DEFAULT_DATA_DIR and not scenes.has_data(args.data):
         parser.error(f"{args.data} holds no scenes.jsonl; leave out --data to simulate the scenes")
@@ -151,20 +161,23 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"{timing.machine_line(args.device)}; {kind} rooms")
     args.out.mkdir(parents=True, exist_ok=True)
 
-    suites = {n_src: list(paper_scenes(n_src, args.data, args.draws)) for n_src in (2, 3)}
-    if args.only != "timing":
-        series, scorer, gains = our_series(args.device), scoring.Scorer(args.check_every), {}
-        for n_src, suite in suites.items():
-            gains[n_src] = score(series, suite, _our_version(args), scorer)
+    if args.only in (None, "gains"):
+        series, gains = paper_series(ITERATIONS, args.device), {}
+        for n_src in (2, 3):
+            suite = list(paper_scenes(n_src, args.data, args.draws))
+            gains[n_src] = score(series, ITERATIONS, suite, args)
             print_gains(f"{n_src} sources, {len(suite)} scenes", gains[n_src])
         plots.gain_over_iterations(gains, ITERATIONS, args.out / f"{kind}_iterations.png")
-    if args.only != "gains":
-        print_runtimes({n_src: suite[0].mixture for n_src, suite in suites.items()}, args)
-        few = {
-            n_src: suite[:: max(len(suite) // RACE_SCENES, 1)] for n_src, suite in suites.items()
-        }
-        curves = {n_src: race(suite, args) for n_src, suite in few.items()}
-        plots.gain_over_time(curves, args.out / f"{kind}_time.png")
+    if args.only in (None, "runtime"):
+        print_runtimes({n: next(paper_scenes(n, args.data, "quick")).mixture for n in (2, 3)}, args)
+    if args.only in (None, "race"):
+        panels = {}
+        for n_src in (2, 3):
+            suite = list(paper_scenes(n_src, args.data, "quick"))
+            title = f"{n_src} sources, {len(suite)} scenes"
+            panels[title] = race(suite, args)
+            print_race(title, panels[title])
+        plots.gain_over_time(panels, args.out / f"{kind}_time.png")
     print(f"\nThe plots are in {args.out}.")
 
 

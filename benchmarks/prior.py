@@ -15,8 +15,8 @@ from torchaudio.functional import resample
 
 import torchiva
 from benchmarks.common import scenes, scoring, simulation, timing
-from benchmarks.common.scenes import N_SAMPLES, SAMPLE_RATE, Scene
-from benchmarks.quality import Method, measure, print_scores
+from benchmarks.common.scenes import N_SAMPLES, SAMPLE_RATE, Scene, shortened
+from benchmarks.common.scoring import Method
 from torchiva.priors import Neural
 from torchiva.stft import default_n_fft
 
@@ -38,13 +38,6 @@ def methods(prior: Neural, device: torch.device) -> dict[str, Method]:
     }
 
 
-def cut(scene: Scene, seconds: int) -> Scene:
-    mixture, references = (
-        x[:, : seconds * scene.sample_rate] for x in (scene.mixture, scene.references)
-    )
-    return replace(scene, mixture=mixture, references=references)
-
-
 def at_rate(method: Method, sample_rate: int) -> Method:
     """Separate at another rate, and score at the scene's own."""
 
@@ -62,7 +55,7 @@ def duet(index: int, in_step: bool) -> Scene:
     beats = rng.uniform(0.25, 0.5, 1 if in_step else 2) * np.ones(2)
     parts = [tune(147, beats[0], 5.0, rng), tune(294, beats[1], 0.3, rng)]
     t60 = list(simulation.ROOM_SIZES)[index % len(simulation.ROOM_SIZES)]
-    return scenes.mix(f"duet/{index}", parts, simulation._responses(t60, 1.0, 2), index)
+    return scenes.mix(f"duet/{index}", parts, simulation.room_responses(t60, 1.0, 2), index)
 
 
 def tune(root_hz: float, beat: float, fading: float, rng: np.random.Generator) -> np.ndarray:
@@ -98,7 +91,7 @@ def print_quality(prior: Neural, suites: dict[str, list[Scene]], args: argparse.
     compared = methods(prior, args.device)
 
     def table(title: str, methods: dict[str, Method], suites: dict[str, list[Scene]]) -> None:
-        print_scores(title, measure(methods, suites, args, peers=False))
+        scoring.print_scores(title, scoring.measure(methods, suites, args.check_every))
 
     duets = {
         name: [duet(index, in_step) for index in range(N_DUETS)]
@@ -109,7 +102,9 @@ def print_quality(prior: Neural, suites: dict[str, list[Scene]], args: argparse.
         return
     table("the frame's share and the prior's", compared, suites)
     name, first = next(iter(suites.items()))
-    table(f"{name}, cut short", compared, {f"{s} s": [cut(x, s) for x in first] for s in (3, 5)})
+    table(
+        f"{name}, cut short", compared, {f"{s} s": [shortened(x, s) for x in first] for s in (3, 5)}
+    )
     blind, *_, trained = compared.items()
     by_rate = {
         f"{label}, {rate // 1000} kHz": at_rate(method, rate)

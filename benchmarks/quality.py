@@ -1,78 +1,64 @@
 """How well the default separates, beside the peers: ``python -m benchmarks.quality``.
 
-The peers need several hours for all suites, so their scores are cached, and only ``--run-peers``
-works out missing ones.
+Each peer runs on the prior and frame that ``benchmarks.tune_peers`` chose for it. The peers need
+hours for all suites, so their scores are cached, and only ``--run-peers`` works out missing ones.
 """
 
 import argparse
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import torch
 
 import torchiva
-from benchmarks.common import scenes, scoring, timing
-from benchmarks.common.methods import paper_separator
-from benchmarks.common.peer_quality import HOP_LENGTH, N_FFT, PEERS, peer_gains
+from benchmarks.common import peers, scenes, scoring, timing
+from benchmarks.common.methods import (
+    DEFAULT_FRAME,
+    LONG_FRAME,
+    PAPER_FRAME,
+    default_method,
+    paper_separator,
+    separator_method,
+)
 from benchmarks.common.scenes import Scene
 
-Method = Callable[[Scene], torch.Tensor]
-Scores = dict[str, dict[str, list[float | None]]]  # SDR gains by method and suite; None: not run
+PAPER_ITERATIONS = 10
 
 
-def default_method(device: torch.device, **options: Any) -> Method:
-    def separate(scene: Scene) -> torch.Tensor:
-        x = scene.mixture.to(device)
-        return torchiva.separate(x, scene.sample_rate, n_src=scene.n_src, **options)
+def our_methods(args: argparse.Namespace) -> dict[str, scoring.Method]:
+    methods = {
+        f"**default, {frame.ms} ms**": default_method(args.device, n_fft=frame.n_fft)
+        for frame in (DEFAULT_FRAME, LONG_FRAME)
+    }
+    if args.prior:
+        priors = torchiva.priors
+        prior = priors.speech() if args.prior == "speech" else priors.load(Path(args.prior))
+        for frame in (DEFAULT_FRAME, LONG_FRAME):
+            methods[f"**trained prior, {frame.ms} ms**"] = default_method(
+                args.device, prior=prior.to(args.device), n_fft=frame.n_fft
+            )
+    return methods
 
-    return separate
 
-
-def paper_method(device: torch.device, backend: str) -> Method:
-    separator = paper_separator(torchiva.FasterIVA(10, backend=backend)).to(device)
-    return lambda scene: separator(scene.mixture.to(device))
-
-
-def measure(
-    methods: dict[str, Method],
+def print_comparison(
+    title: str,
+    ours: dict[str, scoring.Method],
+    theirs: Sequence[peers.Peer],
     suites: dict[str, list[Scene]],
     args: argparse.Namespace,
-    *,
-    peers: bool,
-) -> Scores:
-    scorer = scoring.Scorer(args.check_every)
-    scores: Scores = {}
-    for suite, members in suites.items():
-        for scene in members:
-            found: dict[str, scoring.Gains | None] = {
-                name: scorer(scene, method(scene)) for name, method in methods.items()
-            }
-            if peers:
-                found |= {str(peer): peer_gains(peer, scene, run=args.run_peers) for peer in PEERS}
-            for name, gains in found.items():
-                scores.setdefault(name, {}).setdefault(suite, []).append(gains and gains.sdr)
-    return scores
+) -> None:
+    def sdr(peer: peers.Peer, scene: Scene) -> float | None:
+        gains = peer.gains(scene, run=args.run_peers) if peer.takes(scene.n_mics) else None
+        return None if gains is None else gains.sdr
 
-
-def summary(gains: Sequence[float | None]) -> str | None:
-    """Mean (worst tenth) of the scenes that did not fail; None unless every scene was run."""
-    if None in gains:
-        return None
-    finite = [gain for gain in gains if gain is not None and math.isfinite(gain)]
-    failed = [f"{len(gains) - len(finite)} failed"] * (len(finite) < len(gains))
-    figures = [f"{np.mean(finite):.2f} ({scoring.worst_tenth(finite):.2f})"] if finite else []
-    return ", ".join(figures + failed)
-
-
-def print_scores(title: str, scores: Scores) -> None:
-    if scores:
-        suites = next(iter(scores.values()))
-        header = ["Method", *(f"`{name}` ({len(gains)})" for name, gains in suites.items())]
-        rows = [[name, *map(summary, by_suite.values())] for name, by_suite in scores.items()]
-        timing.print_table(f"SDR gain in dB, mean (worst tenth): {title}", header, rows)
+    if not suites:
+        return
+    scores = scoring.measure(ours, suites, args.check_every)
+    for peer in theirs:
+        scores[peer.label] = {
+            name: [sdr(peer, scene) for scene in suite] for name, suite in suites.items()
+        }
+    scoring.print_scores(title, scores)
 
 
 @torch.no_grad()
@@ -89,28 +75,23 @@ def main(argv: Sequence[str] | None = None) -> None:
     timing.use_threads(1)
     print(timing.machine_line(args.device))
 
-    methods = {"**default**": default_method(args.device)}
-    if args.prior:
-        priors = torchiva.priors
-        prior = priors.speech() if args.prior == "speech" else priors.load(Path(args.prior))
-        n_fft = torchiva.Separator(scenes.SAMPLE_RATE, prior=prior).stft.n_fft
-        frame = "" if n_fft == N_FFT else f", Hann {n_fft}/{n_fft // 4}"
-        methods[f"**default{frame}**"] = default_method(args.device, n_fft=n_fft)
-        methods[f"**trained prior{frame}**"] = default_method(
-            args.device, prior=prior.to(args.device)
-        )
-    scores = measure(methods, suites, args, peers=True)
-    print_scores(f"{args.draws} draws, Hann {N_FFT}/{HOP_LENGTH}", scores)
-    if any(None in gains for by_suite in scores.values() for gains in by_suite.values()):
-        print("\nA dash: not in the cache yet; see --run-peers.")
+    methods = our_methods(args)
+    for n_src, title in ((2, "two sources"), (3, "three or more sources")):
+        group = {name: suite for name, suite in suites.items() if min(suite[0].n_src, 3) == n_src}
+        print_comparison(f"{title}, {args.draws} draws", methods, peers.tuned(n_src), group, args)
 
     if not args.no_paper:
-        backends = ("reference", timing.fast_backend(args.device))
-        methods = {f"FasterIVA, {name}": paper_method(args.device, name) for name in backends}
-        suites = {name: suites[name] for name in ("paper2", "paper3") if name in suites}
-        print_scores(
-            "10 iterations, Hamming 2048/1024", measure(methods, suites, args, peers=False)
-        )
+        methods = {
+            f"**FasterIVA, {backend}**": separator_method(
+                args.device, paper_separator(torchiva.FasterIVA(PAPER_ITERATIONS, backend=backend))
+            )
+            for backend in ("reference", timing.fast_backend(args.device))
+        }
+        group = {name: suites[name] for name in ("paper2", "paper3") if name in suites}
+        title = f"{PAPER_ITERATIONS} iterations, Laplace, {PAPER_FRAME}"
+        print_comparison(title, methods, peers.as_in_the_paper(2, PAPER_ITERATIONS), group, args)
+    if not args.run_peers:
+        print("\nA dash can mean that a score is not in the cache yet; see --run-peers.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""Speed and memory of inference, beside the peers: ``python -m benchmarks.speed [PART ...]``."""
+"""Speed and memory of inference, beside the peers: ``python -m benchmarks.speed [PART ...]``.
+
+With a data folder, each contest also gives the contenders' SDR gains at the timed settings, on the
+quick sets of two and three talkers. The peers' scores are cached.
+"""
 
 import argparse
 import functools
@@ -7,19 +11,19 @@ from collections.abc import Callable, Sequence
 import torch
 
 import torchiva
-from benchmarks.common import memory, scenes, timing
+from benchmarks.common import memory, peers, scenes, scoring, timing
 from benchmarks.common.inputs import N_BINS, N_FRAMES, random_spectrum, speech_mixture
-from benchmarks.common.peer_quality import AUXIVA, HOP_LENGTH, N_FFT, separate_waveform
+from benchmarks.common.methods import (
+    DEFAULT_FRAME,
+    PAPER_FRAME,
+    default_method,
+    paper_separator,
+    separator_method,
+)
 from benchmarks.common.peers import Peer
 from torchiva.backends import native
 
 N_ITER = 10
-PYPI_PEERS = tuple(Peer("PyPI torchiva", method, N_ITER) for method in ("ISS", "IP", "IP2"))
-NUMPY_PEERS = (
-    Peer("pyroomacoustics", "AuxIVA", N_ITER),
-    Peer("ssspy", "IP", N_ITER),
-    Peer("ssspy", "ISS", N_ITER),
-)
 FLOOR = "floor: one read of the input per iteration"
 
 Timers = dict[Peer | str, Callable[[], float]]
@@ -31,17 +35,17 @@ def against_peers(args: argparse.Namespace) -> None:
     At batch 16 the winner of batch 1 runs item by item. The slow contenders would take many minutes
     there, so unless ``--full`` is given, only the best PyPI method takes the whole batch, once.
     """
-    alone, batched = {}, {}
+    alone, batched, winners = {}, {}, {}
     for n_mics in args.mics:
         item, X = (random_spectrum(batch, n_mics).to(args.device) for batch in (1, 16))
-        pypi = tuple(peer for peer in PYPI_PEERS if peer.takes(n_mics))
-        peers = pypi + NUMPY_PEERS
-        alone[n_mics] = _contest(item, _slow_timers(item, peers), args.repeats)
+        rivals = peers.as_in_the_paper(n_mics, N_ITER)
+        pypi = [peer for peer in rivals if peer.library == "PyPI torchiva"]
+        alone[n_mics] = _contest(item, _slow_timers(item, rivals), args.repeats)
 
-        winner = min(peers, key=alone[n_mics].__getitem__)
+        winner = winners[n_mics] = min(rivals, key=alone[n_mics].__getitem__)
         batched[n_mics] = _contest(X, _item_by_item(X, winner), args.repeats)
         if args.full:
-            batched[n_mics] |= _contest(X, _slow_timers(X, peers), args.repeats)
+            batched[n_mics] |= _contest(X, _slow_timers(X, rivals), args.repeats)
         else:
             best_batched = min(pypi, key=alone[n_mics].__getitem__)
             batched[n_mics]["best PyPI peer, whole batch"] = best_batched.timer(X)()
@@ -55,6 +59,23 @@ def against_peers(args: argparse.Namespace) -> None:
         rows.append(["**times the fastest peer**", *(f"**{ratio:.1f}**" for ratio in ratios)])
         title = f"Milliseconds a call: batch {batch}, {N_BINS} x {N_FRAMES}, {N_ITER} iterations"
         timing.print_table(title, ["Microphones", *args.mics], rows)
+    _print_gains(winners, args)
+
+
+def _print_gains(winners: dict[int, Peer], args: argparse.Namespace) -> None:
+    """What the timed settings achieve on speech, with a row for the fastest peer of batch 1."""
+    ours = separator_method(args.device, paper_separator(_layer(args.device)))
+    columns = {}
+    for n_src in (2, 3):
+        if n_src in winners and (suite := _quick_set(n_src, args)):
+            gains = {str(p): p.mean_gain(suite) for p in peers.as_in_the_paper(n_src, N_ITER)}
+            gains["**the fastest peer**"] = gains[str(winners[n_src])]
+            columns[n_src] = {_ours(args.device): scoring.mean_gain(ours, suite)} | gains
+    if columns:
+        names = dict.fromkeys(name for column in columns.values() for name in column)
+        rows = [[name, *(column.get(name) for column in columns.values())] for name in names]
+        title = f"Mean SDR gain in dB at these settings, on {PAPER_FRAME}"
+        timing.print_table(title, ["Microphones", *columns], rows)
 
 
 def threads(args: argparse.Namespace) -> None:
@@ -94,33 +115,44 @@ def growth(args: argparse.Namespace) -> None:
 
 
 def waveform(args: argparse.Namespace) -> None:
-    """The default from waveform to waveform, against the peer, and where its time goes."""
-    columns = {}
+    """The default from waveform to waveform, against each peer at its best, and its parts."""
     for n_src in (2, 3):
         x = speech_mixture(n_src, args.data).to(args.device)
         separator = torchiva.Separator(scenes.SAMPLE_RATE).to(args.device)
         faster = torchiva.Separator(scenes.SAMPLE_RATE, _layer(args.device)).to(args.device)
         X = separator.stft(x)
+        default = f"**`separate`, {DEFAULT_FRAME.ms} ms**"
+        plain = f"`Separator` with FasterIVA, Laplace, {N_ITER}, {DEFAULT_FRAME.ms} ms"
         calls = {
-            str(AUXIVA): functools.partial(separate_waveform, AUXIVA, x.cpu(), n_src),
-            "`separate`": functools.partial(torchiva.separate, x, scenes.SAMPLE_RATE),
+            default: functools.partial(torchiva.separate, x, scenes.SAMPLE_RATE),
             "... its STFT": functools.partial(separator.stft, x),
             "... its solver": functools.partial(separator.iva, X),
             "... its inverse STFT": functools.partial(separator.stft.inverse, X, x.shape[-1]),
-            f"`Separator` with FasterIVA, {N_ITER}": functools.partial(faster, x),
+            plain: functools.partial(faster, x),
         }
-        taken = timing.compare(calls, args.repeats, args.device)
-        ratio, duration = taken[str(AUXIVA)] / taken["`separate`"], x.shape[-1] / scenes.SAMPLE_RATE
-        columns[f"{n_src} sources"] = {name: f"{1e3 * t:.1f}" for name, t in taken.items()} | {
-            "**`separate`, times the peer**": f"**{ratio:.1f}**",
-            "`separate`, times real time": f"{duration / taken['`separate`']:.0f}",
-        }
-    rows = [[name, *(c[name] for c in columns.values())] for name in columns["2 sources"]]
-    title = f"Milliseconds from waveform to waveform: 10 s at 16 kHz, Hann {N_FFT}/{HOP_LENGTH}"
-    timing.print_table(title, ["", *columns], rows)
+        timers = {name: timing.timer(call, args.device) for name, call in calls.items()}
+        timers |= {peer.label: peer.waveform_timer(x.cpu()) for peer in peers.tuned(n_src)}
+        taken = timing.best_of(timers, args.repeats)
+
+        gains = {}
+        if suite := _quick_set(n_src, args):
+            gains = {peer.label: peer.mean_gain(suite) for peer in peers.tuned(n_src)}
+            gains[default] = scoring.mean_gain(default_method(args.device), suite)
+            gains[plain] = scoring.mean_gain(separator_method(args.device, faster), suite)
+        rows = [
+            [name, f"{1e3 * t:.1f}", t / taken[default], gains.get(name)]
+            for name, t in taken.items()
+        ]
+        real_time = x.shape[-1] / scenes.SAMPLE_RATE / taken[default]
+        title = f"{n_src} sources, 10 s at 16 kHz: `separate` runs {real_time:.0f} times real time"
+        timing.print_table(title, ["Method", "ms", "Time over `separate`'s", "SDR gain (dB)"], rows)
 
 
 PARTS = {"peers": against_peers, "threads": threads, "growth": growth, "waveform": waveform}
+
+
+def _quick_set(n_src: int, args: argparse.Namespace) -> list[scenes.Scene]:
+    return scenes.load_suite(f"paper{n_src}", args.data) if scenes.has_data(args.data) else []
 
 
 def _layer(device: torch.device) -> torchiva.IVA:
@@ -131,9 +163,9 @@ def _ours(device: torch.device) -> str:
     return f"**FasterIVA, {timing.fast_backend(device)}**"
 
 
-def _slow_timers(X: torch.Tensor, peers: Sequence[Peer]) -> Timers:
+def _slow_timers(X: torch.Tensor, rivals: Sequence[Peer]) -> Timers:
     reference = functools.partial(torchiva.FasterIVA(N_ITER, backend="reference"), X)
-    timers: Timers = {peer: peer.timer(X) for peer in peers}
+    timers: Timers = {peer: peer.timer(X) for peer in rivals}
     return timers | {"FasterIVA, reference": timing.timer(reference, X.device)}
 
 

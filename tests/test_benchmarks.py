@@ -1,21 +1,24 @@
 """The benchmarks measure what they say, and their commands run."""
 
+import argparse
 import math
 import os
+from dataclasses import replace
 
 import fast_bss_eval
 import numpy as np
+import pyroomacoustics
 import pytest
 import soundfile
 import torch
 
-from benchmarks import paper, quality, speed
-from benchmarks.common import memory, scenes, scoring, simulation, timing
+from benchmarks import corpus, paper, quality, speed, tune_peers
+from benchmarks.common import memory, peers, plots, scenes, scoring, simulation, timing
+from benchmarks.common.cache import cached_gains
 from benchmarks.common.inputs import random_spectrum
-from benchmarks.common.peer_quality import AUXIVA, peer_gains, separate_waveform
+from benchmarks.common.methods import PAPER_FRAME, hann
 from benchmarks.common.peers import Peer
 from benchmarks.common.scenes import Scene
-from benchmarks.common.score_cache import cached_gains
 
 
 @pytest.fixture(autouse=True)
@@ -66,7 +69,7 @@ def test_a_broken_source_is_a_failure_and_is_reported(value):
     estimates = scene.references.clone()
     estimates[1] = value
     failed = scoring.gains(scene, estimates).sdr
-    assert quality.summary([1.0, 3.0, failed]) == "2.00 (1.00), 1 failed"
+    assert scoring.summary([1.0, 3.0, failed]) == "2.00 (1.00), 1 failed"
 
 
 def test_worst_tenth():
@@ -91,7 +94,7 @@ def test_quick_and_tuning_draws_split_a_suite(data_dir):
 
 
 def test_simulated_talkers_arrive_from_the_papers_directions():
-    for degrees, rir in zip((40, 90, 140), simulation._responses(0.2, 1.0, 3), strict=True):
+    for degrees, rir in zip((40, 90, 140), simulation.room_responses(0.2, 1.0, 3), strict=True):
         first, last = np.abs(np.fft.irfft(np.fft.rfft(rir[::2, :256]), 256 * 32)).argmax(-1) / 32
         expected = 2 * 0.042 * math.cos(math.radians(degrees)) / 343 * 16000
         assert first - last == pytest.approx(expected, abs=0.1)
@@ -127,10 +130,37 @@ def test_the_cache_tells_scenes_and_methods_apart():
     assert cached_gains(scene, "b", lambda: two) == cached_gains(other, "a", lambda: two) == two
 
 
-def test_peers_run_only_when_asked():
-    scene = bursts()
-    assert peer_gains(AUXIVA, scene, run=False) is None
-    assert peer_gains(AUXIVA, scene, run=True) == peer_gains(AUXIVA, scene, run=False)
+def test_peers_run_only_when_asked_and_each_setting_has_its_own_score():
+    scene, peer = bursts(), Peer("pyroomacoustics", "AuxIVA", 2)
+    assert peer.gains(scene, run=False) is None
+    assert peer.gains(scene) == peer.gains(scene, run=False)
+    for other in ({"prior": "Gauss"}, {"frame": hann(128)}, {"n_iter": 3}):
+        assert replace(peer, **other).gains(scene, run=False) is None
+        assert replace(peer, **other).gains(scene) != peer.gains(scene)
+
+
+def test_numpy_peers_are_scored_in_double_precision_and_timed_in_single(monkeypatch):
+    given = []
+    monkeypatch.setattr(pyroomacoustics.bss, "auxiva", lambda X, **_: given.append(X.dtype) or X)
+    monkeypatch.setattr(timing, "LEAST_SECONDS", 0)
+    scene, peer = bursts(), peers.tuned_auxiva(2)
+    peer.gains(scene)
+    peer.waveform_timer(scene.mixture)()
+    assert given == [np.complex128, np.complex64]
+
+
+def test_the_search_climbs_over_frames_and_priors():
+    heights = {("Gauss", 256): 2, ("Gauss", 512): 3, ("NMF", 512): 4, ("NMF", 1024): 5}
+    heights["Laplace", 512] = math.nan
+    start = Peer("ssspy", "IPA", 10)
+    scores = tune_peers.search(start, lambda peer: heights.get((peer.prior, peer.frame.ms), 0))
+    assert tune_peers.best_setting(scores) == replace(start, prior="NMF", frame=hann(1024))
+    assert hann(128) not in {peer.frame for peer in scores}
+
+
+def test_the_corpus_sample_covers_every_room():
+    assert [index // 5 for index in corpus.spread(30, 6)] == list(range(6))
+    assert corpus.spread(30, 1000) == list(range(30))
 
 
 NEEDS_PEER = pytest.mark.skipif(
@@ -143,6 +173,8 @@ NEEDS_PEER = pytest.mark.skipif(
     [
         Peer("pyroomacoustics", "AuxIVA", 10),
         Peer("ssspy", "IP2", 3),
+        Peer("ssspy", "IPA", 5, "NMF"),
+        pytest.param(Peer("PyPI torchiva", "ISS", 30, "NMF"), marks=NEEDS_PEER),
         pytest.param(Peer("PyPI torchiva", "IP2", 3), marks=NEEDS_PEER),
         pytest.param(Peer("PyPI torchiva", "IP", 10), marks=NEEDS_PEER),
     ],
@@ -151,7 +183,7 @@ NEEDS_PEER = pytest.mark.skipif(
 @pytest.mark.parametrize("n_mics", [2, 3])
 def test_peers_are_called_so_that_they_separate(peer, n_mics):
     scene = bursts(2, n_mics, 96000)
-    y = separate_waveform(peer, scene.mixture, 2, torch.hamming_window(2048))
+    y = replace(peer, frame=PAPER_FRAME).separate_waveform(scene.mixture, 2)
     assert scoring.gains(scene, y).sdr > 10
 
 
@@ -159,8 +191,10 @@ def test_peers_are_called_so_that_they_separate(peer, n_mics):
 def test_quality_command(data_dir, capsys):
     quality.main(["--data", str(data_dir), "--suites", "wide2", "--no-paper"])
     output = capsys.readouterr().out
-    assert float(cells(output, "**default**")[0].split()[0]) > 12
-    assert cells(output, str(AUXIVA)) == ["-"]
+    short, long = (cells(output, f"**default, {ms} ms**")[0].split()[0] for ms in (256, 512))
+    assert short != long
+    assert min(float(short), float(long)) > 12
+    assert [cells(output, peer.label) for peer in peers.tuned(2)] == [["-"]] * len(peers.TUNED)
 
 
 def test_quality_command_without_data(tmp_path, capsys):
@@ -170,16 +204,45 @@ def test_quality_command_without_data(tmp_path, capsys):
 
 
 @pytest.mark.usefixtures("kernel")
-def test_speed_ratio_is_against_the_fastest_peer(monkeypatch, capsys):
+def test_speed_ratio_is_against_the_fastest_peer(tmp_path, monkeypatch, capsys):
     def peer_timer(peer, X):
         return lambda: (2.0 + len(peer.method)) * len(X) ** 0.5
 
     monkeypatch.setattr(Peer, "timer", peer_timer)
     monkeypatch.setattr(timing, "timer", lambda *_: lambda: 0.5)
-    speed.main(["peers", "--mics", "2"])
+    speed.main(["peers", "--mics", "2", "--data", str(tmp_path)])
     ratios = [line for line in capsys.readouterr().out.splitlines() if "**times the" in line]
     # IP takes 4 s alone. A batch of 16 takes it 16 s, which beats 64 s item by item.
     assert [cells(line, "**times the fastest peer**") for line in ratios] == [["8.0"], ["32.0"]]
+
+
+@pytest.fixture
+def _mock_peers(monkeypatch):
+    """A peer takes a second for each iteration, and gains a tenth of a dB for each and its name."""
+    monkeypatch.setattr(Peer, "timer", lambda peer, X: lambda: peer.n_iter + len(peer.name) / 100)
+    monkeypatch.setattr(Peer, "mean_gain", lambda peer, _: (peer.n_iter + len(peer.name)) / 10)
+    monkeypatch.setattr(timing, "timer", lambda *_: lambda: 0.5)
+
+
+@pytest.mark.usefixtures("kernel", "_mock_peers")
+def test_each_speed_has_a_gain_beside_it(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(speed, "_quick_set", lambda n_src, _: [bursts(n_src, n_src)])
+    monkeypatch.setattr(speed, "speech_mixture", lambda n_src, _: bursts(n_src, n_src).mixture)
+    speed.main(["peers", "waveform", "--mics", "2"])
+    output = capsys.readouterr().out
+    assert cells(output, "**the fastest peer**") == ["1.80"]  # ssspy IP
+    assert cells(output, peers.tuned_auxiva(2).label) == ["50720.0", "101.44", "7.20"]
+    assert float(cells(output, "**`separate`, 256 ms**")[-1]) > 5
+
+
+@pytest.mark.usefixtures("kernel", "_mock_peers")
+def test_the_race_ends_at_each_peers_recorded_setting(tmp_path):
+    args = argparse.Namespace(device=torch.device("cpu"), check_every=1000, repeats=1)
+    curves = paper.race([bursts()], args)
+    for peer in peers.tuned(2):
+        curve = curves[f"{peer.name}, {peer.prior}, {peer.frame.ms} ms"]
+        assert curve.gains[-1] == peer.mean_gain([])
+    plots.gain_over_time({"left": curves, "right": curves}, tmp_path / "race.png")
 
 
 @pytest.mark.usefixtures("kernel")

@@ -9,7 +9,7 @@ import torch
 import torchiva
 from benchmarks import conditions
 from benchmarks.common.methods import PAPER_METHODS, paper_separator
-from benchmarks.common.scenes import load_suite
+from benchmarks.common.scenes import load_suite, shortened
 from benchmarks.common.scoring import gains
 
 pytestmark = pytest.mark.usefixtures("kernel")
@@ -80,7 +80,7 @@ def test_the_default_holds_in_other_conditions(suite, condition):
 
 
 def test_the_default_separates_short_clips(suite):
-    clips = [conditions.shortened(scene, 3) for scene in suite("paper2")[::3]]
+    clips = [shortened(scene, 3) for scene in suite("paper2")[::3]]
     assert np.mean([conditions.default_gain(clip) for clip in clips]) > 7
 
 

@@ -1,14 +1,39 @@
-"""The paper's methods and STFT, as the benchmarks set them up."""
+"""The STFT frames and our own methods, as the benchmarks set them up."""
 
 import functools
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
 
 import torchiva
-from benchmarks.common.scenes import SAMPLE_RATE
+from benchmarks.common.scenes import SAMPLE_RATE, Scene
+from benchmarks.common.scoring import Method
 
-PAPER_N_FFT, PAPER_HOP_LENGTH = 2048, 1024
+
+class Frame(NamedTuple):
+    """An STFT at 16 kHz."""
+
+    n_fft: int
+    hop_length: int
+    window: str
+
+    def __str__(self) -> str:
+        return f"{self.window.title()} {self.n_fft}/{self.hop_length}"
+
+    @property
+    def ms(self) -> int:
+        return 1000 * self.n_fft // SAMPLE_RATE
+
+
+def hann(ms: int) -> Frame:
+    """A frame of ``ms`` with the default's window and overlap."""
+    n_fft = ms * SAMPLE_RATE // 1000
+    return Frame(n_fft, n_fft // 4, "hann")
+
+
+DEFAULT_FRAME, LONG_FRAME = hann(256), hann(512)
+PAPER_FRAME = Frame(2048, 1024, "hamming")
 
 # Each takes the number of iterations, then the options of a layer.
 PAPER_METHODS: dict[str, Callable[..., torchiva.IVA]] = {
@@ -21,14 +46,19 @@ PAPER_METHODS: dict[str, Callable[..., torchiva.IVA]] = {
 
 
 def paper_separator(iva: torchiva.IVA | None = None) -> torchiva.Separator:
-    return torchiva.Separator(
-        SAMPLE_RATE, iva, n_fft=PAPER_N_FFT, hop_length=PAPER_HOP_LENGTH, window="hamming"
-    )
+    return torchiva.Separator(SAMPLE_RATE, iva, **PAPER_FRAME._asdict())
 
 
-@functools.cache
-def source_version() -> str:
-    """A digest of the package's source, so that cached scores never outlive a change to it."""
-    package = Path(torchiva.__file__).parent
-    sources = sorted(p for p in package.rglob("*") if p.suffix in (".py", ".cpp", ".hpp", ".h"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+def default_method(device: torch.device, **options: Any) -> Method:
+    """`torchiva.separate` with ``options``, told the number of sources."""
+
+    def separate(scene: Scene) -> torch.Tensor:
+        x = scene.mixture.to(device)
+        return torchiva.separate(x, scene.sample_rate, n_src=scene.n_src, **options)
+
+    return separate
+
+
+def separator_method(device: torch.device, separator: torchiva.Separator) -> Method:
+    separator = separator.to(device)
+    return lambda scene: separator(scene.mixture.to(device))

@@ -1,36 +1,74 @@
-"""Other libraries' separators, behind one interface."""
+"""Other libraries' separators behind one interface, and the settings at which each does best.
+
+Precision: the NumPy peers are scored on complex128 spectra, and timed on the complex64 that we get.
+PyPI's torchiva gets complex64 for both. docs/benchmarks.md says what each then computes in.
+"""
 
 import atexit
 import functools
 import importlib.metadata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyroomacoustics
+import ssspy.bss.ilrma
 import ssspy.bss.iva
 import torch
 
-from benchmarks.common import peer_process, timing
+from benchmarks.common import cache, peer_process, scoring, timing
+from benchmarks.common.methods import DEFAULT_FRAME, PAPER_FRAME, Frame, hann
+from benchmarks.common.scenes import Scene
 
 # Of the failures that a peer can raise on a scene, these count against it; others are our bugs.
 FAILURES = (np.linalg.LinAlgError, peer_process.PeerError)
 DETERMINED_ONLY = ("ILRMA", "IPA", "IP2")
+# The priors that each method offers for the search in `benchmarks.tune_peers`, first guess first.
+PRIORS = {
+    "AuxIVA": ("Gauss", "Laplace"),
+    "ILRMA": ("NMF",),
+    "FastMNMF2": ("NMF",),
+    "IPA": ("Gauss", "Laplace", "NMF"),
+    "ISS": ("Gauss", "Laplace", "NMF"),
+}
+# What that search chose. For each library, method and number of iterations: the prior and the frame
+# in ms with two sources, and with more.
+TUNED = {
+    ("pyroomacoustics", "AuxIVA", 50): (("Gauss", 256), ("Gauss", 256)),
+    ("pyroomacoustics", "ILRMA", 50): (("NMF", 256), ("NMF", 256)),
+    ("pyroomacoustics", "FastMNMF2", 30): (("NMF", 256), ("NMF", 256)),
+    ("ssspy", "IPA", 10): (("Gauss", 256), ("Gauss", 256)),
+    ("PyPI torchiva", "ISS", 50): (("Gauss", 256), ("Gauss", 256)),
+}
+NMF_BASES = 2  # The default of pyroomacoustics and of PyPI's torchiva; ssspy has none.
 
 
 @dataclass(frozen=True)
 class Peer:
-    """A ``method`` of a ``library``: "pyroomacoustics", "ssspy" or "PyPI torchiva"."""
+    """A ``method`` of a ``library``: "pyroomacoustics", "ssspy" or "PyPI torchiva".
+
+    The ``prior`` is "Laplace", "Gauss" or "NMF". The ``frame`` serves where the peer is given
+    waveforms.
+    """
 
     library: str
     method: str
     n_iter: int
-    model: str | None = "laplace"
+    prior: str = "Laplace"
+    frame: Frame = DEFAULT_FRAME
 
     def __str__(self) -> str:
-        model = f", {self.model.title()}" if self.model else ""
-        return f"{self.library} {self.method}{model}, {self.n_iter}"
+        return f"{self.name}, {self.prior}, {self.n_iter}"
+
+    @property
+    def name(self) -> str:
+        return f"{self.library} {self.method}"
+
+    @property
+    def label(self) -> str:
+        """For tables in which the frames differ."""
+        return f"{self}, {self.frame.ms} ms"
 
     @property
     def version(self) -> str:
@@ -39,7 +77,30 @@ class Peer:
         return importlib.metadata.version(self.library)
 
     def takes(self, n_mics: int) -> bool:
-        return n_mics == 2 or (self.library, self.method) != ("PyPI torchiva", "IP2")
+        return n_mics == 2 or self.name != "PyPI torchiva IP2"
+
+    def gains(self, scene: Scene, *, run: bool = True) -> scoring.Gains | None:
+        """The cached gains. If there are none: new ones if ``run``, or else None."""
+        method = f"{self}; version {self.version}; {self.frame}"
+
+        def compute() -> list[scoring.Gains]:
+            try:
+                y = self.separate_waveform(scene.mixture, scene.n_src)
+            except FAILURES:
+                return [scoring.FAILED]
+            return [scoring.gains(scene, y)]
+
+        if run or cache.is_cached(scene, method):
+            return cache.cached_gains(scene, method, compute)[0]
+        return None
+
+    def mean_gain(self, suite: Sequence[Scene]) -> float:
+        """The mean SDR gain; NaN if the peer fails on a scene."""
+        return float(np.mean([gains.sdr for gains in map(self.gains, suite) if gains]))
+
+    def separate_waveform(self, x: torch.Tensor, n_src: int) -> torch.Tensor:
+        """(mics, samples) -> (sources, samples), on torch's STFT."""
+        return self._istft(self.separate(self._stft(x), n_src), x.shape[-1])
 
     def separate(self, X: torch.Tensor, n_src: int) -> torch.Tensor:
         """(mics, freq, frames) -> (sources, freq, frames), scaled to the first microphone.
@@ -67,18 +128,34 @@ class Peer:
         calls = [self._numpy_call(item.cpu(), len(item)) for item in X]
         return timing.timer(lambda: [call() for call in calls])
 
+    def waveform_timer(self, x: torch.Tensor) -> Callable[[], float]:
+        """`timer` for x (mics, samples), plus the time of torch's STFT and its inverse."""
+        X = self._stft(x)[None]
+        transforms = timing.timer(lambda: self._istft(self._stft(x), x.shape[-1]))
+        return lambda: transforms() + self.timer(X)()
+
+    def _stft(self, x: torch.Tensor) -> torch.Tensor:
+        return torch.stft(x, **self._stft_options, return_complex=True)
+
+    def _istft(self, Y: torch.Tensor, length: int) -> torch.Tensor:
+        return torch.istft(Y, **self._stft_options, length=length)
+
+    @functools.cached_property
+    def _stft_options(self) -> dict[str, Any]:
+        window = getattr(torch, f"{self.frame.window}_window")(self.frame.n_fft)
+        return self.frame._asdict() | {"window": window}
+
     @property
     def _settings(self) -> dict[str, Any]:
-        return {"n_iter": self.n_iter, "model": self.model}
+        return {"n_iter": self.n_iter, "prior": self.prior}
 
     def _numpy_call(self, X: torch.Tensor, n_src: int) -> Callable[[], np.ndarray]:
         if self.library == "ssspy":
-            kind = getattr(ssspy.bss.iva, f"Aux{str(self.model).title()}IVA")
             spectrum = X.contiguous().numpy()
-            return lambda: kind(self.method, record_loss=False)(spectrum, n_iter=self.n_iter)
+            return lambda: self._ssspy_separator()(spectrum, n_iter=self.n_iter)
         frames_first = X.permute(2, 1, 0).contiguous().numpy()
         options_of: dict[str, dict[str, Any]] = {
-            "AuxIVA": {"n_src": n_src, "model": self.model},
+            "AuxIVA": {"n_src": n_src, "model": self.prior.lower()},
             "ILRMA": {},
             "FastMNMF2": {"n_src": n_src},
         }
@@ -89,6 +166,38 @@ class Peer:
             return function(frames_first, n_iter=self.n_iter, **options_of[self.method])
 
         return call
+
+    def _ssspy_separator(self) -> Callable[..., np.ndarray]:
+        if self.prior == "NMF":
+            rng = np.random.default_rng(0)
+            return ssspy.bss.ilrma.GaussILRMA(NMF_BASES, self.method, record_loss=False, rng=rng)
+        return getattr(ssspy.bss.iva, f"Aux{self.prior}IVA")(self.method, record_loss=False)
+
+
+def tuned(n_src: int) -> list[Peer]:
+    """Every peer of `TUNED`, on its best prior and frame for ``n_src`` sources."""
+    chosen = {key: two if n_src == 2 else more for key, (two, more) in TUNED.items()}
+    return [Peer(*key, prior, hann(ms)) for key, (prior, ms) in chosen.items()]
+
+
+def tuned_auxiva(n_src: int) -> Peer:
+    """pyroomacoustics' AuxIVA: the peer where a benchmark has only one."""
+    return next(peer for peer in tuned(n_src) if peer.method == "AuxIVA")
+
+
+def as_in_the_paper(n_mics: int, n_iter: int) -> list[Peer]:
+    """The peers with the cheapest iterations, on the paper's prior and frame."""
+    methods = {
+        "PyPI torchiva": ("ISS", "IP", "IP2"),
+        "pyroomacoustics": ("AuxIVA",),
+        "ssspy": ("IP", "ISS"),
+    }
+    candidates = (
+        Peer(library, method, n_iter, "Laplace", PAPER_FRAME)
+        for library, names in methods.items()
+        for method in names
+    )
+    return [peer for peer in candidates if peer.takes(n_mics)]
 
 
 @functools.cache

@@ -2,11 +2,16 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
-Curve = tuple[Sequence[float], np.ndarray]  # seconds, and the gain reached in them
+
+class Curve(NamedTuple):
+    seconds: Sequence[float]
+    gains: Sequence[float]
+
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Peers are grey.
 COLOURS = {
@@ -15,8 +20,9 @@ COLOURS = {
     "FasterIVA": "#D55E00",
     "Hybrid": "#009E73",
     "pairwise": "#0072B2",
-    "default": "#000000",
 }
+# The recipes that run a fixed number of iterations are single points.
+RECIPE_MARKERS = {"default": "oX", "speech prior": "*"}
 
 
 def gain_over_iterations(
@@ -36,25 +42,40 @@ def gain_over_iterations(
             axes.set_title(f"{n_src} sources, {len(scores)} scenes")
             axes.set_xticks(iterations, [str(n_iter) for n_iter in iterations])
             axes.minorticks_off()
+    legend = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside lower center", ncols=5, frameon=False)
     _save(figure, path)
 
 
-def gain_over_time(curves: dict[int, dict[str, Curve]], path: Path) -> None:
-    figure = Figure(figsize=(10, 4.4), layout="constrained")
-    for axes, (n_src, by_method) in zip(figure.subplots(1, 2), curves.items(), strict=True):
-        peer_styles = iter(("s--", "^:", "D-."))
-        for name, (seconds, gains) in by_method.items():
-            style = "o-" if name in COLOURS else next(peer_styles)
-            look = {"color": COLOURS.get(name, "grey"), "markersize": 4 if len(gains) > 1 else 8}
-            axes.semilogx(np.multiply(seconds, 1e3), gains, style, label=name, **look)
-        axes.set(xlabel="Wall time for 10 s of audio (ms)", ylabel="SDR gain (dB)")
-        axes.set_title(f"{n_src} sources")
+def gain_over_time(panels: dict[str, dict[str, Curve]], path: Path) -> None:
+    """``panels[title][label]``; a label starts with the method's name, and then a comma."""
+    figure = Figure(figsize=(11, 5.6), layout="constrained")
+    for axes, (title, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        peer_styles = iter(("s--", "v", "P", "^:", "D-."))
+        recipe_markers = {name: iter(markers) for name, markers in RECIPE_MARKERS.items()}
+        for label, (seconds, gains) in curves.items():
+            name = label.partition(",")[0]
+            if name in recipe_markers:
+                style, colour, size = next(recipe_markers[name]), "black", 9
+            elif name in COLOURS:
+                style, colour, size = "o-", COLOURS[name], 4
+            else:
+                style, colour, size = next(peer_styles), "grey", 5
+            milliseconds = np.multiply(seconds, 1e3)
+            axes.semilogx(milliseconds, gains, style, label=label, color=colour, markersize=size)
+        axes.set(title=title, xlabel="Wall time for 10 s of audio (ms)", ylabel="SDR gain (dB)")
+        axes.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.15),
+            ncols=2,
+            fontsize=8.5,
+            columnspacing=1,
+            frameon=False,
+        )
     _save(figure, path)
 
 
 def _save(figure: Figure, path: Path) -> None:
     for axes in figure.axes:
         axes.grid(alpha=0.3)
-    legend = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(path, dpi=110)

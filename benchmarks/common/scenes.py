@@ -9,7 +9,7 @@ import functools
 import itertools
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -112,6 +112,11 @@ def in_draws(draw: int, draws: Draws) -> bool:
     if draws not in get_args(Draws):
         raise ValueError(f"draws must be 'quick', 'tuning' or 'all', got {draws!r}")
     return draws == "all" or (draw < QUICK_DRAWS) == (draws == "quick")
+
+
+def shortened(scene: Scene, seconds: float) -> Scene:
+    end = round(seconds * scene.sample_rate)
+    return replace(scene, mixture=scene.mixture[:, :end], references=scene.references[:, :end])
 
 
 def mix(

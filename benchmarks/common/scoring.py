@@ -1,4 +1,4 @@
-"""BSS Eval gains over the unprocessed first microphone.
+"""BSS Eval gains over the unprocessed first microphone, and tables of them.
 
 ``fast_bss_eval`` defines the scores: see `library_gains`. It transforms each signal whole and
 factorises the references at every call, which costs far more than separating does. `gains` gives
@@ -9,7 +9,7 @@ against the other as a benchmark runs.
 import argparse
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import fast_bss_eval
@@ -17,11 +17,15 @@ import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
+from benchmarks.common import timing
 from benchmarks.common.scenes import Scene
 
 FILTER_TAPS = 512
 _N_FFT = 4096
 _BLOCK = _N_FFT - FILTER_TAPS
+
+Method = Callable[[Scene], torch.Tensor]
+Scores = dict[str, dict[str, list[float | None]]]  # SDR gains by method and suite; None: not run
 
 
 class Gains(NamedTuple):
@@ -95,6 +99,40 @@ def add_scoring_option(parser: argparse.ArgumentParser, default: int) -> None:
 def worst_tenth(values: Sequence[float]) -> float:
     """The mean of the lowest tenth of ``values`` (at least one of them)."""
     return float(np.mean(sorted(values)[: math.ceil(len(values) / 10)]))
+
+
+def mean_gain(method: Method, suite: Sequence[Scene]) -> float:
+    return float(np.mean([gains(scene, method(scene)).sdr for scene in suite]))
+
+
+def measure(
+    methods: Mapping[str, Method], suites: Mapping[str, Sequence[Scene]], check_every: int
+) -> Scores:
+    scorer = Scorer(check_every)
+    scores: Scores = {name: {suite: [] for suite in suites} for name in methods}
+    for suite, members in suites.items():
+        for scene in members:
+            for name, method in methods.items():
+                scores[name][suite].append(scorer(scene, method(scene)).sdr)
+    return scores
+
+
+def summary(gains: Sequence[float | None]) -> str | None:
+    """Mean (worst tenth) of the scenes that did not fail; None unless every scene was run."""
+    if None in gains:
+        return None
+    finite = [gain for gain in gains if gain is not None and math.isfinite(gain)]
+    failed = [f"{len(gains) - len(finite)} failed"] * (len(finite) < len(gains))
+    figures = [f"{np.mean(finite):.2f} ({worst_tenth(finite):.2f})"] if finite else []
+    return ", ".join(figures + failed)
+
+
+def print_scores(title: str, scores: Scores) -> None:
+    if scores:
+        suites = next(iter(scores.values()))
+        header = ["Method", *(f"`{name}` ({len(gains)})" for name, gains in suites.items())]
+        rows = [[name, *map(summary, by_suite.values())] for name, by_suite in scores.items()]
+        timing.print_table(f"SDR gain in dB, mean (worst tenth): {title}", header, rows)
 
 
 def _checked(scene: Scene, estimates: torch.Tensor | np.ndarray) -> torch.Tensor | None:

@@ -38,7 +38,7 @@ def simulated_suite(n_src: int, draws: Draws = "quick") -> Iterator[Scene]:
     """3 rooms x 2 distances x 20 draws of ``n_src`` talkers before as many microphones."""
     for t60 in ROOM_SIZES:
         for distance in DISTANCES:
-            rirs = _responses(t60, distance, n_src)
+            rirs = room_responses(t60, distance, n_src)
             for draw in filter(lambda draw: in_draws(draw, draws), range(N_DRAWS)):
                 rng = np.random.default_rng([n_src, round(10 * t60), round(distance), draw])
                 talkers = [_voice(i) for i in rng.choice(len(PITCHES), n_src, replace=False)]
@@ -47,7 +47,7 @@ def simulated_suite(n_src: int, draws: Draws = "quick") -> Iterator[Scene]:
 
 
 @functools.cache
-def _responses(t60: float, distance: float, n_src: int) -> list[np.ndarray]:
+def room_responses(t60: float, distance: float, n_src: int) -> list[np.ndarray]:
     """One (mics, taps) array for each talker."""
     size = ROOM_SIZES[t60]
     absorption, max_order = pyroomacoustics.inverse_sabine(t60, size)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.signal import oaconvolve
+from scipy.signal import fftconvolve, oaconvolve
 
-from benchmarks.common.scenes import IMAGE_LEVEL, SAMPLE_RATE, SNR_DB, Scene, read_audio
+from benchmarks.common.scenes import IMAGE_LEVEL, N_SAMPLES, SAMPLE_RATE, SNR_DB, Scene, read_audio
 
 SPEAKERS = ("2033_m", "3080_f", "2414_m", "3331_f")
 ROOMS = tuple(itertools.product(("small1", "medium1", "large2"), ("near", "far")))
@@ -17,6 +17,12 @@ ROOMS = tuple(itertools.product(("small1", "medium1", "large2"), ("near", "far")
 # same words. It is longer than a stream remembers.
 LOOP_SECONDS = 30
 _SETTLE_SECONDS = 3
+
+# A `Meeting` is rendered and scored in windows of ten seconds.
+WINDOW = N_SAMPLES
+WINDOWS_PER_MINUTE = 60 * SAMPLE_RATE // WINDOW
+TALKERS = {"librispeech_2033_m": "A", "librispeech_3080_f": "B"}
+SILENT_MINUTES = ((2, 6), (4, 6))  # For each talker, counted within every ten.
 
 
 class Place(NamedTuple):
@@ -116,3 +122,35 @@ def swapped_seconds(scene: Scene, sources: torch.Tensor) -> list[int]:
     spoken = energy > 0.02 * energy.max()
     usual = straight[spoken].float().mean() >= 0.5
     return (((straight != usual) & spoken).nonzero()[:, 0] + _SETTLE_SECONDS).tolist()
+
+
+class Meeting:
+    """Any ten seconds of an endless scene. The talkers' speech repeats with unequal periods."""
+
+    def __init__(self, data_dir: Path, room: str) -> None:
+        self.loops = []
+        for speaker, position in TALKERS.items():
+            speech = read_audio(data_dir / "speech" / f"{speaker}.flac")
+            rir = read_audio(data_dir / "rirs" / f"reverb_{room}{position}.wav")[:2]
+            period = speech.shape[1]
+            image = fftconvolve(np.tile(speech, 2), rir, axes=-1)[:, period : 2 * period]
+            self.loops.append((image * IMAGE_LEVEL / image[0].std()).astype(np.float32))
+
+    def talking(self, window: int) -> list[bool]:
+        return [window // WINDOWS_PER_MINUTE % 10 not in silent for silent in SILENT_MINUTES]
+
+    def images(self, window: int) -> np.ndarray:
+        """(talkers, mics, samples)."""
+        span = np.arange(WINDOW)
+        return np.stack(
+            [
+                loop.take(span + window * WINDOW % loop.shape[1], axis=1, mode="wrap") * talks
+                for loop, talks in zip(self.loops, self.talking(window), strict=True)
+            ]
+        )
+
+    def scene(self, window: int) -> Scene:
+        images = self.images(window)
+        noise = np.random.default_rng(window).standard_normal((2, WINDOW), np.float32)
+        mixture = images.sum(axis=0) + noise * (IMAGE_LEVEL * 10 ** (-SNR_DB / 20))
+        return Scene(str(window), torch.from_numpy(mixture), torch.from_numpy(images[:, 0]))

@@ -1,10 +1,12 @@
 """Scores kept between runs, so that a peer separates each scene once."""
 
+import functools
 import hashlib
 import json
 from collections.abc import Callable
 from pathlib import Path
 
+import torchiva
 from benchmarks.common.scenes import Scene
 from benchmarks.common.scoring import Gains
 from benchmarks.common.timing import cache_dir
@@ -26,6 +28,14 @@ def cached_gains(scene: Scene, method: str, compute: Callable[[], list[Gains]]) 
 
 def is_cached(scene: Scene, method: str) -> bool:
     return _path(scene, method).exists()
+
+
+@functools.cache
+def package_digest() -> str:
+    """A digest of torchiva's files, so that our cached scores never outlive a change to them."""
+    files = sorted(Path(torchiva.__file__).parent.rglob("*"))
+    contents = (p.read_bytes() for p in files if p.is_file() and p.parent.name != "__pycache__")
+    return hashlib.sha256(b"".join(contents)).hexdigest()[:16]
 
 
 def _path(scene: Scene, method: str) -> Path:
