@@ -1,0 +1,120 @@
+"""What the fixtures hold, and how each is used. A release and today's code both run this file.
+
+It may therefore use only public names, and only those that every release with fixtures has.
+"""
+
+import io
+import lzma
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+
+from torchiva import IVA, AuxIVA, FasterIVA, FastIVA, HybridIVA, Separator, Stage, priors
+
+RATE = 8000
+# The lowest that a stream takes, as its pickle holds seconds of audio several times over.
+STREAM_RATE = 1000
+# Stands for the working folder in an output folder's files, which name inputs by absolute path.
+WORKING_FOLDER = "/recordings"
+SEPARATE = ["separate", "talk.wav", "-o", "out", "--n-fft", "64", "--prior", "prior.safetensors"]
+TRAIN = ["train", "speech", "--init", "prior.safetensors", "--talkers-per-step", "2"]
+
+
+def store(value, path):
+    torch.save(value, buffer := io.BytesIO())
+    path.write_bytes(lzma.compress(buffer.getvalue()))
+
+
+def unpacked(path):
+    return io.BytesIO(lzma.decompress(path.read_bytes()))
+
+
+def load(path, weights_only=False):
+    return torch.load(unpacked(path), weights_only=weights_only)
+
+
+def small_network():
+    """With random weights throughout: an untrained network's output ignores most of them."""
+    network = priors.Neural(n_bands=8, width=4, channels=2, frame_seconds=0.008)
+    with torch.no_grad():
+        for parameter in network.parameters():
+            parameter += 0.2 * torch.randn_like(parameter)
+    return network
+
+
+def layers_with_state():
+    stages = [Stage("pairwise", 2, priors.NMF()), Stage("ip2", 2, small_network())]
+    return {
+        "preset": AuxIVA(2, prior=small_network()),
+        "stages": IVA(stages),
+        "separator": Separator(RATE, prior=small_network()),
+        "window": Separator(RATE, FasterIVA(2), n_fft=64, window=torch.linspace(0.5, 1, 64)),
+    }
+
+
+def layers():
+    models = [priors.Laplace(), priors.Gauss(), priors.GeneralizedGauss(0.7), priors.NMF(3, seed=1)]
+    models += [priors.Banded(300, 0.2), small_network()]
+    stages = [Stage("evd", 4, tol=0.05, then="ip"), Stage("ip2", 1, normalize=True, repair=True)]
+    return {
+        "FasterIVA": FasterIVA(3),
+        "FasterIVA-pairwise": FasterIVA(2, update="pairwise", ref_mic=1, repair=True),
+        "FastIVA": FastIVA(3),
+        "AuxIVA": AuxIVA(3, n_src=1),
+        "AuxIVA-ip2": AuxIVA(2, "ip2", checkpoint=True, grad_iters=1),
+        "HybridIVA": HybridIVA(4),
+        "IVA-options": IVA(stages, start="microphones", sort=True, skip_pauses=True),
+        **{f"IVA-{type(m).__name__}": IVA([Stage("ip", 3, m, normalize=True)]) for m in models},
+        "Separator": Separator(RATE, n_fft=64),
+        "Separator-callable-window": Separator(
+            RATE, AuxIVA(3), n_fft=64, hop_length=32, window=torch.kaiser_window
+        ),
+    }
+
+
+def exportable_layer():
+    return AuxIVA(1)
+
+
+@torch.no_grad()
+def run_layer(layer, inputs):
+    if isinstance(layer, Separator):
+        return layer(inputs["waveform"])
+    # The filters are the same in every frame, so a few frames tell as much as all.
+    return layer(inputs["spectra"])[..., :4].clone()
+
+
+def run_augmentation(augmentation, inputs):
+    output, draws = augmentation(inputs["clips"], return_draws=True)
+    return {"output": output, **draws._asdict()}
+
+
+def run_solution(solution, inputs):
+    names = ("sources", "demixing", "mixing", "images", "cost", "iterations", "switched_at")
+    other = inputs["spectra"][..., :8]
+    return {name: getattr(solution, name) for name in names} | {
+        "applied": solution.apply(other),
+        "warm start": AuxIVA(1).solve(inputs["spectra"], init=solution).demixing,
+    }
+
+
+def run_stream(stream, inputs):
+    return torch.cat([stream(inputs["rest of the stream"]), stream.flush()], dim=-1)
+
+
+def write_speech(folder):
+    """Eight buzzing voices. They come from a formula, so they need not be stored."""
+    Path(folder).mkdir()
+    time = np.arange(16000) / 16000
+    for index in range(8):
+        pitch = (100 + 17 * index) * (time + 0.01 * np.sin(9 * time + index))
+        voice = sum(np.sin(2 * np.pi * k * pitch + k * k) / k for k in range(1, 36))
+        syllables = np.sin((7 + index) * time) ** 4
+        soundfile.write(Path(folder, f"{index}.wav"), 0.2 * voice * syllables, 16000, "FLOAT")
+
+
+def flat_weights(path):
+    state = priors.load(path).state_dict()
+    return torch.cat([state[name].flatten() for name in sorted(state)])

@@ -1,0 +1,150 @@
+"""Writes a release's fixtures into a new folder beside this file, named after its version.
+
+Run it once for each release, on a checkout of that release with its kernel built:
+
+    PYTHONPATH=CHECKOUT python tests/released/write_fixtures.py
+"""
+
+import io
+import json
+import lzma
+import os
+import pickle
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import public_interface
+import released_cases as cases
+import soundfile
+import torch
+
+import torchiva
+from torchiva.augment import Remix, Separate
+
+HERE = Path(__file__).resolve().parent
+
+
+def bursts(n_samples, burst):
+    """A mixture of two noises that come and go."""
+    envelopes = torch.rand(2, n_samples // burst) ** 3 + 0.02
+    sources = envelopes.repeat_interleave(burst, -1) * torch.randn(2, n_samples)
+    return torch.tensor([[0.2, 0.1], [-0.05, 0.15]]) @ sources
+
+
+def make_inputs():
+    spectra = torch.stft(bursts(640, 64), 34, 20, window=torch.hann_window(34), return_complex=True)
+    return {
+        "spectra": spectra.contiguous(),
+        "waveform": bursts(768, 64),
+        "clips": torch.stack([bursts(384, 48) for _ in range(3)]),
+        "rest of the stream": bursts(2000, 100),
+    }
+
+
+def command(*arguments):
+    subprocess.run([sys.executable, "-m", "torchiva", *arguments], check=True)
+
+
+def write_layers(folder, inputs):
+    layers, stateful = cases.layers(), cases.layers_with_state()
+    cases.store(layers, folder / "layers.pt.xz")
+    cases.store({k: x.state_dict() for k, x in stateful.items()}, folder / "state_dicts.pt.xz")
+    return {
+        "layers": {name: cases.run_layer(x, inputs) for name, x in layers.items()},
+        "state dicts": {name: cases.run_layer(x, inputs) for name, x in stateful.items()},
+    }
+
+
+def write_augmentations(folder, inputs):
+    options = {"n_fft": 32, "generator": torch.Generator().manual_seed(1)}
+    remix = Remix(cases.RATE, p=1, gain_db=(-9, 3), p_drop=0.5, p_swap=0.8, **options)
+    options["generator"] = torch.Generator().manual_seed(2)
+    both = {"Remix": remix, "Separate": Separate(cases.RATE, p=0.7, source="random", **options)}
+    for augmentation in both.values():
+        augmentation(inputs["clips"])  # So that the generator's seed alone does not tell its state.
+    cases.store(both, folder / "augmentations.pt.xz")
+    return {"augmentations": {k: cases.run_augmentation(x, inputs) for k, x in both.items()}}
+
+
+def write_solution(folder, inputs):
+    solution = torchiva.HybridIVA(4, ref_mic=1).solve(inputs["spectra"][..., :20].clone(), 18)
+    cases.store(solution, folder / "solution.pt.xz")
+    return {"solution": cases.run_solution(solution, inputs)}
+
+
+def write_stream(folder, inputs):
+    stream = torchiva.Stream(cases.STREAM_RATE, 2, torchiva.AuxIVA(2, "ip2"))
+    while b"Solution" not in pickle.dumps(stream):  # Until the first fit, and into the next block.
+        stream(bursts(100, 100))
+    cases.store(stream, folder / "stream.pt.xz")
+    return {"stream": cases.run_stream(stream, inputs)}
+
+
+def write_program(folder, inputs):
+    program = torch.export.export(cases.exportable_layer(), (inputs["spectra"],))
+    for module in program.graph_module.modules():
+        for node in module.graph.nodes:
+            node.meta.pop("stack_trace", None)  # It holds this machine's paths.
+    torch.export.save(program, buffer := io.BytesIO())
+    (folder / "program.pt2.xz").write_bytes(lzma.compress(buffer.getvalue()))
+    return {"program": cases.run_layer(program.module(), inputs), "torch": str(torch.__version__)}
+
+
+def write_prior(folder, inputs):
+    network = cases.small_network()
+    torchiva.priors.save(network, "prior.safetensors")
+    shutil.copy("prior.safetensors", folder)
+    return {"prior": cases.run_layer(torchiva.Separator(cases.RATE, prior=network), inputs)}
+
+
+def write_checkpoint(folder, inputs):
+    cases.write_speech("speech")
+    command(*cases.TRAIN, "-o", "run", "--steps", "4")
+    shutil.copy("run.checkpoint", folder)
+    before = cases.flat_weights("run")
+    command(*cases.TRAIN, "-o", "run", "--steps", "5")
+    return {"training": {"before": before, "after": cases.flat_weights("run")}}
+
+
+def write_output(folder, inputs):
+    soundfile.write("talk.wav", inputs["waveform"].T.numpy(), cases.RATE)
+    command(*cases.SEPARATE)
+    shutil.copy("talk.wav", folder)
+    shutil.copytree("out", folder / "out", ignore=shutil.ignore_patterns(".torchiva"))
+    for path in (folder / "out").rglob("*.json*"):
+        path.write_text(path.read_text().replace(os.getcwd(), cases.WORKING_FOLDER))
+    return {}
+
+
+def write_interface(folder, inputs):
+    text = json.dumps(public_interface.describe(), indent=1)
+    # One line for each parameter and flag, so that the file can be read.
+    text = re.sub(r"\[[^][{}]*\]", lambda found: json.dumps(json.loads(found[0])), text)
+    text = re.sub(r'\{\s+"required"[^{}]*\}', lambda found: json.dumps(json.loads(found[0])), text)
+    (folder / "interface.json").write_text(text + "\n")
+    return {}
+
+
+def main():
+    if Path(torchiva.__file__).resolve().is_relative_to(HERE.parents[1]):
+        sys.exit("This is the working tree's torchiva. Set PYTHONPATH to a release's checkout.")
+    folder = HERE / torchiva.__version__
+    folder.mkdir()  # A release's fixtures are never written twice.
+    torch.manual_seed(0)
+    inputs, results = make_inputs(), {}
+    writers = [write_layers, write_augmentations, write_solution, write_stream, write_program]
+    writers += [write_prior, write_checkpoint, write_output, write_interface]
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        for write in writers:
+            results |= write(folder, inputs)
+        os.chdir(HERE)
+    cases.store({"inputs": inputs, **results}, folder / "results.pt.xz")
+
+
+if __name__ == "__main__":
+    main()
