@@ -87,7 +87,26 @@ def test_gradients_do_not_explode_over_many_iterations(rule, torch_backend, devi
     cases = degenerate_waveforms(3)
     batch = torch.stack([cases[name] for name in ("pure tone", "one click", "scaled copy")])
     separator = Separator(16000, LAYERS[rule](40, n_src=2, backend=torch_backend), n_fft=64)
-    assert input_gradient(separator, batch.to(device), scale=65536).abs().max() < 1e15
+    assert input_gradient(separator, batch.to(device), scale=65536).abs().max() < 1e10
+
+
+class SteepPrior(priors.Prior):
+    """Laplace's weights, with a hundred times their derivative."""
+
+    def weigh(self, power, grid, state):
+        weights = (power + 1e-3).rsqrt()
+        return weights + 99 * (weights - weights.detach()), state
+
+
+@pytest.mark.parametrize("rule", ["evd", "fixed_point", "ip", "ip2"])
+def test_a_gradient_that_every_iteration_multiplies_stops_growing(rule, torch_backend, device):
+    # Whether degenerate audio explodes depends on rounding. This does on every backend.
+    def largest(n_iter):
+        iva = LAYERS[rule](n_iter, n_src=2, prior=SteepPrior(), backend=torch_backend)
+        return input_gradient(Separator(16000, iva, n_fft=64), signal).abs().max()
+
+    signal = waveform(3).to(device)
+    assert largest(20) < 100 * largest(10)
 
 
 def test_gradcheck_of_the_cost_of_a_converged_solve(torch_backend, device):
