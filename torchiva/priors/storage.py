@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from ..disk.atomic import write_atomically
 from .neural import Neural
 
 SPEECH_FILE = Path(__file__).with_name("speech.safetensors")
@@ -77,18 +77,7 @@ def write_tensors(
     header = {"kind": kind, "version": version, "config": config, "crc32": checksum(plain, config)}
     # One key, because safetensors writes several in a random order.
     content = safetensors.torch.save(plain, {"torchiva": json.dumps(header, sort_keys=True)})
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
-    finally:
-        if os.path.exists(draft):
-            draft.unlink()
+    write_atomically(path, content)
 
 
 def read_tensors(path: Path, kind: str, version: int) -> tuple[dict[str, Tensor], dict[str, Any]]:

@@ -1,0 +1,1 @@
+"""File-system operations that every layer may use. Nothing here imports torch."""
