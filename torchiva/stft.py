@@ -4,7 +4,7 @@
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import torch
@@ -29,6 +29,32 @@ def default_n_fft(sample_rate: float, seconds: float = 0.256) -> int:
     target = seconds * sample_rate
     sizes = [odd << max(round(math.log2(target / odd)), 2) for odd in (1, 3, 5, 9, 15, 45)]
     return min(sizes, key=lambda size: abs(size - target))
+
+
+def overlap_add(frames: Tensor, tapers: Sequence[Tensor], tail: Tensor | None = None) -> Tensor:
+    """Window and overlap-add ``(..., T, n_fft)`` into ``(..., T + K - 1, hop_length)``.
+
+    Args:
+        frames: One hop apart.
+        tapers: The synthesis window, cut into K parts ``(hop_length,)``.
+        tail: The last K - 1 hops of the result for the frames before these, to continue from.
+    """
+    n_frames, hop_length = frames.shape[-2], tapers[0].shape[0]
+    if tail is None:
+        total = frames.new_zeros(*frames.shape[:-2], n_frames + len(tapers) - 1, hop_length)
+    else:
+        total = pad(tail, (0, 0, 0, n_frames))
+    parts = _in_hops(frames, hop_length).unbind(-2)
+    for k, (part, taper) in enumerate(zip(parts, tapers, strict=True)):
+        total[..., k : k + n_frames, :].addcmul_(part, taper)
+    return total
+
+
+def _in_hops(frames: Tensor, hop_length: int) -> Tensor:
+    """Cut ``(..., n_fft)`` into ``(..., K, hop_length)``, padding the last part with zeros."""
+    if frames.shape[-1] % hop_length:
+        frames = pad(frames, (0, -frames.shape[-1] % hop_length))
+    return frames.unflatten(-1, (-1, hop_length))
 
 
 class STFT(nn.Module):
@@ -67,7 +93,9 @@ class STFT(nn.Module):
     def _check_overlap(self) -> None:
         if self.hop_length <= self.n_fft // 2 and self._window_name:
             return
-        squares = self._in_hops(self.window(torch.empty(0, device="cpu")).square()).sum(0)
+        squares = _in_hops(self.window(torch.empty(0, device="cpu")).square(), self.hop_length).sum(
+            0
+        )
         if not squares.min() > 1e-4 * squares.max():
             raise ValueError(
                 f"hop_length={self.hop_length} leaves samples that no window of n_fft="
@@ -120,19 +148,8 @@ class STFT(nn.Module):
             )
         return self._overlap_add(frames, window)[..., keep] / coverage
 
-    def _in_hops(self, frames: Tensor) -> Tensor:
-        """Cut ``(..., n_fft)`` into ``(..., pieces, hop_length)``."""
-        if self.n_fft % self.hop_length:
-            frames = pad(frames, (0, -self.n_fft % self.hop_length))
-        return frames.unflatten(-1, (-1, self.hop_length))
-
     def _overlap_add(self, frames: Tensor, window: Tensor) -> Tensor:
-        pieces, tapers = self._in_hops(frames).unbind(-2), self._in_hops(window).unbind()
-        n_frames = frames.shape[-2]
-        total = frames.new_zeros(*frames.shape[:-2], n_frames + len(pieces) - 1, self.hop_length)
-        for k, (piece, taper) in enumerate(zip(pieces, tapers, strict=True)):
-            total[..., k : k + n_frames, :].addcmul_(piece, taper)
-        return total.flatten(-2)
+        return overlap_add(frames, _in_hops(window, self.hop_length).unbind()).flatten(-2)
 
     def extra_repr(self) -> str:
         return f"n_fft={self.n_fft}, hop_length={self.hop_length}"

@@ -26,7 +26,7 @@ class Activity:
         self._quiet_blocks = 0
         self.salient = False
 
-    def hears(self, power: Tensor) -> bool:
+    def is_active(self, power: Tensor) -> bool:
         """Whether the next block stands out, given its power ``(bins,)``, which is not all zero."""
         bands = adaptive_avg_pool1d(power[None], _BANDS) + 1e-6 * power.mean()
         self._bands = torch.cat([self._bands[-_FLOOR_BLOCKS:], bands])

@@ -16,7 +16,7 @@ _RIDGE = 1e-3
 
 
 def signature(spectra: Tensor, power: Tensor) -> Tensor:
-    """A flat real vector in which every bin has the same say.
+    """A flat real vector in which every bin has the same weight.
 
     ``spectra`` are ``(mics, frames, freq)``, and ``power`` is their sum of squares over frames.
     """

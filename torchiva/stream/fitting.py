@@ -11,8 +11,8 @@ from ..layers import IVA
 from ..solution import Solution
 
 _WARM_ITERATIONS = 3
-# Frames overlap so much that, once there are plenty, every other one teaches nearly as much.
-_MOST_UNTHINNED_BLOCKS = 40
+# Frames overlap so much that, once there are plenty, every other one fits nearly as well.
+_SUBSAMPLE_ABOVE_BLOCKS = 40
 
 
 class Fit(NamedTuple):
@@ -35,7 +35,7 @@ class Fitter:
     @torch.no_grad()
     def __call__(self, blocks: list[Tensor], init: Fit | None = None) -> Fit:
         """Fit blocks ``(mics, frames, freq)``."""
-        if len(blocks) > _MOST_UNTHINNED_BLOCKS:
+        if len(blocks) > _SUBSAMPLE_ABOVE_BLOCKS:
             blocks = [block[:, ::2] for block in blocks]
         layer, start = (self._cold, None) if init is None else (self._warm, init.solution)
         spectra = torch.cat(blocks, dim=1).mT

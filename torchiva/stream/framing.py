@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+
+from ..stft import overlap_add
 
 BLOCK_FRAMES = 4
 HOPS_PER_FRAME = 4
@@ -69,8 +70,6 @@ class Framer:
 
     def _overlap_add(self, frames: Tensor) -> Tensor:
         """The samples that ``(sources, BLOCK_FRAMES, n_fft)`` complete."""
-        total = pad(self._tail, (0, 0, 0, BLOCK_FRAMES))
-        for k, piece in enumerate(frames.split(self._hop, dim=-1)):
-            total[:, k : k + BLOCK_FRAMES].addcmul_(piece, self._tapers[k])
+        total = overlap_add(frames, self._tapers, self._tail)
         self._tail = total[:, BLOCK_FRAMES:]
         return total[:, :BLOCK_FRAMES].flatten(1)

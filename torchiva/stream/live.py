@@ -94,7 +94,7 @@ class Stream:
         self._stft, self._iva = separator.stft, separator.iva
         self._sample_rate, self._n_mics, self._memory = sample_rate, n_mics, memory_seconds
         with torch.no_grad():
-            # A trial run loads the kernel and finds bad options now, before any audio is at stake.
+            # A trial run loads the kernel and finds bad options now, before any audio arrives.
             separator(torch.zeros(n_mics, n_mics * self._stft.n_fft).float().to(self._device))
         self._form: tuple[Any, torch.device | None]  # The last chunk's; an array has no device.
         self.reset()

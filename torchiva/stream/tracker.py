@@ -72,9 +72,9 @@ class Tracker:
         probe = spectra[..., self._probe].cpu().to(torch.complex128)
         power = squared_magnitude(probe).sum(1)
         level = float(power.mean()) ** 0.5
-        if not (_SILENCE < level < torch.inf and self._activity.hears(power.sum(0))):
+        if not (_SILENCE < level < torch.inf and self._activity.is_active(power.sum(0))):
             return False
-        # All blocks are stored equally loud, so that a bang cannot drown the rest.
+        # All blocks are stored equally loud, so that one loud block cannot dominate the fit.
         spectra = spectra * (1 / level)
         block = Block(spectra, spectra[..., self._probe].clone(), self._activity.salient)
         self._memory.add(block, change.signature(probe, power))
@@ -90,7 +90,7 @@ class Tracker:
             self._start_over(self._fit.filters)
             return True
         if self._memory.n_past:
-            return self._age in _TRIALS and not self._outgrows_past(self._fit.filters)
+            return self._age in _TRIALS and not self._try_without_past(self._fit.filters)
         wait = max(_SHORTEST_WAIT, _NEW_SHARE * min(self._age, self._capacity))
         return self._age - self._fitted_at >= wait
 
@@ -105,8 +105,8 @@ class Tracker:
         self._memory.n_past, self._filters_before_move = len(past), filters
         self._restart_clock(_AFTER_MOVE)
 
-    def _outgrows_past(self, filters: Tensor) -> bool:
-        """Go over to the blocks since the move if everyone is heard in them; else thin the past."""
+    def _try_without_past(self, filters: Tensor) -> bool:
+        """Keep only the blocks since the move if all are heard in them; else prune the others."""
         memory = self._memory
         present = range(memory.n_past, len(memory))
         if len(present) >= self._fewest:
@@ -142,7 +142,7 @@ class Tracker:
 
     def _adopt(self, fit: Fit, cold: bool) -> None:
         """Take a fit into use, with the talkers on the outputs that they had."""
-        # Fits are compared on blocks that the earlier one knew: it says nothing of a newcomer.
+        # Fits are compared on blocks that the earlier one knew: it holds no new talker.
         earlier, known = self._filters_before_move, self._memory.n_past
         if not known and self._fit is not None:
             n_unseen = self._age - self._fitted_at
