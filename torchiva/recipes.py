@@ -1,4 +1,4 @@
-"""The default recipe."""
+"""The recipes: the stages that run unless the user passes a layer."""
 
 from collections.abc import Callable
 
@@ -38,3 +38,12 @@ def default_iva(
         sort=True,
         skip_pauses=True,
     )
+
+
+def light_iva(*, n_src: int | None = None, ref_mic: int = 0, backend: str = "auto") -> IVA:
+    """The recipe behind ``augment.Remix``, which is cheap enough for a data loader.
+
+    It has no banded prior, repair or sorting, so the native kernel runs it in one call.
+    """
+    stages = [Stage("pairwise", 4, Gauss()), Stage("ip2", 5, Gauss(), normalize=True)]
+    return IVA(stages, n_src=n_src, ref_mic=ref_mic, backend=backend, start="principal")

@@ -222,7 +222,7 @@ def test_skipped_items_are_not_transformed_or_touched(kind, p):
 
 
 @both
-def test_padding_has_no_say(kind):
+def test_padding_does_not_affect_the_result(kind):
     clips, lengths = talker_images(2).sum(1), [12000, 7777]
     alone = clips[:, :, :7777].clone()
     clips[1, :, 7777:] = math.nan

@@ -1,20 +1,89 @@
 """What the augmentations share: the call, the choice of items and the separation."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.data import get_worker_info
 
+from ..analysis.channels import channel_covariance, live_and_copied
 from ..checks import Lengths, as_lengths, check_waveform
 from ..layers import IVA
 from ..priors.grid import Grid
 from ..solution import Solution
 from ..waveform import Separator, from_numpy
-from .batch import Batch
-from .dice import Dice
-from .screening import separable
+
+# On a CPU, a sub-batch of about this many samples keeps its spectra in the cache.
+_SUB_BATCH_SAMPLES = 2**19
+_SEEDS = 2**62
+# A clip that fails these is skipped without a message, and a merely quiet channel still separates.
+_DEAD_DB = 80
+_COPY_DB = 46.99  # A correlation of 1 - 1e-5. Microphones 1 cm apart stay well below it.
+
+Items = slice | list[int]
+
+
+@dataclass(frozen=True)
+class ClipBatch:
+    """``clips`` ``(B, mics, samples)`` in the caller's dtype, and ``lengths`` on the host."""
+
+    clips: Tensor
+    lengths: Tensor | None
+
+    def __len__(self) -> int:
+        return len(self.clips)
+
+    def sub_batches(self, chosen: Tensor) -> Iterator[tuple[Items, Tensor, Tensor | None]]:
+        """Walk the items flagged in ``chosen`` ``(B,)``.
+
+        Yields an index of a few of them, and their float32 clips and lengths on the device.
+        """
+        numbers = [number for number, flag in enumerate(chosen.tolist()) if flag]
+        fitting = _SUB_BATCH_SAMPLES // self.clips.shape[1:].numel()
+        size = max(fitting, 1) if self.clips.is_cpu else len(self)
+        for start in range(0, len(numbers), size):
+            part = numbers[start : start + size]
+            # A slice copies nothing.
+            items = slice(part[0], part[-1] + 1) if part[-1] - part[0] < len(part) else part
+            lengths = None if self.lengths is None else self.lengths[items].to(self.clips.device)
+            yield items, self.clips[items].float(), lengths
+
+    def at_least(self, n_samples: int) -> Tensor:
+        """Which items have that many valid samples, ``(B,)``."""
+        if self.lengths is None:
+            return torch.full((len(self),), self.clips.shape[-1] >= n_samples, device="cpu")
+        return self.lengths >= n_samples
+
+
+class RandomSource:
+    """One call's random numbers, on the host, from ``generator`` or, for None, torch's own."""
+
+    def __init__(self, generator: torch.Generator | None) -> None:
+        worker = get_worker_info()
+        if generator is not None and worker is not None:
+            # Every worker of every epoch starts from the same copy of the generator. Only the
+            # loader's seed tells them apart.
+            drawn = torch.randint(_SEEDS, (), generator=generator, device=generator.device)
+            generator = torch.Generator().manual_seed((int(drawn) + worker.seed) % _SEEDS)
+        self._generator = generator
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Values in [0, 1)."""
+        device = "cpu" if self._generator is None else self._generator.device
+        values = torch.rand(shape, generator=self._generator, dtype=torch.float32, device=device)
+        return values.cpu()
+
+    def bernoulli(self, probability: float, count: int) -> Tensor:
+        """``count`` flags, each true with ``probability``."""
+        return self.uniform(count) < probability
+
+    def permutations(self, *shape: int) -> Tensor:
+        """Permutations along the last dimension."""
+        return self.uniform(*shape).argsort(dim=-1, stable=True)
 
 
 class Augmentation(nn.Module):
@@ -48,7 +117,7 @@ class Augmentation(nn.Module):
             waveform: It is never changed in place. Integers become float32.
             lengths_or_rate: ``lengths``, or the sample rate if it is a bare number, which is
                 how audiomentations and lhotse call a transform.
-            lengths: Each item's valid samples, ``(...)``. The rest has no say in the result.
+            lengths: Each item's valid samples, ``(...)``. The rest does not affect the result.
             sample_rate: If given, it must be the rate that the module was built for.
             return_draws: Give ``(output, draws)``. The draws are tensors on the host.
         """
@@ -69,15 +138,15 @@ class Augmentation(nn.Module):
         audio = _as_tensor(waveform)
         shape = audio.shape[:-2]
         samples = as_lengths(lengths, shape, 0, audio.shape[-1], "samples")
-        batch = Batch(
+        batch = ClipBatch(
             audio.reshape(-1, *audio.shape[-2:]),
             None if samples is None else samples.reshape(-1).cpu(),
         )
         n_src = self.separator.iva.n_src or audio.shape[-2]
         self._check_channels(audio.shape[-2], n_src)
         # Out of training nothing is chosen, and the caller's random numbers are left alone.
-        dice = Dice(self.generator if self.training else torch.Generator())
-        clips, draws = self._augment(batch, self._choose(batch, n_src, dice), n_src, dice)
+        rng = RandomSource(self.generator if self.training else torch.Generator())
+        clips, draws = self._augment(batch, self._choose(batch, n_src, rng), n_src, rng)
 
         output: Any = audio if clips is batch.clips else clips.reshape(*shape, *clips.shape[1:])
         if isinstance(waveform, np.ndarray):
@@ -85,16 +154,18 @@ class Augmentation(nn.Module):
             output = output.astype(waveform.dtype, copy=False) if _is_float(waveform) else output
         return output, draws._make(part.reshape(shape + part.shape[1:]) for part in draws)
 
-    def _augment(self, batch: Batch, chosen: Tensor, n_src: int, dice: Dice) -> tuple[Tensor, Any]:
+    def _augment(
+        self, batch: ClipBatch, chosen: Tensor, n_src: int, rng: RandomSource
+    ) -> tuple[Tensor, Any]:
         """The new clips ``(B, channels, samples)``, and a named tuple of draws ``(B, ...)``."""
         raise NotImplementedError
 
-    def _choose(self, batch: Batch, n_src: int, dice: Dice) -> Tensor:
+    def _choose(self, batch: ClipBatch, n_src: int, rng: RandomSource) -> Tensor:
         """The items that ``p`` picks and that can be separated, ``(B,)``."""
-        chosen = dice.chance(self.p if self.training else 0, len(batch))
+        chosen = rng.bernoulli(self.p if self.training else 0, len(batch))
         chosen &= batch.at_least(self.separator.stft.fewest_samples(batch.clips.shape[1]))
-        for items, clips, lengths in batch.pieces(chosen):
-            chosen[items] = separable(clips, lengths, n_src, self.separator.iva.ref_mic)
+        for items, clips, lengths in batch.sub_batches(chosen):
+            chosen[items] = _separable(clips, lengths, n_src, self.separator.iva.ref_mic)
         return chosen
 
     def _solve(self, clips: Tensor, lengths: Tensor | None) -> tuple[Tensor, Solution]:
@@ -144,6 +215,19 @@ def check_probability(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a number from 0 to 1, not {value!r}.")
     if not 0 <= float(value) <= 1:
         raise ValueError(f"{name} is a probability and must lie from 0 to 1, not {value}.")
+
+
+def _separable(clips: Tensor, lengths: Tensor | None, n_src: int, ref_mic: int) -> Tensor:
+    """Which of ``(B, mics, samples)`` have a live reference and enough distinct channels.
+
+    NaN or infinity in the valid samples rules a clip out. The answer ``(B,)`` is on the host.
+    """
+    if clips.is_meta:
+        return torch.ones(len(clips), dtype=torch.bool, device="cpu")
+    covariance = channel_covariance(clips.detach(), lengths)
+    live, copied = live_and_copied(covariance, dead_db=_DEAD_DB, copy_db=_COPY_DB)
+    distinct = live & ~copied.any(-1)
+    return (live[:, ref_mic] & (distinct.sum(-1) >= max(n_src, 2))).cpu()
 
 
 def _is_float(array: np.ndarray) -> bool:

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..checks import check_count, check_positive
 from ..layers import IVA
 from ..linalg import product
+from ..recipes import light_iva
 from ..solution import Solution
+from ..stft import Window, default_n_fft
 from ..waveform import Separator
-from .base import Augmentation, check_probability
-from .batch import Batch
-from .dice import Dice
-from .recipe import light_separator
+from .base import Augmentation, ClipBatch, RandomSource, check_probability
 
 
 class RemixDraws(NamedTuple):
@@ -80,7 +80,7 @@ class Remix(Augmentation):
         **options: Any,
     ) -> None:
         if iva is None and prior is None:
-            separator = light_separator(sample_rate, **options)
+            separator = _light_separator(sample_rate, **options)
         else:
             separator = Separator(sample_rate, iva, prior=prior, **options)
         super().__init__(separator, p, generator)
@@ -89,9 +89,9 @@ class Remix(Augmentation):
         self.gain_db, self.p_drop, self.p_swap = _as_range(gain_db), p_drop, p_swap
 
     def _augment(
-        self, batch: Batch, chosen: Tensor, n_src: int, dice: Dice
+        self, batch: ClipBatch, chosen: Tensor, n_src: int, rng: RandomSource
     ) -> tuple[Tensor, RemixDraws]:
-        draws = self._draw(chosen, n_src, dice)
+        draws = self._draw(chosen, n_src, rng)
         if not chosen.any():
             return batch.clips, draws
         gains = 10 ** (draws.gain_db / 20)
@@ -101,7 +101,7 @@ class Remix(Augmentation):
         changes = gains.masked_fill(leaving, 0) - 1
         output = batch.clips.clone()
         given = torch.empty_like(output if swaps else output[:0])
-        for items, clips, lengths in batch.pieces(chosen):
+        for items, clips, lengths in batch.sub_batches(chosen):
             mix = partial(self._mix, *self._solve(clips, lengths), lengths, clips.shape[-1])
             output[items] += mix(changes[items])
             if swaps and leaving[items].any():
@@ -112,19 +112,19 @@ class Remix(Augmentation):
             output[item, :, :end] += float(gains[item, source]) * image
         return output, draws
 
-    def _draw(self, chosen: Tensor, n_src: int, dice: Dice) -> RemixDraws:
+    def _draw(self, chosen: Tensor, n_src: int, rng: RandomSource) -> RemixDraws:
         n_items, (low, high) = len(chosen), self.gain_db
-        gain_db = torch.where(chosen[:, None], low + (high - low) * dice.uniform(n_items, n_src), 0)
+        gain_db = torch.where(chosen[:, None], low + (high - low) * rng.uniform(n_items, n_src), 0)
         dropped, swapped, donor = torch.full((3, n_items), -1, device="cpu").unbind()
         if self.p_drop or self.p_swap:
             # One end of a shuffle is dropped and the other swapped, so that the two differ.
-            sources = dice.order(n_items, n_src)
-            drops = chosen & dice.chance(self.p_drop, n_items)
+            sources = rng.permutations(n_items, n_src)
+            drops = chosen & rng.bernoulli(self.p_drop, n_items)
             dropped[drops] = sources[drops, 0]
             gain_db[drops, sources[drops, 0]] = -math.inf
 
-            shuffled = dice.order(n_items)
-            ring = shuffled[(chosen & dice.chance(self.p_swap, n_items))[shuffled]]
+            shuffled = rng.permutations(n_items)
+            ring = shuffled[(chosen & rng.bernoulli(self.p_swap, n_items))[shuffled]]
             if len(ring) > 1:
                 swapped[ring], donor[ring] = sources[ring, -1], ring.roll(1)
         return RemixDraws(chosen, gain_db, dropped, swapped, donor)
@@ -153,6 +153,25 @@ class Remix(Augmentation):
 
     def extra_repr(self) -> str:
         return f"p={self.p}, gain_db={self.gain_db}, p_drop={self.p_drop}, p_swap={self.p_swap}"
+
+
+def _light_separator(
+    sample_rate: float,
+    *,
+    n_fft: int | None = None,
+    hop_length: int | None = None,
+    window: Window = torch.signal.windows.cosine,
+    n_src: int | None = None,
+    ref_mic: int = 0,
+    backend: str = "auto",
+) -> Separator:
+    """The light recipe on frames of about 128 ms that overlap by half, which halves the spectra."""
+    check_positive("sample_rate", sample_rate)
+    n_fft = default_n_fft(sample_rate / 2) if n_fft is None else n_fft
+    check_count("n_fft", n_fft, least=4)
+    hop_length = n_fft // 2 if hop_length is None else hop_length
+    iva = light_iva(n_src=n_src, ref_mic=ref_mic, backend=backend)
+    return Separator(sample_rate, iva, n_fft=n_fft, hop_length=hop_length, window=window)
 
 
 def _as_range(gain_db: Any) -> tuple[float, float]:

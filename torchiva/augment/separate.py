@@ -8,9 +8,7 @@ from torch import Tensor
 from ..checks import check_count
 from ..layers import IVA
 from ..waveform import Separator
-from .base import Augmentation
-from .batch import Batch
-from .dice import Dice
+from .base import Augmentation, ClipBatch, RandomSource
 
 
 class SeparateDraws(NamedTuple):
@@ -65,13 +63,13 @@ class Separate(Augmentation):
         self.source = source
 
     def _augment(
-        self, batch: Batch, chosen: Tensor, n_src: int, dice: Dice
+        self, batch: ClipBatch, chosen: Tensor, n_src: int, rng: RandomSource
     ) -> tuple[Tensor, SeparateDraws]:
-        draws = SeparateDraws(chosen, torch.where(chosen, self._draw(len(batch), n_src, dice), -1))
+        draws = SeparateDraws(chosen, torch.where(chosen, self._draw(len(batch), n_src, rng), -1))
         output = self._microphones(batch.clips, n_src if self.source is None else 1)
         if output is batch.clips and chosen.any():
             output = output.clone()
-        for items, clips, lengths in batch.pieces(chosen):
+        for items, clips, lengths in batch.sub_batches(chosen):
             spectra, solution = self._solve(clips, lengths)
             sources = solution.apply(spectra) if spectra.requires_grad else solution.sources
             if self.source is not None:
@@ -81,11 +79,11 @@ class Separate(Augmentation):
             output[items] = signals.to(output.dtype)
         return output, draws
 
-    def _draw(self, n_items: int, n_src: int, dice: Dice) -> Tensor | int:
+    def _draw(self, n_items: int, n_src: int, rng: RandomSource) -> Tensor | int:
         if self.source is None:
             return -1
         if isinstance(self.source, str):
-            return dice.order(n_items, n_src)[:, 0]
+            return rng.permutations(n_items, n_src)[:, 0]
         if self.source >= n_src:
             raise ValueError(
                 f"source={self.source} is not one of the {n_src} sources. "
