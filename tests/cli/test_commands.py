@@ -41,6 +41,18 @@ def test_help_and_refusals_import_no_torch():
     assert run.stdout.endswith("False\n")
 
 
+def test_a_finished_job_imports_no_torch():
+    save("a.wav")
+    assert torchiva("separate", "a.wav", "-o", "out").exit_code == 0
+    script = (
+        "import sys; from torchiva.cli import main\n"
+        "main(['separate', 'a.wav', '-o', 'out'], standalone_mode=False)\n"
+        "print('torch' in sys.modules)"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.stdout.endswith("already done)\nFalse\n")
+
+
 def test_the_default_is_the_librarys():
     x = clip(n_samples=32000)
     save("talk.wav", x, subtype="FLOAT")

@@ -22,12 +22,12 @@ TINY = ["train", "speech", "--init", "tiny", "--talkers-per-step", "2"]
 
 # The real command, with short rounds on two talkers and a short validation.
 QUICKER = """
-from torchiva.training import lessons, run, validation
+from torchiva.training import batches, run, validation
 changes = [
-    (run, "_LESSONS_PER_ROUND", 1),
-    (run, "_VISITS", 2),
-    (lessons, "_TALKERS", {2: 1.0}),
-    (lessons, "_SAMPLES", {32768: 1.0}),
+    (run, "_BATCHES_PER_ROUND", 1),
+    (run, "_STEPS_PER_BATCH", 2),
+    (batches, "_TALKERS", {2: 1.0}),
+    (batches, "_SAMPLES", {32768: 1.0}),
     (validation, "_TALKERS", (2,)),
     (validation, "_N_SAMPLES", 32768),
 ]
@@ -135,7 +135,7 @@ def test_a_finished_run_is_left_as_it_is():
 
 
 def test_a_second_run_on_the_same_output_is_refused():
-    with checkpoint.claimed(OUTPUT):
+    with checkpoint.locked(OUTPUT):
         assert "Another run" in train(exit_code=1)
 
 

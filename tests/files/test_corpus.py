@@ -29,11 +29,10 @@ from command_line import (  # noqa: F401
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchiva.files.batching import make_batches
-from torchiva.files.planning import Job
-from torchiva.files.reading import Layout
-from torchiva.files.recording import Recording
-from torchiva.files.settings import Options
+from torchiva.files.audio import AudioLayout
+from torchiva.files.execute import make_batches
+from torchiva.files.plan import Job
+from torchiva.files.request import Options, Recording
 
 
 def corpus(n_clips):
@@ -125,7 +124,7 @@ def test_batches_of_unequal_clips_give_what_each_gives_alone():
 def test_batches_hold_like_clips_within_the_budget(shapes, memory):
     recording = Recording((Path("a.wav"),), Path("a"))
     jobs = [
-        Job(recording, Layout(rate, rate * seconds, tuple(range(n_mics)), 0), Path(str(index)))
+        Job(recording, AudioLayout(rate, rate * seconds, tuple(range(n_mics)), 0), Path(str(index)))
         for index, (rate, n_mics, seconds) in enumerate(shapes * 3)
     ]
     batches = make_batches(jobs, Options(device="cuda", memory=memory))

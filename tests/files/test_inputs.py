@@ -26,7 +26,7 @@ from command_line import (  # noqa: F401
 from scipy.signal import resample, resample_poly
 
 from benchmarks.common.scoring import gains
-from torchiva.files import wav
+from torchiva.files.writing import wav_header, wav_samples
 
 FORMS = [
     ("a.wav", "WAV", "PCM_U8"),
@@ -208,9 +208,9 @@ def test_loud_results_are_kept_whole_with_a_warning():
 def test_other_readers_agree_with_our_wav_header(n_samples, container):
     last = np.float32([0.5, -2, 3, 0, 1e-9])
     with Path("a.wav").open("wb") as file:
-        file.write(wav.header(44100, n_samples))
+        file.write(wav_header(44100, n_samples))
         file.seek(4 * (n_samples - 5), io.SEEK_CUR)  # Leaves a hole that takes no disk space.
-        file.write(wav.encode(last))
+        file.write(wav_samples(last))
     info = soundfile.info("a.wav")
     assert (info.format, info.frames, info.samplerate) == (container, n_samples, 44100)
     assert "should be" not in info.extra_info

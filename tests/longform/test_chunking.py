@@ -1,4 +1,4 @@
-"""Recordings that are separated in pieces."""
+"""Recordings that are separated in chunks."""
 
 import tracemalloc
 
@@ -23,12 +23,12 @@ from hypothesis import strategies as st
 import torchiva as library
 from benchmarks.common.scoring import gains
 from benchmarks.long import WINDOW, Meeting
-from torchiva.files.pieces import largest_piece, separate_in_pieces
+from torchiva.longform.chunking import largest_chunk, separate_in_chunks
 
 SLOW_RATE = 200
 
 
-def in_pieces(mixture, separate_piece):
+def in_chunks(mixture, separate_chunk):
     position = 0
 
     def read(n_samples):
@@ -36,12 +36,12 @@ def in_pieces(mixture, separate_piece):
         position += n_samples
         return mixture[:, position - n_samples : position]
 
-    pieces = separate_in_pieces(read, mixture.shape[1], SLOW_RATE, separate_piece)
-    return np.hstack([piece.sources for piece in pieces])
+    chunks = separate_in_chunks(read, mixture.shape[1], SLOW_RATE, separate_chunk)
+    return np.hstack([chunk.sources for chunk in chunks])
 
 
-@given(st.integers(2, 4), st.integers(30 * SLOW_RATE + 1, 500 * SLOW_RATE), st.integers(0, 99))
-def test_shuffled_pieces_are_put_back_in_order_across_any_pauses(n_src, n_samples, seed):
+@given(st.integers(2, 4), st.integers(30 * SLOW_RATE + 1, 900 * SLOW_RATE), st.integers(0, 99))
+def test_shuffled_chunks_are_put_back_in_order_across_any_pauses(n_src, n_samples, seed):
     rng = np.random.default_rng(seed)
     clock = np.arange(n_samples)
     syllables = (rng.random((n_src, n_samples)) < 0.5)[:, clock // 50]
@@ -51,20 +51,20 @@ def test_shuffled_pieces_are_put_back_in_order_across_any_pauses(n_src, n_sample
     talkers = (speech + 1e-3 * rng.standard_normal(speech.shape)).astype(np.float32)
 
     def shuffle(mixture):
-        assert mixture.shape[1] <= largest_piece(n_samples, SLOW_RATE, n_src)
+        assert mixture.shape[1] <= largest_chunk(n_samples, SLOW_RATE, n_src)
         return rng.permutation(mixture)
 
-    result = in_pieces(talkers, shuffle)
+    result = in_chunks(talkers, shuffle)
     assert result.shape == talkers.shape
     for voice in speech:
         heard = voice != 0
         assert any(np.allclose(row[heard], voice[heard], atol=0.01) for row in result)
 
 
-def test_pieces_that_disagree_are_joined_without_a_step():
+def test_chunks_that_disagree_are_joined_without_a_step():
     gain = iter([1, 3, 1, 3, 1])
     level = np.float32([[1], [-1]]).repeat(60 * SLOW_RATE, axis=1)
-    result = in_pieces(level, lambda mixture: next(gain) * mixture)
+    result = in_chunks(level, lambda mixture: next(gain) * mixture)
     assert np.ptp(result[0]) == pytest.approx(2)
     assert np.abs(np.diff(result)).max() < 8 / SLOW_RATE
 
@@ -79,7 +79,20 @@ class Turns(Meeting):
 
 
 @pytest.mark.parametrize(
-    ("method", "room"), [("default", "medium1_near"), ("fasteriva-pairwise", "small1_near")]
+    ("method", "room"),
+    [
+        ("default", "medium1_near"),
+        ("fasteriva-pairwise", "small1_near"),
+        pytest.param(
+            "auxiva-ip2",
+            "medium1_near",
+            marks=pytest.mark.xfail(
+                strict=True,
+                raises=AssertionError,
+                reason="talker B changes output, and for a time takes that of talker A",
+            ),
+        ),
+    ],
 )
 def test_talkers_keep_their_outputs_and_their_gain(data_dir, method, room):
     meeting = Turns(data_dir, room)
@@ -90,7 +103,11 @@ def test_talkers_keep_their_outputs_and_their_gain(data_dir, method, room):
     assert_adds_up("out/a", mixture[0])
 
     results = sources("out/a").reshape(2, -1, WINDOW).swapaxes(0, 1)
-    iva = None if method == "default" else library.FasterIVA(update="pairwise")
+    iva = {
+        "default": None,
+        "fasteriva-pairwise": library.FasterIVA(update="pairwise"),
+        "auxiva-ip2": library.AuxIVA(update="ip2"),
+    }[method]
     outputs, losses = set(), []
     for window, result, names in zip(windows, results, Turns.SCRIPT, strict=True):
         nearest = (window.references.numpy() @ result.T).argmax(axis=1)

@@ -17,11 +17,11 @@ from pyroomacoustics.experimental import measure_rt60
 from torchiva import priors
 from torchiva.cli.demo import RECORDING
 from torchiva.training import rooms
-from torchiva.training.learner import Learner
-from torchiva.training.lessons import draw_lesson
+from torchiva.training.batches import draw_batch
 from torchiva.training.mixtures import draw_mixtures
 from torchiva.training.objective import Objective, best_order
 from torchiva.training.speech import Clip, draw_talkers, hold_out
+from torchiva.training.trainer import Trainer
 
 CPU = torch.device("cpu")
 ROOM = rooms.Room(
@@ -114,10 +114,10 @@ def test_references_are_matched_to_the_sources(order):
 
 def test_the_loss_ignores_the_talkers_order_and_falls_in_training(clips, rng):
     prior = priors.Neural(n_bands=24, width=16, channels=4)
-    lesson = draw_lesson(clips, 2, prior.n_bands, CPU, rng)
-    swapped = replace(lesson, references=lesson.references.flip(1))
-    learner = Learner(prior, CPU, bf16=False)
+    batch = draw_batch(clips, 2, prior.n_bands, CPU, rng)
+    swapped = replace(batch, references=batch.references.flip(1))
+    trainer = Trainer(prior, CPU, bf16=False)
     expected = Objective(prior)(swapped).item()
-    losses = [learner.step(copy.copy(lesson), 3e-3) for _ in range(10)]
+    losses = [trainer.step(copy.copy(batch), 3e-3) for _ in range(10)]
     assert losses[0] == pytest.approx(expected, abs=1e-4)
     assert losses[-1] < losses[0] - 0.1

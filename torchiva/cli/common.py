@@ -10,8 +10,7 @@ from pathlib import Path
 
 import click
 
-from ..files.recording import InputError, shown
-from ..files.settings import SPEECH_PRIOR
+from ..files.request import SPEECH_PRIOR, InputError, shown
 
 POSITIVE = click.IntRange(min=1)
 LOG_SECONDS = 30  # Between lines of progress, where there is no terminal for a bar.

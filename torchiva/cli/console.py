@@ -9,8 +9,8 @@ from pathlib import Path
 import click
 from tqdm import tqdm
 
-from ..files.recording import shown
-from ..files.report import REPORT, Outcome
+from ..files.manifest import REPORT, Outcome
+from ..files.request import shown
 from .common import LOG_SECONDS
 
 _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
@@ -41,27 +41,27 @@ class Console:
             if self._bar is not None:
                 self._bar.update(min(seconds, self._seconds - self._bar.n))
             elif time.monotonic() - self._last_line > LOG_SECONDS:
-                self._say(
+                self._print(
                     f"{self._seconds_done / self._seconds:.0%} of the audio is done", err=True
                 )
 
     def finished(self, outcome: Outcome) -> None:
         with self._lock:
-            if outcome.receipt is None or outcome.folder is None:
+            if outcome.manifest is None or outcome.folder is None:
                 self.counts["failed"] += 1
-                self._say(f"error: {outcome.recording}: {outcome.error}", err=True)
+                self._print(f"error: {outcome.recording}: {outcome.error}", err=True)
                 return
             self.counts["already done" if outcome.was_done else "separated"] += 1
             if outcome.was_done and self._n_recordings > 1:
                 return
-            for warning in outcome.receipt.warnings:
-                self._say(f"warning: {outcome.recording}: {warning}", err=True)
+            for warning in outcome.manifest.warnings:
+                self._print(f"warning: {outcome.recording}: {warning}", err=True)
             if self._bar is not None and self._n_recordings > 1:
                 self._bar.set_description_str(self._tally(), refresh=False)
                 return
             note = ", already done" if outcome.was_done else ""
-            sources = _count(outcome.receipt.n_src, "source")
-            self._say(f"{outcome.recording} -> {shown(outcome.folder)} ({sources}{note})")
+            sources = _count(outcome.manifest.n_src, "source")
+            self._print(f"{outcome.recording} -> {shown(outcome.folder)} ({sources}{note})")
 
     def close(self) -> None:
         if self._bar is not None:
@@ -72,14 +72,14 @@ class Console:
         if self._n_recordings > 1 or self._prefix:
             counts = ", ".join(f"{number} {what}" for what, number in self.counts.most_common())
             elapsed = time.monotonic() - self._start
-            self._say(
+            self._print(
                 f"{counts or 'nothing to do'} in {elapsed:.1f} s; see {shown(output / REPORT)}"
             )
 
     def _tally(self) -> str:
         return f"{self.counts.total()}/{_count(self._n_recordings, 'recording')}"
 
-    def _say(self, text: str, err: bool = False) -> None:
+    def _print(self, text: str, err: bool = False) -> None:
         # File names may hold line breaks, or bytes that the stream's encoding cannot express.
         encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
         line = (self._prefix + text).replace("\n", "\\n").encode(encoding, "backslashreplace")

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import click
 
+from ..disk.atomic import write_atomically
+
 if TYPE_CHECKING:
     import numpy as np
 
@@ -65,7 +67,7 @@ def _si_sdr(estimates: "np.ndarray", references: "np.ndarray") -> float:
 
 
 def _save(results: dict[str, "np.ndarray"], rate: int, output: Path, overwrite: bool) -> None:
-    """Replaces the files of an earlier demo, which its mixture gives away, but no others."""
+    """Replaces the files of an earlier demo, recognised by its mixture, but no others."""
     import io
 
     import soundfile
@@ -85,9 +87,7 @@ def _save(results: dict[str, "np.ndarray"], rate: int, output: Path, overwrite: 
             )
         output.mkdir(parents=True, exist_ok=True)
         for path, content in contents.items():
-            draft = path.with_name(f".{path.name}.part")
-            draft.write_bytes(content)
-            draft.replace(path)
+            write_atomically(path, content)
     except OSError as error:
         raise click.ClickException(
             f"cannot write to {output}: {error.strerror}; choose another -o"

@@ -9,8 +9,7 @@ from typing import Any, BinaryIO
 
 import click
 
-from ..files.recording import InputError
-from ..files.settings import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
+from ..files.request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, InputError, Options, Settings
 from .common import POSITIVE, check_prior_name, one_line_errors, process_rank
 
 
@@ -134,9 +133,8 @@ def separate(
     OUT/<name>/source_1.wav, source_2.wav, ..., loudest first, and a line in OUT/report.jsonl.
     After an interruption, the same command finishes what is left.
     """
-    from ..files.finding import find_recordings
-    from ..files.listing import read_list
-    from ..files.running import run
+    from ..files.discovery import find_recordings, read_list
+    from ..files.run import run
     from .console import Console
 
     if not inputs and path_list is None:

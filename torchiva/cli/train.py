@@ -11,8 +11,8 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-from ..files.settings import SPEECH_PRIOR
-from ..training.settings import Settings
+from ..files.request import SPEECH_PRIOR
+from ..training.settings import TrainingSettings
 from .common import LOG_SECONDS, POSITIVE, check_prior_name, one_line_errors, process_rank
 
 
@@ -27,26 +27,30 @@ from .common import LOG_SECONDS, POSITIVE, check_prior_name, one_line_errors, pr
     help="Where the prior goes. FILE.checkpoint goes beside it.",
 )
 @click.option(
-    "--steps", type=POSITIVE, default=Settings.steps, metavar="N", help="Steps in the whole run."
+    "--steps",
+    type=POSITIVE,
+    default=TrainingSettings.steps,
+    metavar="N",
+    help="Steps in the whole run.",
 )
 @click.option(
     "--talkers-per-step",
     type=POSITIVE,
-    default=Settings.talkers_per_step,
+    default=TrainingSettings.talkers_per_step,
     metavar="N",
     help="Each process's batch: 6 is three mixtures of two, or two of three.",
 )
 @click.option(
     "--learning-rate",
     type=click.FloatRange(min=0, min_open=True),
-    default=Settings.learning_rate,
+    default=TrainingSettings.learning_rate,
     metavar="RATE",
     help="At its highest.",
 )
 @click.option(
     "--seed",
     type=click.IntRange(0, 2**63 - 1),
-    default=Settings.seed,
+    default=TrainingSettings.seed,
     metavar="N",
     help="Decides the first weights and every mixture.",
 )
@@ -78,7 +82,7 @@ def train(
     rooms. Use the result with `torchiva separate --prior FILE`. After an interruption, the same
     command goes on from the last checkpoint. Start it with torchrun to use several processes.
     """
-    settings = Settings(**choices)
+    settings = TrainingSettings(**choices)
     if not math.isfinite(settings.learning_rate):
         raise click.UsageError(f"--learning-rate must be finite, not {settings.learning_rate}")
     check_prior_name("--init", init)
@@ -86,8 +90,8 @@ def train(
         raise click.ClickException("training needs pyroomacoustics: pip install pyroomacoustics")
     rank, world_size = process_rank()
 
-    with one_line_errors(output), closing(_Progress(settings.steps, rank == 0)) as progress:
-        from ..files.named import named_device, named_prior
+    with one_line_errors(output), closing(_TrainingConsole(settings.steps, rank == 0)) as progress:
+        from ..files.separators import named_device, named_prior
         from ..training import group, run
 
         try:
@@ -108,32 +112,32 @@ def train(
                 )
         except ValueError as error:
             raise click.ClickException(str(error)) from error
-        progress.say(f"the prior is in {output}")
+        progress.log(f"the prior is in {output}")
 
 
-class _Progress:
+class _TrainingConsole:
     """A bar on a terminal, plain lines in a log, and nothing from all but the first process."""
 
-    def __init__(self, n_steps: int, speaks: bool) -> None:
-        self._n_steps, self._speaks = n_steps, speaks
+    def __init__(self, n_steps: int, is_rank_zero: bool) -> None:
+        self._n_steps, self._is_rank_zero = n_steps, is_rank_zero
         self._bar: tqdm | None = None
         self._losses: list[float] = []
         self._last_line = -math.inf
 
-    def say(self, text: str) -> None:
-        if self._speaks:
+    def log(self, text: str) -> None:
+        if self._is_rank_zero:
             with tqdm.external_write_mode():
                 click.echo(text.encode(errors="backslashreplace").decode())
 
     def advanced(self, step: int, loss: float) -> None:
         self._losses = [*self._losses[-19:], loss]
         status = f"loss {sum(self._losses) / len(self._losses):.2f}"
-        if self._speaks and sys.stderr.isatty():
+        if self._is_rank_zero and sys.stderr.isatty():
             if self._bar is None:
                 self._bar = tqdm(total=self._n_steps, initial=step, unit="step", leave=False)
             self._bar.set_postfix_str(status, refresh=False)
             self._bar.update(step - self._bar.n)
-        elif self._speaks and time.monotonic() - self._last_line > LOG_SECONDS:
+        elif self._is_rank_zero and time.monotonic() - self._last_line > LOG_SECONDS:
             click.echo(f"step {step}/{self._n_steps}: {status}", err=True)
             self._last_line = time.monotonic()
 

@@ -9,9 +9,9 @@ import torch
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from .pieces import Piece
-from .reading import Layout
-from .receipt import source_name
+from ..longform.chunking import Chunk
+from .audio import AudioLayout
+from .manifest import source_name
 
 _FRAME_SECONDS = 0.032
 _HIGHEST_HZ = 8000
@@ -19,13 +19,13 @@ _RANGE_DB = 60
 _ONE_AT_A_TIME = threading.Lock()  # Matplotlib's fonts are shared between figures.
 
 
-def draw(title: str, piece: Piece, layout: Layout, costs: list[np.ndarray]) -> bytes:
+def draw(title: str, chunk: Chunk, layout: AudioLayout, costs: list[np.ndarray]) -> bytes:
     """A PNG image of the reference microphone and each source, on one colour scale."""
     rate = layout.sample_rate
-    signals = np.vstack([piece.mixture[layout.ref_mic], piece.sources])
+    signals = np.vstack([chunk.mixture[layout.ref_mic], chunk.sources])
     labels = [f"Before: channel {layout.channels[layout.ref_mic]}"]
-    labels += [f"After: {source_name(index)}" for index in range(len(piece.sources))]
-    start, end = piece.start / rate, (piece.start + signals.shape[1]) / rate
+    labels += [f"After: {source_name(index)}" for index in range(len(chunk.sources))]
+    start, end = chunk.start / rate, (chunk.start + signals.shape[1]) / rate
     if signals.shape[1] < layout.n_samples:
         title += f", {start:.0f} to {end:.0f} s of {layout.seconds:.0f} s"
     levels, top_hz = _levels(signals, rate)

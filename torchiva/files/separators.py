@@ -1,18 +1,17 @@
 """The separators that a run's options describe, on NumPy arrays, for use from several threads."""
 
+import os
 import threading
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 
-from .. import layers
+from .. import layers, priors
 from ..recipes import default_iva
 from ..waveform import Separator
-from .named import named_device, named_prior
-from .reading import Layout
-from .recording import InputError
-from .settings import DEFAULT_METHOD, METHODS, Options, Settings
+from .audio import AudioLayout
+from .request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, InputError, Options, Settings
 
 # Beyond this, threads that each take a batch mostly wait for the interpreter's lock.
 _MOST_AT_ONCE = 4
@@ -25,7 +24,9 @@ class Separators:
     threads are divided among ``n_at_once`` batches until `close`.
     """
 
-    def __init__(self, settings: Settings, options: Options, first: Layout, n_batches: int) -> None:
+    def __init__(
+        self, settings: Settings, options: Options, first: AudioLayout, n_batches: int
+    ) -> None:
         self._settings = settings
         self._device = named_device(options.device)
         self._by_rate: dict[int, Separator] = {}
@@ -39,7 +40,7 @@ class Separators:
         self._n_threads = torch.get_num_threads()
         on_cpu = self._device.type == "cpu"
         self.n_at_once = min(self._n_threads, n_batches, _MOST_AT_ONCE) if on_cpu else 1
-        self._turns = threading.Semaphore(self.n_at_once)
+        self._slots = threading.Semaphore(self.n_at_once)
         torch.set_num_threads(self._n_threads // self.n_at_once)
 
     def close(self) -> None:
@@ -61,7 +62,7 @@ class Separators:
             batch = np.zeros((len(mixtures), len(mixtures[0]), max(sizes)), np.float32)
             for row, mixture in zip(batch, mixtures, strict=True):
                 row[:, : mixture.shape[1]] = mixture
-        with self._turns, torch.inference_mode():
+        with self._slots, torch.inference_mode():
             lengths = torch.tensor(sizes, device=self._device) if len(set(sizes)) > 1 else None
             x = torch.from_numpy(batch).to(self._device)
             sources = separator(x, lengths).cpu().numpy()
@@ -69,7 +70,7 @@ class Separators:
 
     def costs(self, mixture: np.ndarray, sample_rate: int) -> list[np.ndarray]:
         """For each stage, the cost after each of its iterations on ``mixture``."""
-        with self._turns, torch.inference_mode():
+        with self._slots, torch.inference_mode():
             X = self._separator(sample_rate).stft(torch.from_numpy(mixture).to(self._device))
             cost = self._iva.solve(X, sample_rate=sample_rate).cost.cpu().numpy()
         ends = np.cumsum([stage.n_iter for stage in self._iva.stages])
@@ -92,3 +93,21 @@ def _iva(settings: Settings, ref_mic: int, backend: str) -> layers.IVA:
     return getattr(layers, layer)(
         **arguments, **n_iter, n_src=settings.n_src, prior=prior, ref_mic=ref_mic, backend=backend
     )
+
+
+def named_device(name: str) -> torch.device:
+    """Under torchrun, plain ``cuda`` is the rank's own GPU."""
+    if name == "cuda":
+        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+    try:
+        torch.ones(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError) as error:  # Torch raises all three.
+        cause = str(error).partition("\n")[0].partition(". ")[0]
+        raise InputError(f"--device {name} cannot be used ({cause}); try --device cpu") from error
+    return torch.device(name)
+
+
+def named_prior(name: str | None) -> priors.Neural | None:
+    if name is None:
+        return None
+    return priors.speech() if name == SPEECH_PRIOR else priors.load(name)

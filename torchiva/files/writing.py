@@ -1,7 +1,12 @@
-"""Make results out of sight, then move them into place whole."""
+"""Write results in a hidden folder, then move them into place whole.
+
+Sources are mono 32-bit float WAV, which cannot clip, or RF64 where WAV is too small. soundfile
+would do, but it turns a full disk into "System error" or a failed assertion.
+"""
 
 import os
 import shutil
+import struct
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -11,11 +16,14 @@ from typing import BinaryIO
 import numpy as np
 from filelock import FileLock, Timeout
 
-from . import wav
-from .planning import Job
-from .receipt import RECEIPT, Receipt, source_name
+from .manifest import MANIFEST, Manifest, source_name
+from .plan import Job
 
 SCRATCH = ".torchiva"
+
+_LARGEST_RIFF = 2**32 - 1
+_SAMPLE_BYTES = 4
+_IEEE_FLOAT = 3
 
 
 @contextmanager
@@ -64,9 +72,9 @@ class Draft(ExitStack):
         layout = self._job.layout
         while len(self._sources) < len(sources):
             self._sources.append(self._create(str(len(self._sources))))
-            self._sources[-1].write(wav.header(layout.sample_rate, layout.n_samples))
+            self._sources[-1].write(wav_header(layout.sample_rate, layout.n_samples))
         for file, samples in zip(self._sources, sources, strict=True):
-            file.write(wav.encode(samples))
+            file.write(wav_samples(samples))
         self._energy = self._energy + np.einsum("nt,nt->n", sources, sources)
         self.peak = max(self.peak, float(sources.max()), -float(sources.min()))
 
@@ -74,13 +82,13 @@ class Draft(ExitStack):
         self._extras[name] = self._create(name)
         self._extras[name].write(content)
 
-    def publish(self, receipt: Receipt) -> None:
+    def publish(self, manifest: Manifest) -> None:
         files = {source_name(place): self._sources[row] for place, row in enumerate(self.order)}
         for file in self._sources:
-            file.flush()  # Before the receipt is written: a source newer than that was edited.
+            file.flush()  # Before the manifest is written: a source newer than that was edited.
         for file in self._extras.values():
             file.flush()
-        self.attach(RECEIPT, receipt.encode())
+        self.attach(MANIFEST, manifest.encode())
         files |= self._extras
         for file in files.values():
             file.flush()
@@ -96,16 +104,43 @@ class Draft(ExitStack):
         except OSError:
             if not target.is_dir():
                 raise
-            self._merge_into(target, [name for name in files if name != RECEIPT])
+            self._merge_into(target, [name for name in files if name != MANIFEST])
 
     def _merge_into(self, target: Path, names: list[str]) -> None:
-        """In this order, a kill at any point leaves only files that the receipt there explains."""
+        """In this order, a kill at any point leaves only files that the manifest there explains."""
         for name in self._job.stale:
             (target / name).unlink(missing_ok=True)
-        (self._folder / RECEIPT).replace(target / RECEIPT)
+        (self._folder / MANIFEST).replace(target / MANIFEST)
         for name in names:
             if not os.path.lexists(target / name):
                 (self._folder / name).rename(target / name)
 
     def _create(self, name: str) -> BinaryIO:
         return self.enter_context((self._folder / f"{name}.part").open("wb"))
+
+
+def wav_header(sample_rate: int, n_samples: int) -> bytes:
+    data_bytes = n_samples * _SAMPLE_BYTES
+    byte_rate = sample_rate * _SAMPLE_BYTES
+    fmt = _riff_chunk(
+        b"fmt ", "HHIIHHH", _IEEE_FLOAT, 1, sample_rate, byte_rate, _SAMPLE_BYTES, 32, 0
+    )
+    fact = _riff_chunk(b"fact", "I", min(n_samples, _LARGEST_RIFF))
+    riff_bytes = len(b"WAVE" + fmt + fact) + 8 + data_bytes
+    if riff_bytes <= _LARGEST_RIFF:
+        return _tag(b"RIFF", riff_bytes) + b"WAVE" + fmt + fact + _tag(b"data", data_bytes)
+    ds64 = _riff_chunk(b"ds64", "QQQI", riff_bytes - len(fact) + 36, data_bytes, n_samples, 0)
+    return _tag(b"RF64", _LARGEST_RIFF) + b"WAVE" + ds64 + fmt + _tag(b"data", _LARGEST_RIFF)
+
+
+def wav_samples(samples: np.ndarray) -> memoryview:
+    return np.ascontiguousarray(samples, dtype="<f4").data
+
+
+def _riff_chunk(name: bytes, fields: str, *values: int) -> bytes:
+    body = struct.pack(f"<{fields}", *values)
+    return _tag(name, len(body)) + body
+
+
+def _tag(name: bytes, size: int) -> bytes:
+    return name + struct.pack("<I", size)

@@ -52,7 +52,7 @@ def find_checkpoint(output: Path, recipe: dict[str, Any]) -> Checkpoint | None:
 
 
 @contextmanager
-def claimed(output: Path) -> Iterator[None]:
+def locked(output: Path) -> Iterator[None]:
     """Keep other runs off ``output``. The system lets go however this process ends."""
     output.parent.mkdir(parents=True, exist_ok=True)
     try:

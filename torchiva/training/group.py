@@ -8,16 +8,16 @@ from typing import Any, TypeVar
 import torch
 from torch import distributed
 
-Result = TypeVar("Result")
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
-class Group:
+class ProcessGroup:
     rank: int
     size: int
     device: torch.device
 
-    def first_does(self, work: Callable[[], Result]) -> Result:
+    def on_rank_zero(self, work: Callable[[], _T]) -> _T:
         """Only the first process does ``work``, and all get its result or its error.
 
         So only the first machine needs the output folder.
@@ -37,14 +37,14 @@ class Group:
 
 
 @contextmanager
-def join(rank: int, size: int, device: torch.device) -> Iterator[Group]:
+def join(rank: int, size: int, device: torch.device) -> Iterator[ProcessGroup]:
     if device.type == "cuda":
         torch.cuda.set_device(device)
     if size == 1:
-        yield Group(rank, size, device)
+        yield ProcessGroup(rank, size, device)
         return
     distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
-        yield Group(rank, size, device)
+        yield ProcessGroup(rank, size, device)
     finally:
         distributed.destroy_process_group()

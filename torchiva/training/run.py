@@ -1,6 +1,6 @@
 """The training loop.
 
-Steps come in rounds. A round draws a few lessons and visits each several times, so the prior
+Steps come in rounds. A round draws a few batches and takes several steps on each, so the prior
 learns on the estimates that it made itself, and the rooms' cost is shared. A round's random
 numbers depend only on the seed, the process and the step, so a resumed run equals an unbroken one.
 """
@@ -20,23 +20,23 @@ import torch
 
 from .. import priors
 from ..priors.storage import checksum, config_of
-from .checkpoint import Checkpoint, claimed, find_checkpoint
-from .group import Group
-from .learner import Learner, rate_factor
-from .lessons import draw_lesson
-from .settings import Settings
+from .batches import draw_batch
+from .checkpoint import Checkpoint, find_checkpoint, locked
+from .group import ProcessGroup
+from .settings import TrainingSettings
 from .speech import Clip, find_clips, hold_out
+from .trainer import Trainer, rate_factor
 from .validation import Validation
 
-_LESSONS_PER_ROUND = 4
-_VISITS = 3
+_BATCHES_PER_ROUND = 4
+_STEPS_PER_BATCH = 3
 _SAVE_SECONDS = 30
 
 
-class Listener(Protocol):
-    """Is told how a run goes."""
+class TrainingListener(Protocol):
+    """Receives a run's messages and progress."""
 
-    def say(self, text: str) -> None: ...
+    def log(self, text: str) -> None: ...
 
     def advanced(self, step: int, loss: float) -> None: ...
 
@@ -44,9 +44,9 @@ class Listener(Protocol):
 def train(
     folder: Path,
     output: Path,
-    settings: Settings,
-    group: Group,
-    listener: Listener,
+    settings: TrainingSettings,
+    group: ProcessGroup,
+    listener: TrainingListener,
     *,
     init: priors.Neural | None,
     validate_every: int,
@@ -56,10 +56,10 @@ def train(
     # Rooms this small are quicker on one thread, and their sums then have a fixed order.
     pyroomacoustics.constants.set("num_threads", 1)
     with ExitStack() as stack:
-        group.first_does(lambda: stack.enter_context(claimed(output)))
-        clips = find_clips(folder, listener.say)
+        group.on_rank_zero(lambda: stack.enter_context(locked(output)))
+        clips = find_clips(folder, listener.log)
         recipe = _recipe(settings, clips, init)
-        found = None if overwrite else group.first_does(lambda: find_checkpoint(output, recipe))
+        found = None if overwrite else group.on_rank_zero(lambda: find_checkpoint(output, recipe))
         step = 0 if found is None else found.step
         if step > settings.steps:
             raise ValueError(
@@ -69,16 +69,16 @@ def train(
 
         torch.manual_seed(settings.seed)
         prior = init or priors.Neural(**({} if found is None else found.network))
-        learner = Learner(prior, group.device, settings.bf16)
+        trainer = Trainer(prior, group.device, settings.bf16)
         if found is not None:
-            learner.restore(found.tensors)
-            listener.say(f"going on from step {step}")
+            trainer.restore(found.tensors)
+            listener.log(f"going on from step {step}")
         clips, held_out = hold_out(clips)
-        listener.say(f"training on {_amount(clips)}, validating on {_amount(held_out)}")
+        listener.log(f"training on {_amount(clips)}, validating on {_amount(held_out)}")
         validation = Validation(held_out, group.device)
 
         def save() -> None:
-            Checkpoint(learner.state(), step, config_of(prior), recipe).write(output)
+            Checkpoint(trainer.state(), step, config_of(prior), recipe).write(output)
             priors.save(prior, output)
 
         def last_save_is_old() -> bool:
@@ -86,32 +86,36 @@ def train(
 
         saved_at = -np.inf
         while step < settings.steps:
-            losses = _round(learner, clips, step, settings, group)
+            losses = _round(trainer, clips, step, settings, group)
             before, step = step, step + len(losses)
             listener.advanced(step, _mean_loss(losses))
             due = step // validate_every > before // validate_every and step < settings.steps
-            if group.first_does(last_save_is_old) or due:
-                group.first_does(save)
+            if group.on_rank_zero(last_save_is_old) or due:
+                group.on_rank_zero(save)
                 saved_at = time.monotonic()
             if due:
-                listener.say(f"step {step}: {group.first_does(lambda: validation.report(prior))}")
-        group.first_does(save)
-        listener.say(f"step {step}: {group.first_does(lambda: validation.report(prior))}")
+                listener.log(f"step {step}: {group.on_rank_zero(lambda: validation.report(prior))}")
+        group.on_rank_zero(save)
+        listener.log(f"step {step}: {group.on_rank_zero(lambda: validation.report(prior))}")
 
 
 def _round(
-    learner: Learner, clips: Sequence[Clip], first: int, settings: Settings, group: Group
+    trainer: Trainer,
+    clips: Sequence[Clip],
+    first: int,
+    settings: TrainingSettings,
+    group: ProcessGroup,
 ) -> list[float | None]:
     """Take a round's steps, from step ``first``, and give their losses."""
     rng = np.random.default_rng([settings.seed, group.rank, first])
-    steps = range(first, min(first + _LESSONS_PER_ROUND * _VISITS, settings.steps))
-    lessons = [
-        draw_lesson(clips, settings.talkers_per_step, learner.prior.n_bands, group.device, rng)
-        for _ in steps[:_LESSONS_PER_ROUND]
+    steps = range(first, min(first + _BATCHES_PER_ROUND * _STEPS_PER_BATCH, settings.steps))
+    batches = [
+        draw_batch(clips, settings.talkers_per_step, trainer.prior.n_bands, group.device, rng)
+        for _ in steps[:_BATCHES_PER_ROUND]
     ]
     return [
-        learner.step(lesson, settings.learning_rate * rate_factor(step, settings.steps))
-        for step, lesson in zip(steps, lessons * _VISITS, strict=False)
+        trainer.step(batch, settings.learning_rate * rate_factor(step, settings.steps))
+        for step, batch in zip(steps, batches * _STEPS_PER_BATCH, strict=False)
     ]
 
 
@@ -126,7 +130,7 @@ def _mean_loss(losses: Sequence[float | None]) -> float:
 
 
 def _recipe(
-    settings: Settings, clips: Sequence[Clip], init: priors.Neural | None
+    settings: TrainingSettings, clips: Sequence[Clip], init: priors.Neural | None
 ) -> dict[str, Any]:
     """What identifies a run. Its length, precision and processes may change, and its data move."""
     recipe = {f"--{name.replace('_', '-')}": value for name, value in asdict(settings).items()}

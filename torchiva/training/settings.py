@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Settings:
+class TrainingSettings:
     steps: int = 4000
     talkers_per_step: int = 6
     """In each process. Six is three mixtures of two talkers, or two of three."""

@@ -11,9 +11,9 @@ import torch
 import torchaudio.functional
 from torch import Tensor
 
-from ..files.decoding import read_header
-from ..files.finding import find_recordings
-from ..files.recording import InputError
+from ..files.audio import read_header
+from ..files.discovery import find_recordings
+from ..files.request import InputError
 from .rooms import SAMPLE_RATE
 
 MOST_TALKERS = 4

@@ -9,21 +9,21 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from ..priors import Neural
-from .lessons import Lesson
+from .batches import TrainingBatch
 from .objective import Objective
 
 _WARM_UP_STEPS = 30
-_COOL_DOWN_SHARE = 0.4
+_DECAY_SHARE = 0.4
 _WEIGHT_DECAY = 0.05
 _GRADIENT_LIMIT = 3.0
 
 
 def rate_factor(step: int, n_steps: int) -> float:
-    """Up, level, then down to zero: a run that is still level can be given more steps."""
-    return min((step + 1) / _WARM_UP_STEPS, 1, (n_steps - step) / (_COOL_DOWN_SHARE * n_steps))
+    """Warm-up, constant, then decay to zero: a run can be extended until its decay starts."""
+    return min((step + 1) / _WARM_UP_STEPS, 1, (n_steps - step) / (_DECAY_SHARE * n_steps))
 
 
-class Learner:
+class Trainer:
     """Trains ``prior`` in place; with every other process, if there is a process group."""
 
     def __init__(self, prior: Neural, device: torch.device, bf16: bool) -> None:
@@ -42,11 +42,11 @@ class Learner:
             torch.optim.Adam(others, betas=(0.9, 0.99)),
         ]
 
-    def step(self, lesson: Lesson, learning_rate: float) -> float | None:
-        """Learn from a lesson and give the loss; None if its gradient was not finite."""
+    def step(self, batch: TrainingBatch, learning_rate: float) -> float | None:
+        """Take one step on a batch and give the loss; None if its gradient was not finite."""
         self.prior.zero_grad()
         with self._autocast:
-            loss = self._objective(lesson)
+            loss = self._objective(batch)
         loss.backward()
         if not nn.utils.clip_grad_norm_(self.prior.parameters(), _GRADIENT_LIMIT).isfinite():
             return None
@@ -64,18 +64,18 @@ class Learner:
         return tensors
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
-        """Take up a :meth:`state`."""
-        self.prior.load_state_dict(_below("prior", tensors))
+        """Load a :meth:`state`."""
+        self.prior.load_state_dict(_with_prefix("prior", tensors))
         for which, optimiser in enumerate(self._optimisers):
             state = optimiser.state_dict()
             for index in state["param_groups"][0]["params"]:
-                state["state"][index] = _below(f"{which}/{index}", tensors)
+                state["state"][index] = _with_prefix(f"{which}/{index}", tensors)
             state["state"] = {index: part for index, part in state["state"].items() if part}
             optimiser.load_state_dict(state)
 
 
 class _Float32OnCpu(TorchFunctionMode):
-    """Muon works in bfloat16, which many processors emulate so slowly that it halves our pace."""
+    """Muon works in bfloat16, which many processors emulate so slowly that it halves the speed."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.bfloat16 and args[0].is_cpu:
@@ -83,6 +83,6 @@ class _Float32OnCpu(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _below(folder: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    prefix = f"{folder}/"
+def _with_prefix(name: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    prefix = f"{name}/"
     return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}

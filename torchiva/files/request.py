@@ -1,10 +1,13 @@
-"""The options of a run."""
+"""What a run is asked to do: its recordings and options, and the error for unusable ones.
 
+It imports only the standard library, because ``--help`` loads it.
+"""
+
+import os
+import zlib
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
-
-from .fingerprint import checksum
 
 DEFAULT_METHOD = "default"
 SPEECH_PRIOR = "speech"
@@ -17,6 +20,40 @@ METHODS: dict[str, tuple[str, dict[str, str]]] = {
     "auxiva-ip2": ("AuxIVA", {"update": "ip2"}),
     "hybrid": ("HybridIVA", {}),
 }
+
+
+class InputError(Exception):
+    """Something a user gave us cannot be used. The message is one line: cause, then remedy."""
+
+
+@dataclass(frozen=True)
+class Recording:
+    """One multi-channel file, or one file per microphone.
+
+    ``paths`` are absolute. ``name`` is the relative path that its results would like to have.
+    """
+
+    paths: tuple[Path, ...]
+    name: Path
+
+    @property
+    def inputs(self) -> list[str]:
+        return [stored(path) for path in self.paths]
+
+    def __str__(self) -> str:
+        others = f" (+{len(self.paths) - 1} more)" if len(self.paths) > 1 else ""
+        return shown(self.paths[0]) + others
+
+
+def stored(path: Path | str) -> str:
+    """A path as manifests and reports give it: the same in every locale."""
+    return os.fsencode(path).decode("utf-8", "surrogateescape")
+
+
+def shown(path: Path) -> str:
+    """A path as messages give it: relative to the working folder if it lies below."""
+    here = Path.cwd()
+    return str(path.relative_to(here) if path.is_relative_to(here) else path)
 
 
 @dataclass(frozen=True)
@@ -53,3 +90,11 @@ class Options:
     memory: int = 1024
     overwrite: bool = False
     plot: bool = False
+
+
+def checksum(path: Path) -> str:
+    value = 0
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            value = zlib.crc32(block, value)
+    return f"{value:08x}"

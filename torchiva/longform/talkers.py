@@ -1,4 +1,4 @@
-"""Remember who is on which output, by an excerpt of each talker and their place in the room."""
+"""Track who is on which output, by an excerpt of each talker and their steering vectors."""
 
 from dataclasses import dataclass
 
@@ -16,11 +16,12 @@ _BLOCK_SECONDS = 0.125
 _SPEECH_BAND_HZ = (1000, 4000)
 # A block counts as speech at this many times the energy of its output's quietest blocks.
 _ABOVE_FLOOR = 4.0
-# An excerpt gives way once its output has been heard with this share of its energy. The hiss and
-# rustle of a pause take very long to add up to that; a talker who has moved needs one piece.
+# An excerpt is replaced once its output has been heard with this share of its energy. The hiss and
+# rustle of a pause take very long to add up to that; a talker who has moved needs one chunk.
 _REPLACE_AT = 0.1
-# On the scale of `_closeness`: what an unused output offers, and what an unbroken word adds.
-_VACANCY = 0.45
+# On the scale of `_similarity`: the score of an unused output, and the most that a source gains
+# by continuing an output across the overlap.
+_UNUSED_OUTPUT = 0.45
 _CONTINUITY = 0.25
 # This far below the strongest output, a talker may be no more than that one's reverberation.
 _FAINT = 0.03
@@ -35,7 +36,7 @@ class _Talker:
     energy_to_replace: float
 
 
-class Talkers:
+class TalkerTracker:
     """Nothing but waveforms is involved, so this serves any method and any prior."""
 
     def __init__(self, sample_rate: int) -> None:
@@ -52,14 +53,15 @@ class Talkers:
     ) -> list[int]:
         """The order of ``sources`` that keeps the talkers on their outputs; remembers them anew.
 
-        ``overlap`` is the start of the sources as the last piece had them, if there was one.
+        ``mixture`` is ``(mics, samples)`` and ``sources`` ``(sources, samples)``. ``overlap`` is
+        the start of the sources as the last chunk had them, if there was one.
         """
         X, Y = self._spectra(mixture), self._spectra(sources)
         energy = torch.view_as_real(Y).square().sum((1, 3))
         order = list(range(len(sources)))
         if overlap is not None:
             loudness = energy.sum(-1).sqrt()
-            scores = self._closeness(X, Y) * loudness / loudness.max()
+            scores = self._similarity(X, Y) * loudness / loudness.max()
             before = self._spectra(overlap)
             shared = (before.flatten(1) @ Y[..., : before.shape[-1]].flatten(1).mH).real
             usual = energy.sum(0).mean() * before.shape[-1]
@@ -77,13 +79,13 @@ class Talkers:
         hertz = torch.arange(1, spectra.shape[-1] + 1) / _BLOCK_SECONDS
         return (spectra * (hertz / low).clamp(max=1)).mT
 
-    def _closeness(self, X: Tensor, Y: Tensor) -> Tensor:
+    def _similarity(self, X: Tensor, Y: Tensor) -> Tensor:
         """(outputs, sources): 1 where a source comes from an output's place, and 0 from another.
 
         It is the squared cosine of their steering vectors, after a whitening that sets all the
         places heard, now or earlier, at right angles, however small the array.
         """
-        closeness = torch.full((len(Y), len(Y)), _VACANCY, dtype=torch.float64)
+        similarity = torch.full((len(Y), len(Y)), _UNUSED_OUTPUT, dtype=torch.float64)
         covariance = _covariance(X) + sum(talker.covariance for talker in self._known.values())
         root = torch.linalg.cholesky(covariance + 1e-6 * torch.eye(len(X)))
 
@@ -93,10 +95,10 @@ class Talkers:
 
         now = direction(_steering(X, Y))
         for output, talker in self._known.items():
-            closeness[output] = (direction(talker.steering).mH @ now).abs().square().mean((0, 1))
+            similarity[output] = (direction(talker.steering).mH @ now).abs().square().mean((0, 1))
             if talker.is_faint:
-                closeness[output].clamp_(min=_VACANCY)
-        return closeness
+                similarity[output].clamp_(min=_UNUSED_OUTPUT)
+        return similarity
 
     def _remember(self, mixture: np.ndarray, X: Tensor, Y: Tensor, energy: np.ndarray) -> None:
         floor = noise_floor(torch.from_numpy(energy)).numpy()

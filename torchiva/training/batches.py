@@ -1,4 +1,4 @@
-"""A lesson is a batch on its way to being separated, thinned to the bins that teach the most.
+"""Training batches: partly separated mixtures, subsampled in frequency.
 
 Bins interact only through the prior, which pools them into bands. A few bins from each band
 therefore train it almost as well as all of them, at a quarter of the cost.
@@ -31,7 +31,7 @@ Option = TypeVar("Option")
 
 
 @dataclass
-class Lesson:
+class TrainingBatch:
     mixture: Tensor
     """``(B, M, bins, T)``."""
     references: Tensor
@@ -44,13 +44,13 @@ class Lesson:
 
 
 @torch.no_grad()
-def draw_lesson(
+def draw_batch(
     clips: Sequence[Clip],
     n_talkers: int,
     n_bands: int,
     device: torch.device,
     rng: np.random.Generator,
-) -> Lesson:
+) -> TrainingBatch:
     """Mixtures with about ``n_talkers`` talkers in all, and a blind start on them."""
     n_src, n_samples = _choose(_TALKERS, rng), _choose(_SAMPLES, rng)
     mixtures = draw_mixtures(clips, max(round(n_talkers / n_src), 1), n_src, n_samples, rng)
@@ -66,7 +66,7 @@ def draw_lesson(
     hz = torch.arange(n_bins, device=device) * bin_hz
     slots = (band_position(hz, n_bands) * _BINS_PER_BAND + rng.random()).floor()
     kept = slots.diff(prepend=slots[:1] - 1).nonzero()[:, 0]
-    return Lesson(
+    return TrainingBatch(
         mixture[..., kept, :],
         references[..., kept, :],
         solution._separating[:, kept],
@@ -75,5 +75,5 @@ def draw_lesson(
     )
 
 
-def _choose(chances: dict[Option, float], rng: np.random.Generator) -> Option:
-    return list(chances)[rng.choice(len(chances), p=list(chances.values()))]
+def _choose(probabilities: dict[Option, float], rng: np.random.Generator) -> Option:
+    return list(probabilities)[rng.choice(len(probabilities), p=list(probabilities.values()))]

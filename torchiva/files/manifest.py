@@ -1,0 +1,197 @@
+"""What an output folder records: a manifest for each recording, and the report of them all.
+
+The manifest is a hidden file that says what the results beside it were made from. It arrives with
+them, so it decides what a later run has left to do. ``report.jsonl`` is for users: one line for
+each recording, shared by all runs and ranks of a job.
+"""
+
+import json
+import os
+import re
+import threading
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from ..disk.atomic import write_atomically
+from .request import InputError, Recording, checksum, shown, stored
+
+MANIFEST = ".torchiva.json"
+PLOT = "plot.png"
+_MANIFEST_VERSION = 1
+
+REPORT = "report.jsonl"
+_REPORT_VERSION = 1
+_LINE_START = b'{"version": '
+
+Line = dict[str, Any]
+
+
+def source_name(index: int) -> str:
+    return f"source_{index + 1}.wav"
+
+
+def is_result(name: str) -> bool:
+    """Whether a file has a name that we give to results."""
+    return name == PLOT or re.fullmatch(r"source_\d+\.wav", name) is not None
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """Its fields are the keys of the stored JSON."""
+
+    inputs: list[str]
+    fingerprints: list[dict[str, Any]]
+    settings: dict[str, Any]
+    n_src: int
+    sample_rate: int
+    n_samples: int
+    warnings: list[str]
+    version: int = _MANIFEST_VERSION
+
+    @property
+    def sources(self) -> list[str]:
+        return [source_name(index) for index in range(self.n_src)]
+
+    def is_for(self, recording: Recording) -> bool:
+        """Whether the results were made from the same audio, wherever it lay at the time."""
+        return len(self.inputs) == len(recording.paths) and all(
+            map(_matches, recording.paths, self.inputs, self.fingerprints)
+        )
+
+    def encode(self) -> bytes:
+        return json.dumps(asdict(self)).encode()
+
+
+def read_manifest(folder: Path) -> Manifest | None:
+    """None if there is none, or if it is damaged: the results then count as somebody else's."""
+    try:
+        values = json.loads((folder / MANIFEST).read_bytes())
+        if values["version"] > _MANIFEST_VERSION:
+            raise InputError(
+                f"a newer torchiva made {shown(folder)}; upgrade, or choose another -o"
+            )
+        return Manifest(**values)
+    except (OSError, ValueError, TypeError, KeyError):
+        return None
+
+
+def fingerprint(path: Path) -> dict[str, Any]:
+    """What identifies an input in a later run, even after it was copied or moved."""
+    status = path.stat()
+    return {"bytes": status.st_size, "mtime_ns": status.st_mtime_ns, "crc32": checksum(path)}
+
+
+def _matches(path: Path, earlier_path: str, earlier: dict[str, Any]) -> bool:
+    """Whether ``path`` holds what was fingerprinted. An untouched file is not read again."""
+    status = path.stat()
+    if status.st_size != earlier["bytes"]:
+        return False
+    untouched = stored(path) == earlier_path and status.st_mtime_ns == earlier["mtime_ns"]
+    return untouched or checksum(path) == earlier["crc32"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of a recording: results in ``folder``, or an ``error``."""
+
+    recording: Recording
+    folder: Path | None = None
+    manifest: Manifest | None = None
+    error: str | None = None
+    was_done: bool = False
+    was_refused: bool = False
+
+
+class Report:
+    """Lines are appended as recordings finish; `tidy` drops those that later ones replace."""
+
+    def __init__(self, output: Path, scratch: Path, drafts: Path) -> None:
+        self.path = output / REPORT
+        self._drafts = drafts
+        self._lock = FileLock(scratch / "report.lock")
+        self._thread_lock = threading.Lock()  # Waiting for the file's lock means sleeping.
+        with self._lock:
+            self._earlier = _current(self._parse(self._content()))
+
+    def add(self, outcomes: Iterable[Outcome]) -> None:
+        lines = []
+        for outcome in outcomes:
+            line = self._line(outcome)
+            earlier = self._earlier.get(tuple(line["inputs"]))
+            # Refusing to replace results leaves them in place, and so their line too.
+            stands = outcome.was_refused and earlier is not None and earlier["status"] == "ok"
+            if line != earlier and not stands:
+                lines.append(line)
+        if not lines:
+            return
+        with self._thread_lock, self._lock, self.path.open("a+b") as file:
+            if file.tell() > 0:
+                file.seek(-1, os.SEEK_END)
+                if file.read(1) != b"\n":  # A writer died in mid-line.
+                    file.write(b"\n")
+            file.write(_encode(lines))
+
+    def tidy(self) -> None:
+        with self._lock:
+            content = self._content()
+            tidied = _encode(_current(self._parse(content)).values())
+            if tidied != content:
+                write_atomically(self.path, tidied, self._drafts)
+
+    def _line(self, outcome: Outcome) -> Line:
+        line: Line = {"version": _REPORT_VERSION, "inputs": outcome.recording.inputs}
+        if outcome.folder is None or outcome.manifest is None:
+            return line | {"status": "error", "error": outcome.error}
+        manifest, folder = outcome.manifest, outcome.folder.relative_to(self.path.parent)
+        return line | {
+            "status": "ok",
+            "outputs": [stored((folder / name).as_posix()) for name in manifest.sources],
+            "plot": stored((folder / PLOT).as_posix())
+            if (outcome.folder / PLOT).exists()
+            else None,
+            "sample_rate": manifest.sample_rate,
+            "n_samples": manifest.n_samples,
+            "settings": manifest.settings,
+            "warnings": manifest.warnings,
+        }
+
+    def _content(self) -> bytes:
+        return self.path.read_bytes() if self.path.exists() else b""
+
+    def _parse(self, content: bytes) -> list[Line]:
+        lines = []
+        for text in content.splitlines():
+            try:
+                line = json.loads(text)
+                if line["version"] > _REPORT_VERSION:
+                    raise InputError(
+                        f"a newer torchiva wrote {shown(self.path)}; upgrade, or choose another -o"
+                    )
+                if line["inputs"] and (line["status"] == "error" or line["outputs"]):
+                    lines.append(line)
+            except (ValueError, TypeError, KeyError):
+                torn = text.strip(b"\0 ")  # A power cut can leave zeros.
+                if not (torn.startswith(_LINE_START) or _LINE_START.startswith(torn)):
+                    raise InputError(
+                        f"{shown(self.path)} is not a torchiva report; move it or choose another -o"
+                    ) from None
+        return lines
+
+
+def _current(lines: list[Line]) -> dict[tuple[str, ...], Line]:
+    """The last line of each recording, unless another one's results have since taken its place."""
+    owners = {line["outputs"][0]: line["inputs"] for line in lines if line["status"] == "ok"}
+    last = {tuple(line["inputs"]): line for line in lines}
+    return {
+        inputs: line
+        for inputs, line in last.items()
+        if line["status"] != "ok" or owners[line["outputs"][0]] == line["inputs"]
+    }
+
+
+def _encode(lines: Iterable[Line]) -> bytes:
+    return "".join(json.dumps(line) + "\n" for line in lines).encode()

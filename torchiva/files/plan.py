@@ -1,0 +1,143 @@
+"""Give each recording its folder, and decide whether it is done, cannot be done, or is a job.
+
+A recording gets the same folder in every run and on every rank.
+"""
+
+import functools
+import os
+import unicodedata
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from .audio import AudioLayout, read_layout
+from .manifest import MANIFEST, PLOT, Manifest, Outcome, is_result, read_manifest
+from .request import InputError, Options, Recording, Settings, shown, stored
+
+
+@dataclass(frozen=True)
+class Job:
+    """``stale`` files in ``folder`` make way for the new results; all others there are kept."""
+
+    recording: Recording
+    layout: AudioLayout
+    folder: Path
+    stale: tuple[str, ...] = ()
+
+
+class Planner:
+    """``recordings`` are those of all ranks: none may take another's folder or replace an input."""
+
+    def __init__(
+        self, recordings: Sequence[Recording], output: Path, settings: Settings, options: Options
+    ) -> None:
+        self._recordings = recordings
+        self._folders = _Folders(output, recordings)
+        self._settings = settings
+        self._settings_json = settings.as_json()
+        self._options = options
+
+    def plan(self, recording: Recording) -> Job | Outcome:
+        try:
+            return self._plan(recording)
+        except InputError as error:
+            return Outcome(recording, error=str(error))
+        except OSError as error:
+            return Outcome(recording, error=f"cannot be read: {error.strerror}")
+
+    def _plan(self, recording: Recording) -> Job | Outcome:
+        folder, manifest = self._folders.choose(recording)
+        present = sorted(filter(is_result, os.listdir(folder))) if folder.is_dir() else []
+        conflict = self._conflict(recording, folder, manifest, present) if present else None
+        if manifest is not None and conflict is None:
+            wanted = manifest.sources + [PLOT] * self._options.plot
+            if set(wanted) <= set(present):
+                return Outcome(recording, folder, manifest, was_done=True)
+
+        layout = read_layout(recording, self._settings)
+        if conflict is None:
+            return Job(recording, layout, folder)
+        for name in present:
+            if {str(folder / name), os.path.realpath(folder / name)} & self._input_paths:
+                refusal = f"its results would replace the input {shown(folder / name)}"
+                return Outcome(recording, error=f"{refusal}; choose another -o", was_refused=True)
+        if not self._options.overwrite:
+            refusal = f"{shown(folder)} holds {conflict}; add --overwrite or choose another -o"
+            return Outcome(recording, error=refusal, was_refused=True)
+        return Job(recording, layout, folder, tuple(present))
+
+    def _conflict(
+        self, recording: Recording, folder: Path, manifest: Manifest | None, present: list[str]
+    ) -> str | None:
+        """Why the files ``present`` are not the results that this run would make."""
+        if manifest is None:
+            return f"a {present[0]} of unknown origin"
+        if not manifest.is_for(recording):
+            if manifest.inputs[0] == recording.inputs[0]:
+                return "the results of an earlier version"
+            return f"the results of {shown(Path(manifest.inputs[0]))}"
+        changed = [
+            f"--{key.replace('_', '-')}"
+            for key, value in self._settings_json.items()
+            if manifest.settings.get(key) != value
+        ]
+        if changed:
+            return f"results made with another {' and '.join(changed)}"
+        if self._options.overwrite:
+            finished = (folder / MANIFEST).stat().st_mtime_ns
+            if any((folder / name).stat().st_mtime_ns > finished for name in present):
+                return "results that were edited"
+        return None
+
+    @functools.cached_property
+    def _input_paths(self) -> set[str]:
+        paths = [path for recording in self._recordings for path in recording.paths]
+        return {*map(str, paths), *map(os.path.realpath, paths)}
+
+
+class _Folders:
+    """Chooses among ``a``, ``a_wav``, ``day1/a``, ``site/day1/a`` and ``a_<checksum of path>``."""
+
+    def __init__(self, output: Path, recordings: Sequence[Recording]) -> None:
+        self._output = output
+        self._wanted = Counter(
+            key for recording in recordings for key in {_key(name) for name in _names(recording)}
+        )
+
+    def choose(self, recording: Recording) -> tuple[Path, Manifest | None]:
+        """The folder, and the manifest of any earlier results in it."""
+        paths = recording.inputs
+        free = []
+        for name in _names(recording):
+            folder = self._output / name
+            manifest = read_manifest(folder)
+            if manifest is not None and manifest.inputs == paths:
+                return folder, manifest
+            # Results of a file with this very name may be ours from before a move; if they are
+            # not, the user has to hear of it. Those of `a.flac` are simply not for `a.wav`.
+            is_taken = manifest is not None and _file_name(manifest.inputs) != _file_name(paths)
+            if self._wanted[_key(name)] == 1 and not is_taken and not os.path.isfile(folder):
+                free.append((folder, manifest))
+        return free[0] if free else (folder, manifest)
+
+
+def _names(recording: Recording) -> list[str]:
+    path, name = recording.paths[0], str(recording.name)
+    above = path.parent.parts[1 : len(path.parts) - len(recording.name.parts)]
+    return [
+        name,
+        f"{name}_{path.suffix[1:]}",
+        *(os.path.join(*above[-depth:], name) for depth in (1, 2) if depth <= len(above)),
+        f"{name}_{zlib.crc32(os.fsencode(path)):08x}",
+    ]
+
+
+def _key(name: str) -> str:
+    """Equal for names that the file systems of macOS, Windows or a memory card take for one."""
+    return unicodedata.normalize("NFC", stored(name)).casefold().rstrip(". ")
+
+
+def _file_name(paths: list[str]) -> str:
+    return os.path.basename(paths[0])
