@@ -18,6 +18,10 @@ def test_the_loss_falls(example):
 
 def test_the_prior_alone_lowers_it_through_the_separator(example):
     model = example["FrontEnd"]()
+    # An untrained detector hardly cares how well the talkers are separated, so it learns first.
+    model.prior.requires_grad_(False)
+    list(example["train"](model, 12))
+    model.prior.requires_grad_()
     model.detector.requires_grad_(False)
-    losses = list(example["train"](model, 6))
-    assert losses[-1] < losses[0] - 1e-4
+    losses = list(example["train"](model, 10))
+    assert losses[-1] < losses[0] - 0.012
