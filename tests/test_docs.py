@@ -18,6 +18,9 @@ from torchiva.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ALL_PAGES = [*PAGES, ROOT / "CONTRIBUTING.md"]
+# No test may depend on these, so a block that imports one has a test of its own, which can skip.
+FRAMEWORKS = ("audiomentations", "lhotse", "torch_audiomentations")
 BLOCK = re.compile(
     r"(<!-- needs: (?:gpu|corpus) -->\n)?^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE
 )
@@ -43,21 +46,39 @@ def run_commands(text):
             assert result.exit_code == 0, f"{line}\n{result.output}"
 
 
-@pytest.mark.usefixtures("with_recording")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run(page):
+def frameworks_in(text):
+    return set(re.findall(r"(?m)^\s*(?:from|import) (\w+)", text)).intersection(FRAMEWORKS)
+
+
+def run_blocks(page, framework=None):
     namespace = {"__name__": "__main__"}
     for needs, language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         assert language, "a code block must name its language, or `text`"
         if language == "python":
             code = compile(text, page.name, "exec")
-            if not needs:
+            if not needs and frameworks_in(text) <= {framework}:
                 exec(code, namespace)
         elif language in ("sh", "console") and not needs:
             run_commands(text)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.usefixtures("with_recording")
+@pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: page.name)
+def test_code_blocks_run(page):
+    run_blocks(page)
+
+
+@pytest.mark.usefixtures("with_recording")
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_code_blocks_run_with(framework):
+    pytest.importorskip(framework)
+    pages = [page for page in PAGES if framework in frameworks_in(page.read_text(encoding="utf-8"))]
+    assert pages
+    for page in pages:
+        run_blocks(page, framework)
+
+
+@pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
