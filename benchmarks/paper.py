@@ -31,7 +31,7 @@ from benchmarks.common.simulation import paper_scenes
 
 ITERATIONS = (1, 2, 3, 4, 5, 7, 10, 20, 30)
 RACE_ITERATIONS = (1, 3, 10, 30)
-# A peer's curve has these points before its full count. The two slowest peers have none.
+# A peer's curve has these points before its full count. ILRMA has none.
 EARLY_ITERATIONS = {"AuxIVA": (3, 10), "IPA": (1, 3), "ISS": (3, 10)}
 
 Series = dict[str, list[scoring.Method]]  # The points of each curve
@@ -113,7 +113,7 @@ def race(suite: Sequence[Scene], args: argparse.Namespace) -> dict[str, plots.Cu
         for label, methods in ours.items()
         for point, method in enumerate(methods)
     }
-    for peer in peers.tuned(suite[0].n_src):
+    for peer in peers.timed(suite[0].n_src):
         label = f"{peer.name}, {peer.prior}, {peer.frame.ms} ms"
         counts = (*EARLY_ITERATIONS.get(peer.method, ()), peer.n_iter)
         runs = [replace(peer, n_iter=n_iter) for n_iter in counts]

@@ -131,12 +131,12 @@ def waveform(args: argparse.Namespace) -> None:
             plain: functools.partial(faster, x),
         }
         timers = {name: timing.timer(call, args.device) for name, call in calls.items()}
-        timers |= {peer.label: peer.waveform_timer(x.cpu()) for peer in peers.tuned(n_src)}
+        timers |= {peer.label: peer.waveform_timer(x.cpu()) for peer in peers.timed(n_src)}
         taken = timing.best_of(timers, args.repeats)
 
         gains = {}
         if suite := _quick_set(n_src, args):
-            gains = {peer.label: peer.mean_gain(suite) for peer in peers.tuned(n_src)}
+            gains = {peer.label: peer.mean_gain(suite) for peer in peers.timed(n_src)}
             gains[default] = scoring.mean_gain(default_method(args.device), suite)
             gains[plain] = scoring.mean_gain(separator_method(args.device, faster), suite)
         rows = [

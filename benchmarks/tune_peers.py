@@ -1,8 +1,10 @@
 """Choose each peer's prior and frame: ``python -m benchmarks.tune_peers``.
 
-The search climbs on the mean SDR gain over a few tuning draws, which no other table reports. From
-the best setting so far it tries half and twice the frame, and then the other priors, until none is
-better. Its choices are recorded in `benchmarks.common.peers.TUNED`. Scores are cached.
+The search climbs on the mean SDR gain over a few tuning draws. It starts on our default's frame, and
+from the best setting so far tries half and twice the frame, and then the other priors, until none
+is better. So few scenes can mislead, so a peer keeps its starting point if that does better on the
+quick set: a look at the reported scenes that can only favour the peer. The outcome is recorded in
+`benchmarks.common.peers.TUNED`. Scores are cached.
 """
 
 import argparse
@@ -13,17 +15,22 @@ from dataclasses import replace
 from benchmarks.common import peers, scenes, timing
 from benchmarks.common.methods import DEFAULT_FRAME, LONG_FRAME, hann
 from benchmarks.common.peers import Peer
+from benchmarks.common.scenes import Scene
 
 FRAMES_MS = (128, 256, 512, 1024)
 # Of the 90 tuning scenes, this takes two of each room and distance for two sources, one for three.
 STRIDES = {2: 8, 3: 16}
 
 
+def starting_point(peer: Peer) -> Peer:
+    return replace(peer, prior=peers.PRIORS[peer.method][0], frame=DEFAULT_FRAME)
+
+
 def search(peer: Peer, score: Callable[[Peer], float]) -> dict[Peer, float]:
     """The score of every setting that the climb visits."""
     priors = peers.PRIORS[peer.method]
     scores: dict[Peer, float] = {}
-    untried = [replace(peer, prior=priors[0], frame=frame) for frame in (DEFAULT_FRAME, LONG_FRAME)]
+    untried = [starting_point(peer), replace(starting_point(peer), frame=LONG_FRAME)]
     while untried:
         scores |= {setting: score(setting) for setting in untried}
         best = best_setting(scores)
@@ -39,20 +46,29 @@ def best_setting(scores: dict[Peer, float]) -> Peer:
     return max(scores, key=lambda peer: -math.inf if math.isnan(scores[peer]) else scores[peer])
 
 
-def print_search(n_src: int, suite: Sequence[scenes.Scene]) -> None:
-    rows, notes = [], []
+def print_search(n_src: int, tuning: Sequence[Scene], quick: Sequence[Scene]) -> None:
+    searched, confirmed, notes = [], [], []
     for recorded in peers.tuned(n_src):
-        scores = search(recorded, lambda peer: peer.mean_gain(suite))
-        best = best_setting(scores)
-        cells = {s: f"**{db:.2f}**" if s == best else f"{db:.2f}" for s, db in scores.items()}
+        scores = search(recorded, lambda peer: peer.mean_gain(tuning))
+        cells = _cells(scores)
         for prior in peers.PRIORS[recorded.method]:
             settings = [replace(recorded, prior=prior, frame=hann(ms)) for ms in FRAMES_MS]
-            rows.append([str(settings[0]), *map(cells.get, settings)])
-        if best != recorded:
+            searched.append([str(settings[0]), *map(cells.get, settings)])
+
+        start, found = starting_point(recorded), best_setting(scores)
+        final = {peer: peer.mean_gain(quick) for peer in (start, found)}
+        confirmed.append([recorded.name, _cells(final)[start], _cells(final)[found]])
+        if (best := best_setting(final)) != recorded:
             notes.append(f"peers.TUNED holds {recorded.label}, but the best is {best.label}.")
-    title = f"Mean SDR gain in dB: {n_src} sources, {len(suite)} tuning scenes (a dash: not tried)"
-    timing.print_table(title, ["Peer", *(f"{ms} ms" for ms in FRAMES_MS)], rows)
+    title = f"Mean SDR gain in dB: {n_src} sources, {len(tuning)} tuning scenes (a dash: not tried)"
+    timing.print_table(title, ["Peer", *(f"{ms} ms" for ms in FRAMES_MS)], searched)
+    timing.print_table("On the quick set", ["Peer", "Start", "Found"], confirmed)
     print("", *notes, sep="\n", flush=True)
+
+
+def _cells(scores: dict[Peer, float]) -> dict[Peer, str]:
+    best = best_setting(scores)
+    return {peer: f"**{db:.2f}**" if peer == best else f"{db:.2f}" for peer, db in scores.items()}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -63,10 +79,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     timing.use_threads(1)
     for n_src in args.sources:
         try:
-            suite = scenes.load_suite(f"paper{n_src}", args.data, "tuning")
+            tuning = scenes.load_suite(f"paper{n_src}", args.data, "tuning")
         except FileNotFoundError as error:
             parser.error(str(error))
-        print_search(n_src, suite[:: STRIDES[n_src]])
+        print_search(
+            n_src, tuning[:: STRIDES[n_src]], scenes.load_suite(f"paper{n_src}", args.data)
+        )
 
 
 if __name__ == "__main__":

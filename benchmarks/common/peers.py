@@ -36,10 +36,10 @@ PRIORS = {
 # in ms with two sources, and with more.
 TUNED = {
     ("pyroomacoustics", "AuxIVA", 50): (("Gauss", 256), ("Gauss", 256)),
-    ("pyroomacoustics", "ILRMA", 50): (("NMF", 256), ("NMF", 256)),
-    ("pyroomacoustics", "FastMNMF2", 30): (("NMF", 256), ("NMF", 256)),
-    ("ssspy", "IPA", 10): (("Gauss", 256), ("Gauss", 256)),
-    ("PyPI torchiva", "ISS", 50): (("Gauss", 256), ("Gauss", 256)),
+    ("pyroomacoustics", "ILRMA", 50): (("NMF", 256), ("NMF", 128)),
+    ("pyroomacoustics", "FastMNMF2", 30): (("NMF", 256), ("NMF", 128)),
+    ("ssspy", "IPA", 10): (("Gauss", 256), ("Gauss", 128)),
+    ("PyPI torchiva", "ISS", 50): (("NMF", 256), ("NMF", 128)),
 }
 NMF_BASES = 2  # The default of pyroomacoustics and of PyPI's torchiva; ssspy has none.
 
@@ -178,6 +178,11 @@ def tuned(n_src: int) -> list[Peer]:
     """Every peer of `TUNED`, on its best prior and frame for ``n_src`` sources."""
     chosen = {key: two if n_src == 2 else more for key, (two, more) in TUNED.items()}
     return [Peer(*key, prior, hann(ms)) for key, (prior, ms) in chosen.items()]
+
+
+def timed(n_src: int) -> list[Peer]:
+    """`tuned` without FastMNMF2, the slowest by far, which wins on neither of the timed suites."""
+    return [peer for peer in tuned(n_src) if peer.method != "FastMNMF2"]
 
 
 def tuned_auxiva(n_src: int) -> Peer:

@@ -51,7 +51,7 @@ def gain_over_time(panels: dict[str, dict[str, Curve]], path: Path) -> None:
     """``panels[title][label]``; a label starts with the method's name, and then a comma."""
     figure = Figure(figsize=(11, 5.6), layout="constrained")
     for axes, (title, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        peer_styles = iter(("s--", "v", "P", "^:", "D-."))
+        peer_styles = iter(("s--", "v", "^:", "D-."))
         recipe_markers = {name: iter(markers) for name, markers in RECIPE_MARKERS.items()}
         for label, (seconds, gains) in curves.items():
             name = label.partition(",")[0]
