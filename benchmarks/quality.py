@@ -1,7 +1,8 @@
 """How well the default separates, beside the peers: ``python -m benchmarks.quality``.
 
-Each peer runs on the prior and frame that ``benchmarks.tune_peers`` chose for it. The peers need
-hours for all suites, so their scores are cached, and only ``--run-peers`` works out missing ones.
+Each peer runs on the prior and frame that ``benchmarks.tune_peers`` chose for it. That choice may
+not suit other arrays, so it also runs where that search starts. The peers need hours for all
+suites, so their scores are cached, and only ``--run-peers`` works out missing ones.
 """
 
 import argparse
@@ -20,7 +21,7 @@ from benchmarks.common.methods import (
     paper_separator,
     separator_method,
 )
-from benchmarks.common.scenes import Scene
+from benchmarks.common.scenes import SAMPLE_RATE, Scene
 
 PAPER_ITERATIONS = 10
 
@@ -33,10 +34,10 @@ def our_methods(args: argparse.Namespace) -> dict[str, scoring.Method]:
     if args.prior:
         priors = torchiva.priors
         prior = priors.speech() if args.prior == "speech" else priors.load(Path(args.prior))
-        for frame in (DEFAULT_FRAME, LONG_FRAME):
-            methods[f"**trained prior, {frame.ms} ms**"] = default_method(
-                args.device, prior=prior.to(args.device), n_fft=frame.n_fft
-            )
+        ms = 1000 * torchiva.Separator(SAMPLE_RATE, prior=prior).stft.n_fft // SAMPLE_RATE
+        methods[f"**trained prior, {ms} ms**"] = default_method(
+            args.device, prior=prior.to(args.device)
+        )
     return methods
 
 
@@ -78,7 +79,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     methods = our_methods(args)
     for n_src, title in ((2, "two sources"), (3, "three or more sources")):
         group = {name: suite for name, suite in suites.items() if min(suite[0].n_src, 3) == n_src}
-        print_comparison(f"{title}, {args.draws} draws", methods, peers.tuned(n_src), group, args)
+        pairs = ((peer, peers.starting_point(peer)) for peer in peers.tuned(n_src))
+        theirs = list(dict.fromkeys(peer for pair in pairs for peer in pair))
+        print_comparison(f"{title}, {args.draws} draws", methods, theirs, group, args)
 
     if not args.no_paper:
         methods = {

@@ -1,10 +1,10 @@
 """Choose each peer's prior and frame: ``python -m benchmarks.tune_peers``.
 
-The search climbs on the mean SDR gain over a few tuning draws. It starts on our default's frame, and
-from the best setting so far tries half and twice the frame, and then the other priors, until none
-is better. So few scenes can mislead, so a peer keeps its starting point if that does better on the
-quick set: a look at the reported scenes that can only favour the peer. The outcome is recorded in
-`benchmarks.common.peers.TUNED`. Scores are cached.
+The search climbs on the mean SDR gain over a few tuning draws. It starts on our default's frame.
+From the best setting so far it tries half and twice the frame, and then the other priors, until
+none is better. Few scenes can mislead, so a peer keeps its starting point if that does better on
+the quick set: a look at the reported scenes that can only favour the peer. The outcome is recorded
+in `benchmarks.common.peers.TUNED`. Scores are cached.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from benchmarks.common import peers, scenes, timing
-from benchmarks.common.methods import DEFAULT_FRAME, LONG_FRAME, hann
+from benchmarks.common.methods import LONG_FRAME, hann
 from benchmarks.common.peers import Peer
 from benchmarks.common.scenes import Scene
 
@@ -22,15 +22,12 @@ FRAMES_MS = (128, 256, 512, 1024)
 STRIDES = {2: 8, 3: 16}
 
 
-def starting_point(peer: Peer) -> Peer:
-    return replace(peer, prior=peers.PRIORS[peer.method][0], frame=DEFAULT_FRAME)
-
-
 def search(peer: Peer, score: Callable[[Peer], float]) -> dict[Peer, float]:
     """The score of every setting that the climb visits."""
     priors = peers.PRIORS[peer.method]
     scores: dict[Peer, float] = {}
-    untried = [starting_point(peer), replace(starting_point(peer), frame=LONG_FRAME)]
+    start = peers.starting_point(peer)
+    untried = [start, replace(start, frame=LONG_FRAME)]
     while untried:
         scores |= {setting: score(setting) for setting in untried}
         best = best_setting(scores)
@@ -55,7 +52,7 @@ def print_search(n_src: int, tuning: Sequence[Scene], quick: Sequence[Scene]) ->
             settings = [replace(recorded, prior=prior, frame=hann(ms)) for ms in FRAMES_MS]
             searched.append([str(settings[0]), *map(cells.get, settings)])
 
-        start, found = starting_point(recorded), best_setting(scores)
+        start, found = peers.starting_point(recorded), best_setting(scores)
         final = {peer: peer.mean_gain(quick) for peer in (start, found)}
         confirmed.append([recorded.name, _cells(final)[start], _cells(final)[found]])
         if (best := best_setting(final)) != recorded:

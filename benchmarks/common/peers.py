@@ -8,7 +8,7 @@ import atexit
 import functools
 import importlib.metadata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,8 @@ TUNED = {
     ("ssspy", "IPA", 10): (("Gauss", 256), ("Gauss", 128)),
     ("PyPI torchiva", "ISS", 50): (("NMF", 256), ("NMF", 128)),
 }
+# PyPI's IP2 depends on the level: it fails at that of the scenes, and works near unit variance.
+IP2_LEVEL = 30
 NMF_BASES = 2  # The default of pyroomacoustics and of PyPI's torchiva; ssspy has none.
 
 
@@ -110,11 +112,13 @@ class Peer:
         if n_src < len(X) and self.method in DETERMINED_ONLY:
             return _scaled_to(X[0], self.separate(_principal_components(X, n_src), n_src))
         if self.library == "PyPI torchiva":
-            pypi_torchiva().load(X)
-            return pypi_torchiva().separate(self.method.lower(), n_src=n_src, **self._settings)
-        Y = self._numpy_call(X.to(torch.complex128), n_src)()
+            level = IP2_LEVEL if self.method == "IP2" else 1
+            pypi_torchiva().load(level * X)
+            Y = pypi_torchiva().separate(self.method.lower(), n_src=n_src, **self._settings)
+            return Y / level
+        sources = self._numpy_call(X.to(torch.complex128), n_src)()
         axes = (2, 1, 0) if self.library == "pyroomacoustics" else (0, 1, 2)
-        return torch.from_numpy(Y.transpose(axes)).to(X.dtype)
+        return torch.from_numpy(sources.transpose(axes)).to(X.dtype)
 
     def timer(self, X: torch.Tensor) -> Callable[[], float]:
         """A timer for `timing.best_of` on X (batch, mics, freq, frames).
@@ -178,6 +182,11 @@ def tuned(n_src: int) -> list[Peer]:
     """Every peer of `TUNED`, on its best prior and frame for ``n_src`` sources."""
     chosen = {key: two if n_src == 2 else more for key, (two, more) in TUNED.items()}
     return [Peer(*key, prior, hann(ms)) for key, (prior, ms) in chosen.items()]
+
+
+def starting_point(peer: Peer) -> Peer:
+    """Where the search starts: the first of the method's `PRIORS`, and our default's frame."""
+    return replace(peer, prior=PRIORS[peer.method][0], frame=DEFAULT_FRAME)
 
 
 def timed(n_src: int) -> list[Peer]:
