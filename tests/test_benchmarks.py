@@ -4,6 +4,7 @@ import argparse
 import math
 import os
 from dataclasses import replace
+from pathlib import Path
 
 import fast_bss_eval
 import numpy as np
@@ -158,6 +159,11 @@ def test_the_search_climbs_over_frames_and_priors():
     assert hann(128) not in {peer.frame for peer in scores}
 
 
+def test_the_docs_give_each_peer_its_recorded_setting():
+    page = (Path(__file__).parents[1] / "docs" / "benchmarks.md").read_text(encoding="utf-8")
+    assert [p.label for n in (2, 3) for p in peers.tuned(n) if f"| {p.label} |" not in page] == []
+
+
 def test_the_corpus_sample_covers_every_room():
     assert [index // 5 for index in corpus.spread(30, 6)] == list(range(6))
     assert corpus.spread(30, 1000) == list(range(30))
@@ -239,7 +245,7 @@ def test_each_speed_has_a_gain_beside_it(tmp_path, monkeypatch, capsys):
 def test_the_race_ends_at_each_peers_recorded_setting(tmp_path):
     args = argparse.Namespace(device=torch.device("cpu"), check_every=1000, repeats=1)
     curves = paper.race([bursts()], args)
-    for peer in peers.tuned(2):
+    for peer in peers.timed(2):
         curve = curves[f"{peer.name}, {peer.prior}, {peer.frame.ms} ms"]
         assert curve.gains[-1] == peer.mean_gain([])
     plots.gain_over_time({"left": curves, "right": curves}, tmp_path / "race.png")
