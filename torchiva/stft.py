@@ -5,13 +5,15 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import Function
 from torch.nn.functional import pad
 
-from .checks import check_choice, check_count, check_positive, length_mask
+from .checks import check_choice, check_count, check_positive, holds_values, length_mask
+from .linalg import matmul
 
 Window = str | Tensor | Callable[..., Tensor]
 _Count = TypeVar("_Count", int, Tensor)
@@ -55,6 +57,45 @@ def _in_hops(frames: Tensor, hop_length: int) -> Tensor:
     if frames.shape[-1] % hop_length:
         frames = pad(frames, (0, -frames.shape[-1] % hop_length))
     return frames.unflatten(-1, (-1, hop_length))
+
+
+def _analyse(padded: Tensor, window: Tensor, hop_length: int) -> Tensor:
+    """``(..., samples)`` to ``(..., frames, freq)``."""
+    return torch.fft.rfft(padded.unfold(-1, len(window), hop_length) * window)
+
+
+class _Analysis(Function):
+    """Autograd's own rule takes a complex transform of twice the size, and four times as long."""
+
+    @staticmethod
+    def forward(ctx: Any, padded: Tensor, window: Tensor, hop_length: int) -> Tensor:
+        ctx.save_for_backward(window)
+        ctx.hop_length, ctx.n_samples = hop_length, padded.shape[-1]
+        return _analyse(padded, window, hop_length)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        (window,) = ctx.saved_tensors
+        n_fft = len(window)
+        # The inverse transform counts every bin twice, but for those that are real.
+        frames = inverse_rfft(grad * (2 - _is_complex(n_fft, window)), n_fft)
+        tapers = _in_hops(window * (n_fft / 2), ctx.hop_length).unbind()
+        return overlap_add(frames, tapers).flatten(-2)[..., : ctx.n_samples], None, None
+
+
+def inverse_rfft(spectra: Tensor, n_fft: int) -> Tensor:
+    """``irfft`` along the last dimension, for spectra that may be complex at DC and Nyquist."""
+    if not spectra.is_cpu:
+        # Filtering leaves imaginary parts there. CPUs ignore them, but cuFFT is reported not to.
+        parts = torch.view_as_real(spectra.resolve_conj())
+        keep = pad(_is_complex(n_fft, parts).unsqueeze(-1), (1, 0), value=1)
+        spectra = torch.view_as_complex(parts * keep)
+    return torch.fft.irfft(spectra, n=n_fft)
+
+
+def _is_complex(n_fft: int, like: Tensor) -> Tensor:
+    """One for each bin of a real signal's spectrum, but zero at DC and Nyquist."""
+    return (2 * torch.arange(n_fft // 2 + 1, device=like.device) % n_fft != 0).to(like.dtype)
 
 
 class STFT(nn.Module):
@@ -126,30 +167,37 @@ class STFT(nn.Module):
             waveform = torch.where(length_mask(lengths, n_samples).unsqueeze(-2), waveform, 0)
         before = self.n_fft // 2
         after = (self.n_frames(n_samples) - 1) * self.hop_length + self.n_fft - before - n_samples
-        frames = pad(waveform, (before, after)).unfold(-1, self.n_fft, self.hop_length)
-        return torch.fft.rfft(frames * self.window(waveform)).mT
+        padded, window = pad(waveform, (before, after)), self.window(waveform)
+        analyse = _Analysis.apply if padded.requires_grad and holds_values(padded) else _analyse
+        return analyse(padded, window, self.hop_length).mT
 
     def inverse(self, spectra: Tensor, n_samples: int, lengths: Tensor | None = None) -> Tensor:
         """``(..., channels, freq, frames)`` to ``(..., channels, n_samples)``.
 
         Frames past those of ``lengths`` must be zero, as the layers leave them.
         """
-        frames = torch.fft.irfft(spectra.mT, n=self.n_fft)
+        frames = inverse_rfft(spectra.mT, self.n_fft)
         window, n_frames = self.window(frames), frames.shape[-2]
         if lengths is None:
             valid = frames.new_ones(n_frames)
         else:
             valid = length_mask(self.n_frames(lengths), n_frames).unsqueeze(-2).to(frames.dtype)
         keep = slice(self.n_fft // 2, self.n_fft // 2 + n_samples)
-        coverage = self._overlap_add(valid.unsqueeze(-1) * window, window)[..., keep]
+        coverage = self._coverage(valid, window)[..., keep]
         if lengths is not None:
             coverage = torch.where(
                 length_mask(lengths, n_samples).unsqueeze(-2), coverage, math.inf
             )
-        return self._overlap_add(frames, window)[..., keep] / coverage
+        tapers = _in_hops(window, self.hop_length).unbind()
+        return overlap_add(frames, tapers).flatten(-2)[..., keep] / coverage
 
-    def _overlap_add(self, frames: Tensor, window: Tensor) -> Tensor:
-        return overlap_add(frames, _in_hops(window, self.hop_length).unbind()).flatten(-2)
+    def _coverage(self, valid: Tensor, window: Tensor) -> Tensor:
+        """The overlap-add of the squared window in the frames that are one in ``valid``."""
+        squares = _in_hops(window.square(), self.hop_length).flip(0)
+        overlap = len(squares) - 1
+        return matmul(pad(valid, (overlap, overlap)).unfold(-1, overlap + 1, 1), squares).flatten(
+            -2
+        )
 
     def extra_repr(self) -> str:
         return f"n_fft={self.n_fft}, hop_length={self.hop_length}"

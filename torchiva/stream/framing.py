@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..stft import overlap_add
+from ..stft import inverse_rfft, overlap_add
 
 BLOCK_FRAMES = 4
 HOPS_PER_FRAME = 4
@@ -63,7 +63,9 @@ class Framer:
         while samples.shape[-1] > self.delay:
             frames = samples[:, : self.delay + 1].unfold(-1, len(self._window), self._hop)
             sources = self._process(torch.fft.rfft((frames * self._window).contiguous()))
-            ready.append(self._overlap_add(torch.fft.irfft(sources))[:, self._n_to_skip :])
+            ready.append(
+                self._overlap_add(inverse_rfft(sources, len(self._window)))[:, self._n_to_skip :]
+            )
             samples, self._n_to_skip = samples[:, BLOCK_FRAMES * self._hop :], 0
         self._waiting, self._n_waiting = [samples.clone()], samples.shape[-1]
         self._ready = torch.cat(ready, dim=-1)
