@@ -1,3 +1,4 @@
+import contextlib
 import functools
 import os
 
@@ -7,6 +8,8 @@ from hypothesis import HealthCheck, settings
 
 from benchmarks.common.scenes import DEFAULT_DATA_DIR, has_data, load_suite
 from torchiva.backends import native
+
+INSTRUCTION_SETS = ["avx512", "avx2", "baseline"]
 
 settings.register_profile(
     "quick",
@@ -88,9 +91,41 @@ def torch_backend(request):
 
 
 @pytest.fixture(params=["reference", "tensor", "native"])
-def backend(request, device):
-    if request.param == "native":
-        if device.type != "cpu":
+def backend(request):
+    return _usable(request.param, request)
+
+
+@pytest.fixture(params=["reference", "tensor", *(f"native-{name}" for name in INSTRUCTION_SETS)])
+def every_build(request):
+    """As `backend`, with the kernel on each of its instruction sets."""
+    name, _, instructions = request.param.partition("-")
+    _usable(name, request)
+    with on_instruction_set(instructions) if instructions else contextlib.nullcontext():
+        yield name
+
+
+def _usable(name, request):
+    if name == "native":
+        if request.getfixturevalue("device").type != "cpu":
             pytest.skip("the native kernel runs on the CPU only")
         request.getfixturevalue("kernel")
-    return request.param
+    return name
+
+
+@pytest.fixture(scope="module", params=INSTRUCTION_SETS)
+def instruction_set(request, kernel):
+    with on_instruction_set(request.param):
+        yield
+
+
+@contextlib.contextmanager
+def on_instruction_set(name):
+    if name not in native.library.kernel().instruction_sets:
+        pytest.skip(f"this processor lacks {name}")
+    try:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("TORCHIVA_ISA", name)
+            native.library.kernel.cache_clear()
+            yield
+    finally:
+        native.library.kernel.cache_clear()

@@ -101,3 +101,37 @@ class SmallNet(nn.Module):
         features = (power + 1e-2).log().flatten(0, 1).unsqueeze(1)
         correction = self.layers(features).view(power.shape)
         return correction.exp() * (power.mean(-2, keepdim=True) + 1e-3).rsqrt()
+
+
+def loss(sources):
+    """Any smooth loss that tells the sources apart will do."""
+    parts = torch.view_as_real(sources) if sources.is_complex() else sources
+    return (parts.square() + 1e-2).sqrt().mean()
+
+
+def input_gradient(layer, signal, *args, scale=1.0):
+    signal = signal.detach().requires_grad_()
+    return torch.autograd.grad(scale * loss(layer(signal, *args)), signal)[0]
+
+
+def parameter_gradient(layer, signal):
+    parts = torch.autograd.grad(loss(layer(signal)), list(layer.parameters()))
+    return torch.cat([part.flatten() for part in parts])
+
+
+def wide(tensor):
+    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+
+
+def frequency_contiguous(tensor):
+    return tensor.mT.contiguous().mT
+
+
+VIEWS = {
+    "frequency-contiguous": frequency_contiguous,
+    "microphones last": lambda x: x.movedim(1, -1).contiguous().movedim(-1, 1),
+    "every other frame": lambda x: x.repeat_interleave(2, -1)[..., ::2],
+    "lazily conjugated": lambda x: x.conj().resolve_conj().conj(),
+    "lazily negated": lambda x: torch._neg_view(-x),
+    "expanded": lambda x: x[:1].expand_as(x),
+}

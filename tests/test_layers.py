@@ -156,6 +156,6 @@ def test_auto_takes_the_fastest_backend_that_can_serve(kernel):
     assert iva.backend_for(mixture.to(torch.complex128)) == "tensor"
     assert iva.backend_for(mixture.to("meta")) == "tensor"
     assert iva.backend_for(spectra(20)) == "reference"
-    assert iva.backend_for(mixture.requires_grad_()) == "tensor"
+    assert iva.backend_for(mixture.requires_grad_()) == "native"
     with torch.no_grad():
         assert iva.backend_for(mixture) == "native"

@@ -12,8 +12,6 @@ PACKAGE = Path(torchiva.__file__).parent
 def test_no_two_classes_share_a_name():
     homes = defaultdict(list)
     for path in sorted(PACKAGE.rglob("*.py")):
-        if path.is_relative_to(PACKAGE / "backends" / "native"):
-            continue
         for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.ClassDef):
                 homes[node.name].append(path.relative_to(PACKAGE).as_posix())

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .backends import BACKENDS, NativeDeclined, choose_backend, cost_curve, solve, torch_backend
+from .backends import BACKENDS, choose_backend, cost_curve, solve
 from .checks import Lengths, as_lengths, check_choice, check_count, check_positive, check_spectra
-from .core.loop import STARTS, Plan, Result
+from .core.loop import STARTS, Plan
 from .priors.grid import DEFAULT_SAMPLE_RATE, Grid
 from .solution import Solution
 from .stage import Stage
@@ -106,7 +106,8 @@ class IVA(nn.Module):
             sample_rate: Tells priors and repair where the bins lie.
         """
         mixture, grid, plan = self._prepare(spectra, lengths, sample_rate)
-        sources = self._run(mixture, grid, plan, None, keep=False)[0].sources
+        backend = choose_backend(self.backend, mixture)
+        sources = solve(mixture, grid, plan, backend, None, keep=False).sources
         return sources.reshape(*spectra.shape[:-3], *sources.shape[1:])
 
     def solve(
@@ -125,7 +126,8 @@ class IVA(nn.Module):
         """
         mixture, grid, plan = self._prepare(spectra, lengths, sample_rate)
         start = None if init is None else _warm_start(init, spectra, plan.n_src)
-        result, backend = self._run(mixture, grid, plan, start, keep=True)
+        backend = choose_backend(self.backend, mixture)
+        result = solve(mixture, grid, plan, backend, start, keep=True)
 
         def unflatten(flat: Tensor) -> Tensor:
             return flat.reshape((*spectra.shape[:-3], *flat.shape[1:]))
@@ -149,7 +151,7 @@ class IVA(nn.Module):
     def backend_for(self, spectra: Tensor) -> str:
         """The name of the backend that a call on ``spectra`` would take now."""
         check_spectra(spectra)
-        return choose_backend(self.backend, spectra, self.parameters())
+        return choose_backend(self.backend, spectra)
 
     def _prepare(
         self, spectra: Tensor, lengths: Lengths | None, sample_rate: float
@@ -181,20 +183,6 @@ class IVA(nn.Module):
         options = self.sort, self.checkpoint, self.grad_iters, self.skip_pauses
         plan = Plan(self.stages, n_src, self.ref_mic, start, *options)
         return mixture, Grid.of(mixture, frames, sample_rate), plan
-
-    def _run(
-        self, mixture: Tensor, grid: Grid, plan: Plan, init: Tensor | None, keep: bool
-    ) -> tuple[Result, str]:
-        others = [*self.parameters(), *([] if init is None else [init])]
-        backend = choose_backend(self.backend, mixture, others)
-        try:
-            return solve(mixture, grid, plan, backend, init, keep), backend
-        except NativeDeclined:
-            # Only its weights reveal that a prior reaches a trainable tensor we cannot see.
-            if self.backend != "auto":
-                raise
-        backend = torch_backend(mixture)
-        return solve(mixture, grid, plan, backend, init, keep), backend
 
     def extra_repr(self) -> str:
         stages = " + ".join(f"{stage.n_iter} {stage.update}" for stage in self.stages)

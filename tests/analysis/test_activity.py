@@ -9,8 +9,8 @@ from torchiva.analysis.activity import (
     band_layout,
     classify_frames,
     find_pauses,
+    frames_to_fit,
     noise_floor,
-    without_pauses,
 )
 from torchiva.priors.grid import Grid
 
@@ -57,7 +57,13 @@ def test_the_filters_ignore_the_pause_and_apply_to_it(backend, device):
 def test_a_small_share_of_pauses_stays():
     mixture = with_pause()[..., :46]
     assert any(pauses(mixture))
-    assert torch.equal(without_pauses(mixture, Grid.of(mixture, None, 16000)), mixture)
+    assert frames_to_fit(mixture, Grid.of(mixture, None, 16000)).all()
+
+
+def test_one_mask_leaves_out_pauses_and_padding():
+    padded = torch.cat([with_pause(), with_pause()], -1)
+    mask = frames_to_fit(padded, Grid.of(padded, torch.tensor([70]), 16000))
+    assert mask.flatten().tolist() == [True] * 40 + [False] * 100
 
 
 def test_the_decision_needs_only_the_band_powers():

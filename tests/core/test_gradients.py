@@ -2,29 +2,24 @@
 
 import pytest
 import torch
-from helpers import LAYERS, SmallNet, degenerate_waveforms, error, paper_stft, spectra, waveform
+from helpers import (
+    LAYERS,
+    SmallNet,
+    degenerate_waveforms,
+    error,
+    input_gradient,
+    loss,
+    paper_stft,
+    parameter_gradient,
+    spectra,
+    waveform,
+)
 from torch.autograd import gradcheck
 from torch.func import functional_call
 
 from benchmarks.common.tracing import peak_bytes
 from torchiva import IVA, FasterIVA, Separator, Stage, priors
 from torchiva.recipes import default_iva
-
-
-def loss(sources):
-    """Any smooth loss that tells the sources apart will do."""
-    parts = torch.view_as_real(sources) if sources.is_complex() else sources
-    return (parts.square() + 1e-2).sqrt().mean()
-
-
-def input_gradient(layer, signal, *args, scale=1.0):
-    signal = signal.detach().requires_grad_()
-    return torch.autograd.grad(scale * loss(layer(signal, *args)), signal)[0]
-
-
-def parameter_gradient(layer, signal):
-    parts = torch.autograd.grad(loss(layer(signal)), list(layer.parameters()))
-    return torch.cat([part.flatten() for part in parts])
 
 
 def check(function, *inputs):
@@ -73,20 +68,20 @@ def test_single_precision_gradients_on_real_scenes(scene, suite, rule, torch_bac
 
 @pytest.mark.parametrize("n_mics", [2, 3])
 @pytest.mark.parametrize("method", [*LAYERS, "default"])
-def test_gradients_of_degenerate_audio_are_finite(method, n_mics, torch_backend, device):
+def test_gradients_of_degenerate_audio_are_finite(method, n_mics, every_build, device):
     cases = degenerate_waveforms(n_mics)
     batch = torch.stack(list(cases.values())).to(device)
     for n_src in (n_mics, n_mics - 1):
-        iva = LAYERS.get(method, default_iva)(n_src=n_src, backend=torch_backend)
+        iva = LAYERS.get(method, default_iva)(n_src=n_src, backend=every_build)
         gradient = input_gradient(Separator(16000, iva, n_fft=64), batch, scale=65536)
         assert not [name for name, x in zip(cases, gradient, strict=True) if not x.isfinite().all()]
 
 
 @pytest.mark.parametrize("rule", ["fixed_point", "ip", "ip2"])
-def test_gradients_do_not_explode_over_many_iterations(rule, torch_backend, device):
+def test_gradients_do_not_explode_over_many_iterations(rule, every_build, device):
     cases = degenerate_waveforms(3)
     batch = torch.stack([cases[name] for name in ("pure tone", "one click", "scaled copy")])
-    separator = Separator(16000, LAYERS[rule](40, n_src=2, backend=torch_backend), n_fft=64)
+    separator = Separator(16000, LAYERS[rule](40, n_src=2, backend=every_build), n_fft=64)
     assert input_gradient(separator, batch.to(device), scale=65536).abs().max() < 1e10
 
 
@@ -99,10 +94,10 @@ class SteepPrior(priors.Prior):
 
 
 @pytest.mark.parametrize("rule", ["evd", "fixed_point", "ip", "ip2"])
-def test_a_gradient_that_every_iteration_multiplies_stops_growing(rule, torch_backend, device):
+def test_a_gradient_that_every_iteration_multiplies_stops_growing(rule, every_build, device):
     # Whether degenerate audio explodes depends on rounding. This does on every backend.
     def largest(n_iter):
-        iva = LAYERS[rule](n_iter, n_src=2, prior=SteepPrior(), backend=torch_backend)
+        iva = LAYERS[rule](n_iter, n_src=2, prior=SteepPrior(), backend=every_build)
         return input_gradient(Separator(16000, iva, n_fft=64), signal).abs().max()
 
     signal = waveform(3).to(device)
@@ -118,14 +113,14 @@ def test_gradcheck_of_the_cost_of_a_converged_solve(torch_backend, device):
 @pytest.mark.parametrize("n_mics", [2, 3])
 @pytest.mark.parametrize("level", [0.0, 1.0])
 @pytest.mark.parametrize("rule", LAYERS)
-def test_gradients_under_constant_weights_are_finite(rule, level, n_mics, torch_backend, device):
+def test_gradients_under_constant_weights_are_finite(rule, level, n_mics, every_build, device):
     # Constant weights make every eigenvalue of every V the same; white input does that to C too.
     net = SmallNet().to(device)
     torch.nn.init.zeros_(net.layers[-1].weight)
     torch.nn.init.constant_(net.layers[-1].bias, level)
     iva = LAYERS[rule](
         prior=lambda y: net.layers(y.real.flatten(0, 1)[:, None]).view(y.shape),
-        backend=torch_backend,
+        backend=every_build,
     )
     white = torch.eye(n_mics, dtype=torch.complex64).repeat(1, 60 // n_mics)[:, None]
     batch = torch.stack([spectra(n_mics), white.expand(-1, 17, -1)]).to(device).requires_grad_()
@@ -135,20 +130,20 @@ def test_gradients_under_constant_weights_are_finite(rule, level, n_mics, torch_
     assert all(x.grad.isfinite().all() for x in (batch, *net.parameters()))
 
 
-def test_padded_frames_get_no_gradient(torch_backend, device):
+def test_padded_frames_get_no_gradient(every_build, device):
     batch = spectra(batch=(2,)).to(device)
     batch[1, ..., 40:] = torch.nan
-    gradient = input_gradient(FasterIVA(3, backend=torch_backend), batch, [60, 40])
-    alone = input_gradient(FasterIVA(3, backend=torch_backend), batch[1, ..., :40])
+    gradient = input_gradient(FasterIVA(3, backend=every_build), batch, [60, 40])
+    alone = input_gradient(FasterIVA(3, backend=every_build), batch[1, ..., :40])
     assert not gradient[1, ..., 40:].any()
     assert (
         error(gradient[1, ..., :40] * 3, alone) < 1e-3
     )  # The loss is a mean over 3 times as much.
 
 
-def test_auto_finds_a_trainable_tensor_hidden_in_a_closure():
+def test_a_trainable_tensor_hidden_in_a_closure_gets_its_gradient(every_build, device):
     exponent = torch.tensor(-1.0, requires_grad=True)
-    mixture = spectra()
+    mixture = spectra().to(device)
 
     def gradient(backend):
         iva = FasterIVA(
@@ -156,51 +151,60 @@ def test_auto_finds_a_trainable_tensor_hidden_in_a_closure():
         )
         return torch.autograd.grad(loss(iva(mixture)), exponent)[0]
 
-    assert error(gradient("auto"), gradient("reference")) < 1e-3
-    with pytest.raises(RuntimeError, match="cannot run"):
-        gradient("native")
+    assert error(gradient(every_build), gradient("reference")) < 1e-3
 
 
-def test_a_second_derivative_raises_instead_of_being_wrong(torch_backend):
-    mixture = spectra().requires_grad_()
-    sources = FasterIVA(2, backend=torch_backend)(mixture)
+@pytest.mark.parametrize(
+    ("make", "name"), [(priors.GeneralizedGauss, "exponent"), (priors.Banded, "broadband")]
+)
+def test_a_built_in_priors_constant_can_be_made_trainable(make, name, backend, device):
+    prior, mixture = make(), spectra(2, 70).to(device)
+    setattr(
+        prior, name, torch.nn.Parameter(torch.tensor(0.8 * getattr(prior, name), device=device))
+    )
+    actual, expected = (
+        parameter_gradient(FasterIVA(2, prior=prior, backend=b), mixture)
+        for b in (backend, "reference")
+    )
+    assert error(actual, expected) < 1e-2
+
+
+@pytest.mark.parametrize("rule", ["evd", "hybrid"])
+def test_a_second_derivative_raises_instead_of_being_wrong(rule, every_build, device):
+    mixture = spectra().to(device).requires_grad_()
+    sources = LAYERS[rule](2, backend=every_build)(mixture)
     with pytest.raises(RuntimeError, match="second derivatives"):
         torch.autograd.grad(loss(sources), mixture, create_graph=True)
 
 
-def test_native_refuses_to_drop_a_gradient():
-    with pytest.raises(RuntimeError, match="no_grad"):
-        FasterIVA(backend="native")(spectra().requires_grad_())
-
-
 @pytest.mark.parametrize("rule", ["evd", "hybrid"])
-def test_checkpointing_keeps_the_gradients_dropout_included(rule, torch_backend, device):
+def test_checkpointing_keeps_the_gradients_dropout_included(rule, every_build, device):
     net, mixture, gradients = SmallNet(dropout=0.3).to(device), spectra().to(device), []
     for checkpoint in (False, True):
         torch.manual_seed(1)
-        iva = LAYERS[rule](5, prior=net, checkpoint=checkpoint, backend=torch_backend)
+        iva = LAYERS[rule](5, prior=net, checkpoint=checkpoint, backend=every_build)
         gradients.append(parameter_gradient(iva, mixture))
     assert error(*gradients) < 1e-5
 
 
-def test_checkpointing_keeps_memory_flat():
+def test_checkpointing_keeps_memory_flat(backend):
     net, mixture = SmallNet(width=8), spectra(2, 65, 150)
 
     def peak(n_iter, checkpoint):
-        iva = FasterIVA(n_iter, prior=net, checkpoint=checkpoint)
+        iva = FasterIVA(n_iter, prior=net, checkpoint=checkpoint, backend=backend)
         return peak_bytes(lambda: loss(iva(mixture)).backward())
 
     assert peak(30, True) < 1.3 * peak(3, True)
     assert peak(12, False) > 2 * peak(3, False)
 
 
-def test_grad_iters_backpropagates_through_the_last_iterations_only(torch_backend, device):
+def test_grad_iters_backpropagates_through_the_last_iterations_only(every_build, device):
     net, mixture = SmallNet().to(device), spectra().to(device)
     with torch.no_grad():
-        early = LAYERS["ip"](4, prior=net, backend=torch_backend).solve(mixture)
-    late = LAYERS["ip"](2, prior=net, backend=torch_backend)
+        early = LAYERS["ip"](4, prior=net, backend=every_build).solve(mixture)
+    late = LAYERS["ip"](2, prior=net, backend=every_build)
     expected = torch.autograd.grad(loss(late.solve(mixture, init=early).sources), net.parameters())
-    truncated = LAYERS["ip"](6, prior=net, grad_iters=2, backend=torch_backend)
+    truncated = LAYERS["ip"](6, prior=net, grad_iters=2, backend=every_build)
     assert (
         error(parameter_gradient(truncated, mixture), torch.cat([x.flatten() for x in expected]))
         < 1e-3

@@ -32,14 +32,14 @@ def noise_floor(power: Tensor, percentile: int = 10, valid: Tensor | None = None
     return ranked.gather(-1, rank.expand(*power.shape[:-1], 1))
 
 
-def without_pauses(mixture: Tensor, grid: Grid) -> Tensor:
-    """``mixture`` ``(B, M, F, T)`` with digital silence, which the solver ignores, in its pauses.
+def frames_to_fit(mixture: Tensor, grid: Grid) -> Tensor:
+    """The mask ``(B, 1, 1, T)`` of the frames of ``(B, M, F, T)`` that are no padding and no pause.
 
     A small share of pauses stays: it does no harm, and lets large arrays model the noise.
     """
     pauses, talk = find_pauses(mixture, grid)
     many = _TALK_PER_PAUSE * pauses.sum(-1, keepdim=True) > talk.sum(-1, keepdim=True)
-    return mixture * ~(pauses & many)
+    return grid.masked(~(pauses & many)).bool()
 
 
 def find_pauses(mixture: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..core.repair import repair_order
 from ..core.updates import RULES, by_source, fixed_point, quadratic_form
 from ..core.whitening import Whitening
 from ..linalg import (
@@ -16,17 +17,19 @@ from ..linalg import (
     unit_rows,
 )
 from ..linalg.basics import TINY
+from ..priors.base import Prior, State
 from ..priors.grid import Grid
 
 
 class DirectEngine:
     """An :class:`Engine` that keeps z. The tensor backend builds on it, with other ``solvers``."""
 
-    def __init__(self, mixture: Tensor, grid: Grid, solvers: Solvers) -> None:
+    def __init__(self, mixture: Tensor, grid: Grid, mask: Tensor | None, solvers: Solvers) -> None:
         self.grid, self.solvers = grid, solvers
-        self._mixture = self._by_bin(mixture)
+        self._mixture = grid.masked(mixture.transpose(1, 2)).contiguous()
+        fitted = self._mixture if mask is None else self._mixture * mask
         self._frames = mixture.shape[-1] if grid.lengths is None else grid.lengths.view(-1, 1, 1, 1)
-        self._whitening = Whitening(self._mixture, self._frames, solvers)
+        self._whitening = Whitening(fitted, self._frames, solvers)
         self._whitened = self._whitening.whitened
         self.colouring = self._whitening.inverse
 
@@ -39,6 +42,12 @@ class DirectEngine:
 
     def power(self, demixing: Tensor, band: int | None) -> Tensor:
         return self.grid.pool(squared_magnitude(self.estimates(demixing)), band)
+
+    def weigh(self, prior: Prior, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
+        return prior.weigh(power, grid, state)
+
+    def repair_order(self, demixing: Tensor, grid: Grid) -> Tensor:
+        return repair_order(self, demixing, grid)
 
     def weighted_sums(self, weights: Tensor, band: int | None) -> Tensor:
         """``Σ weight z zᴴ`` over frames for each source, ``(N, B, F, M, M)``."""
@@ -82,12 +91,8 @@ class DirectEngine:
             projected = projected + missing / n_src
         return separating, mixing, projected
 
-    def apply(self, demixing: Tensor, other: Tensor | None = None) -> Tensor:
-        mixture = self._mixture if other is None else self._by_bin(other)
-        return matmul(demixing, mixture).transpose(1, 2)
-
-    def _by_bin(self, mixture: Tensor) -> Tensor:
-        return self.grid.masked(mixture.transpose(1, 2)).contiguous()
+    def apply(self, demixing: Tensor) -> Tensor:
+        return matmul(demixing, self._mixture).transpose(1, 2)
 
     def _covariances(self, weights: Tensor, band: int | None) -> Tensor:
         return self.weighted_sums(self.grid.masked(weights) / self._frames, band)

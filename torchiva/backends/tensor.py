@@ -24,8 +24,8 @@ class OuterProductEngine(DirectEngine):
     and its imaginary part, which is antisymmetric. That takes M / 2 times the input's memory.
     """
 
-    def __init__(self, mixture: Tensor, grid: Grid, solvers: Solvers) -> None:
-        super().__init__(mixture, grid, solvers)
+    def __init__(self, mixture: Tensor, grid: Grid, mask: Tensor | None, solvers: Solvers) -> None:
+        super().__init__(mixture, grid, mask, solvers)
         self._spare_bins = -grid.n_bins % BAND
         self._outer = packed_outer(pad(self._whitened, (0, 0, 0, 0, 0, self._spare_bins)), dim=2)
         self._reused = {band: Reused(self._by_band(band)) for band in (None, BAND)}

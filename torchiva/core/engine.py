@@ -8,6 +8,9 @@ from typing import Protocol
 
 from torch import Tensor
 
+from ..priors.base import Prior, State
+from ..priors.grid import Grid
+
 BAND = 16
 """Engines work on single bins, on bands of this many bins, or on all bins at once (None)."""
 
@@ -28,6 +31,14 @@ class Engine(Protocol):
 
     def power(self, demixing: Tensor, band: int | None, /) -> Tensor:
         """The current sources' mean power in each band, ``(B, N, bands, T)``."""
+
+    def weigh(
+        self, prior: Prior, power: Tensor, grid: Grid, state: State, /
+    ) -> tuple[Tensor, State]:
+        """``prior.weigh``, unless the engine has a faster way to the same weights."""
+
+    def repair_order(self, demixing: Tensor, grid: Grid, /) -> Tensor:
+        """``repair.repair_order``, unless the engine has a faster way to the same order."""
 
     def update(
         self,
@@ -51,5 +62,5 @@ class Engine(Protocol):
     def invert(self, demixing: Tensor, ref_mic: int, /) -> tuple[Tensor, Tensor, Tensor]:
         """W Q, its inverse ``(B, F, M, N)``, and W Q back-projected on to ``ref_mic``."""
 
-    def apply(self, demixing: Tensor, other: Tensor | None = None, /) -> Tensor:
-        """Filter the raw mixture, or an ``other`` of its shape and lengths: ``(B, N, F, T)``."""
+    def apply(self, demixing: Tensor, /) -> Tensor:
+        """Filter the raw mixture, in its pauses too: ``(B, N, F, T)``."""

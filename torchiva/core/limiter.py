@@ -48,5 +48,5 @@ class _Limit(Function):
 
 def _sizes(matrices: Tensor) -> Tensor:
     """Each matrix's largest real or imaginary part, ``(B, F, 1, 1)``. Squares could overflow."""
-    matrices = matrices.resolve_conj()
-    return torch.maximum(matrices.real.abs(), matrices.imag.abs()).amax((2, 3), keepdim=True)
+    parts = torch.view_as_real(matrices.resolve_conj()).flatten(2)
+    return parts.abs().amax(2)[..., None, None]

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ..checks import holds_values
-from ..linalg import SWEEPS, identity_like, inner, product, squared_magnitude, unit_rows
+from ..linalg import SWEEPS, identity_like, inner, product, squared_magnitude, take_rows, unit_rows
 from ..priors.base import State
 from ..priors.grid import Grid
 from ..stage import Stage
@@ -53,9 +53,7 @@ class Result(NamedTuple):
     """For each stage, how long each item ran before it met the tolerance."""
 
 
-def run(
-    engine: Engine, grid: Grid, plan: Plan, init: Tensor | None, keep: bool, other: Tensor | None
-) -> Result:
+def run(engine: Engine, grid: Grid, plan: Plan, init: Tensor | None, keep: bool) -> Result:
     """Separate an engine's batch. ``init`` is an earlier result's ``separating``."""
     demixing = _start(engine, plan, init)
     remaining, limit = sum(stage.n_iter for stage in plan.stages), GradientLimiter()
@@ -90,9 +88,9 @@ def run(
     separating, mixing, projected = engine.invert(demixing, plan.ref_mic)
     if plan.sort:
         order = _loudest_first(demixing, mixing, plan.ref_mic)
-        separating, projected = (x.take_along_dim(order, -2) for x in (separating, projected))
-        mixing = mixing.take_along_dim(order.mT, -1)
-    sources = engine.apply(projected, other)
+        separating, projected = (take_rows(x, order) for x in (separating, projected))
+        mixing = take_rows(mixing.mT, order).mT
+    sources = engine.apply(projected)
     return Result(sources, projected, separating, mixing, history, iterations)
 
 
@@ -173,7 +171,7 @@ class _Progress:
 
 
 def _loudest_first(demixing: Tensor, mixing: Tensor, ref_mic: int) -> Tensor:
-    """The sources by falling energy at the reference microphone, ``(B, 1, N, 1)``."""
+    """The sources by falling energy at the reference microphone, ``(B, 1, N)``."""
     # The data are white, so a row's squared norm is its source's power.
     power = squared_magnitude(demixing).sum(-1) * squared_magnitude(mixing[..., ref_mic, :])
-    return power.sum(1).argsort(dim=-1, descending=True, stable=True)[:, None, :, None]
+    return power.sum(1).argsort(dim=-1, descending=True, stable=True)[:, None]

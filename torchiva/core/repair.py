@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..linalg import best_match, matmul, unit_rows
+from ..linalg import best_match, matmul, take_rows, unit_rows
 from ..linalg.basics import TINY
 from ..priors.banded import SPEECH_HZ, band_centres
 from ..priors.grid import Grid
@@ -28,18 +28,17 @@ _REACH = 10.0  # The distance, in regions, over which a region's weight falls to
 
 def repair(engine: Engine, demixing: Tensor, grid: Grid) -> Tensor:
     """Reorder the rows of ``demixing`` ``(B, F, N, M)`` in every bin."""
-    # The data are white, so unit rows give every source unit power in every bin.
-    rows = unit_rows(demixing.detach())
     with torch.no_grad():
-        order = _order_bins(engine.power(rows, 1), grid).unsqueeze(-1)
-    return demixing.gather(-2, order.expand_as(demixing))
+        order = engine.repair_order(demixing.detach(), grid)
+    return take_rows(demixing, order)
 
 
-def _order_bins(power: Tensor, grid: Grid) -> Tensor:
-    """From ``power`` ``(B, N, F, T)``, the row that each source takes, ``(B, F, N)``."""
-    band = min(max(round(_BAND_HZ / grid.bin_hz), 1), grid.n_bins)
+def repair_order(engine: Engine, demixing: Tensor, grid: Grid) -> Tensor:
+    """The row that each source takes, ``(B, F, N)``."""
+    # The data are white, so unit rows give every source unit power in every bin.
+    power, band = engine.power(unit_rows(demixing), 1), band_width(grid)
     n_bands, n_left = divmod(grid.n_bins, band)
-    region, pooling, nearness = _regions(band_centres(grid, band, power)[:n_bands])
+    region, pooling, nearness = regions(grid, power)
 
     # In the kernel's memory order and in place: fresh memory costs more than the arithmetic.
     shares = power.mT.contiguous()
@@ -60,13 +59,20 @@ def _order_bins(power: Tensor, grid: Grid) -> Tensor:
 
     # Number the sources as most of the speech range already had them.
     votes = (match.mean(2) * pooling.mean(0)[:, None, None]).sum(1)
-    numbering = best_match(votes.mT).argmax(-1).unsqueeze(1)
-    order = match.flatten(1, 2).argmax(-1).take_along_dim(numbering, dim=-1)
+    order = match.flatten(1, 2).argmax(-1)
+    order = order.gather(-1, best_match(votes.mT).argmax(-1).unsqueeze(1).expand_as(order))
     return torch.cat([order, order[:, -1:].expand(-1, n_left, -1)], dim=1)
 
 
-def _regions(hertz: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def band_width(grid: Grid) -> int:
+    """How many bins are matched to the same pattern."""
+    return min(max(round(_BAND_HZ / grid.bin_hz), 1), grid.n_bins)
+
+
+def regions(grid: Grid, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each band's region, the matrix that averages a region's bands, and the regions' nearness."""
+    band = band_width(grid)
+    hertz = band_centres(grid, band, like)[: grid.n_bins // band]
     lowest, highest = (math.log(edge + _KNEE_HZ) for edge in SPEECH_HZ)
     place = ((hertz + _KNEE_HZ).log() - lowest) * (_REGIONS / (highest - lowest))
     index = torch.arange(_REGIONS, dtype=hertz.dtype, device=hertz.device).unsqueeze(-1)

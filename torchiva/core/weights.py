@@ -32,7 +32,7 @@ def weigh(
         return Weights(values, None if values.shape[-2] == 1 else 1, None, state)
 
     power = _band_power(engine, demixing, prior.band, grid)
-    values, state = prior.weigh(power, grid, state)
+    values, state = engine.weigh(prior, power, grid, state)
     values = _checked(values, power)
     slope = None
     if with_slope and isinstance(prior, PowerLaw):

@@ -11,13 +11,14 @@ from .basics import (
     product,
     pseudo_inverse,
     squared_magnitude,
+    take_rows,
     trace,
     unit_rows,
 )
 from .outer import gram, packed_outer
 from .precision import matmul
 from .reuse import Reused, combine
-from .solvers import LAPACK, SWEEPS, Solvers
+from .solvers import LAPACK, SWEEPS, Solvers, refuse_second_derivative
 
 __all__ = [
     "LAPACK",
@@ -37,7 +38,9 @@ __all__ = [
     "packed_outer",
     "product",
     "pseudo_inverse",
+    "refuse_second_derivative",
     "squared_magnitude",
+    "take_rows",
     "trace",
     "unit_rows",
 ]

@@ -8,7 +8,7 @@ from torch import Tensor
 from .basics import identity_like
 from .precision import matmul
 
-_MARGIN = 1e-6  # A swap must beat rounding noise, which is all that silent or dead bins hold.
+MARGIN = 1e-6  # A swap must beat rounding noise, which is all that silent or dead bins hold.
 _MOST_SOURCES_TO_TRY_ALL = 4
 
 
@@ -19,7 +19,7 @@ def best_match(scores: Tensor) -> Tensor:
     """
     size = scores.shape[-1]
     identity = identity_like(scores)
-    scores = scores.nan_to_num() + _MARGIN * identity
+    scores = scores.nan_to_num() + MARGIN * identity
     if size > _MOST_SOURCES_TO_TRY_ALL:
         return _greedy_match(scores)
     rows = identity.unbind()

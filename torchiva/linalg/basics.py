@@ -40,6 +40,12 @@ def join_rows(rows: Sequence[Tensor]) -> Tensor:
     return matrix_last(torch.cat([row.movedim((-2, -1), (0, 1)) for row in rows]))
 
 
+def take_rows(matrix: Tensor, order: Tensor) -> Tensor:
+    """The rows of complex matrices in an ``order`` ``(..., rows)`` that broadcasts over them."""
+    parts = torch.view_as_real(matrix.resolve_conj())  # MPS cannot gather complex numbers.
+    return torch.view_as_complex(parts.gather(-3, order[..., None, None].expand_as(parts)))
+
+
 def squared_magnitude(values: Tensor) -> Tensor:
     """``|values|²``, without the square root and the kink of ``abs``."""
     real, imag = torch.view_as_real(values.resolve_conj()).unbind(-1)

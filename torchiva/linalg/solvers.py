@@ -65,10 +65,14 @@ def _family(use_lapack: bool) -> Any:
     return lapack if use_lapack else sweeps
 
 
-def _saved(ctx: Any) -> tuple[Tensor, ...]:
-    # once_differentiable would do, but torch.compile cannot trace it.
+def refuse_second_derivative() -> None:
+    """For a backward rule. ``once_differentiable`` would do, but torch.compile cannot trace it."""
     if torch.is_grad_enabled():
         raise RuntimeError("torchiva has no second derivatives. Drop create_graph=True.")
+
+
+def _saved(ctx: Any) -> tuple[Tensor, ...]:
+    refuse_second_derivative()
     return ctx.saved_tensors
 
 

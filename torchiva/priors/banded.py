@@ -14,10 +14,10 @@ SPEECH_HZ = (60.0, 8000.0)
 _TILT_HZ = (
     200.0  # Above about this frequency, every octave has the same weight in the overall mean.
 )
-_LIKENESS = 4.0  # A band that moves in step has e⁴ times the weight of an unrelated one as near.
-_STEADY = 1e-3  # A band whose amplitude varies less than this is like no other.
-_FLOOR = 5e-3  # Of a bin's mean power. Without it a few silent frames would outweigh all others.
-_SOFTENING = 1e-6  # Keeps the square root's gradient finite in silence.
+LIKENESS = 4.0  # A band that moves in step has e⁴ times the weight of an unrelated one as near.
+STEADY = 1e-3  # A band whose amplitude varies less than this is like no other.
+FLOOR = 5e-3  # Of a bin's mean power. Without it a few silent frames would outweigh all others.
+SOFTENING = 1e-6  # Keeps the square root's gradient finite in silence.
 
 
 def band_centres(grid: Grid, band: int, like: Tensor) -> Tensor:
@@ -55,11 +55,11 @@ class Banded(Prior):
     def weigh(self, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
         nearness, overall = state = state or self._layout(grid, power)
         n_heard = overall.shape[-1]
-        amplitude = (power + _SOFTENING).sqrt()
-        affinity = _LIKENESS * _correlations(amplitude, n_heard, grid) + nearness
+        amplitude = (power + SOFTENING).sqrt()
+        affinity = LIKENESS * _correlations(amplitude, n_heard, grid) + nearness
         shares = torch.lerp(affinity.softmax(-1), overall, self.broadband)
         deviation = matmul(shares, amplitude[..., :n_heard, :])
-        return (deviation.square() + _FLOOR).reciprocal(), state
+        return (deviation.square() + FLOOR).reciprocal(), state
 
     def extra_repr(self) -> str:
         return f"width_hz={self.width_hz:g}, broadband={self.broadband:g}"
@@ -79,5 +79,5 @@ def _correlations(amplitude: Tensor, n_heard: int, grid: Grid) -> Tensor:
     """Over time, of every band with each of the first ``n_heard``: ``(B, N, bands, n_heard)``."""
     centred = grid.masked(amplitude - grid.mean(amplitude))
     frames = amplitude.shape[-1] if grid.lengths is None else grid.lengths.view(-1, 1, 1, 1)
-    unit = centred * (centred.square().sum(-1, keepdim=True) + _STEADY * frames).rsqrt()
+    unit = centred * (centred.square().sum(-1, keepdim=True) + STEADY * frames).rsqrt()
     return matmul(unit, unit[..., :n_heard, :].mT)

@@ -1,40 +1,41 @@
 """The kernel's arithmetic against the reference backend, on every instruction set."""
 
+import math
+
 import pytest
 import torch
-from helpers import LAYERS, degenerate_waveforms, error, paper_stft, spectra
+from helpers import (
+    LAYERS,
+    VIEWS,
+    degenerate_waveforms,
+    error,
+    frequency_contiguous,
+    paper_stft,
+    spectra,
+    wide,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
 import torchiva
-from torchiva import priors
+from torchiva import Stage, priors
 from torchiva.backends import make_engine, native
-from torchiva.backends.native import library
+from torchiva.core import repair
+from torchiva.core.loop import Plan
 from torchiva.priors.grid import Grid
+from torchiva.recipes import default_iva
 
 RULES = ["evd", "pairwise", "fixed_point", "ip", "ip2"]
 SIZES = [(2, 2), (2, 1), (3, 3), (3, 2), (4, 4), (4, 1), (5, 5), (6, 6), (7, 3), (8, 8), (11, 9)]
 
 
-@pytest.fixture(scope="module", autouse=True, params=["avx512", "avx2", "baseline"])
-def instruction_set(request, kernel):
-    if request.param not in library.kernel().instruction_sets:
-        pytest.skip(f"this processor lacks {request.param}")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("TORCHIVA_ISA", request.param)
-        library.kernel.cache_clear()
-        yield
-    library.kernel.cache_clear()
+pytestmark = pytest.mark.usefixtures("instruction_set")
 
 
 def engines(mixture, lengths=None):
     """The kernel's engine, and the reference in double precision."""
     grid = Grid.of(mixture, lengths, 16000)
     return native.NativeEngine(mixture, lengths), make_engine("reference", wide(mixture), grid)
-
-
-def wide(tensor):
-    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
 
 
 def orthonormal_rows(mixture, n_src):
@@ -56,10 +57,6 @@ def assert_orthonormal(rows):
 def both_backends(make_layer, mixture, lengths=None):
     actual = make_layer(backend="native")(mixture, lengths)
     return actual, make_layer(backend="reference")(wide(mixture), lengths)
-
-
-def frequency_contiguous(tensor):
-    return tensor.mT.contiguous().mT
 
 
 @pytest.mark.parametrize("n_mics", [2, 3, 4, 5, 6, 7, 8, 9, 16])
@@ -144,16 +141,6 @@ def test_awkward_sizes(n_mics, n_bins, n_frames, along_bins):
     assert error(*both_backends(lambda **kw: torchiva.AuxIVA(2, **kw), mixture, lengths)) < 1e-3
 
 
-VIEWS = {
-    "frequency-contiguous": frequency_contiguous,
-    "microphones last": lambda x: x.movedim(1, -1).contiguous().movedim(-1, 1),
-    "every other frame": lambda x: x.repeat_interleave(2, -1)[..., ::2],
-    "lazily conjugated": lambda x: x.conj().resolve_conj().conj(),
-    "lazily negated": lambda x: torch._neg_view(-x),
-    "expanded": lambda x: x[:1].expand_as(x),
-}
-
-
 @pytest.mark.parametrize("view", VIEWS.values(), ids=VIEWS)
 def test_strides_change_nothing(view):
     mixture, weights = view(spectra(3, 37, 41, batch=(2,))), torch.rand(2, 3, 37, 41)
@@ -200,12 +187,12 @@ def test_degenerate_input_gives_sources_that_add_up(rule, n_mics):
     window = torch.hann_window(64)
     mixture = torch.stft(signals.flatten(0, 1), 64, window=window, return_complex=True)
     mixture = mixture.unflatten(0, signals.shape[:2])
-    options = {"n_src": n_mics, "ref_mic": 0, "start": "whitened", "keep": True}
-    result = native.solve(mixture, None, [(rule, 5, 1.0, -1.0, False)], **options)
+    plan = Plan([Stage(rule, 5, priors.Gauss())], n_mics, 0, "whitened", False, False, None)
+    result = native.solve(mixture, Grid.of(mixture, None, 16000), None, plan, keep=True)
     missing = (result.sources.sum(1) - mixture[:, 0]).flatten(1).norm(dim=1)
     assert (missing <= 1e-4 * mixture.flatten(1).norm(dim=1)).all()
     if not rule.startswith("ip"):
-        assert_orthonormal(result.history)
+        assert_orthonormal(torch.stack(result.history[0]))
 
 
 @pytest.mark.parametrize("level", [0.0, 1e-20, 1.0, 1e20])
@@ -227,3 +214,50 @@ def test_a_copied_microphone_stays_dead_in_a_long_recording():
     mono = torch.randn(1, 1, 16, 100_000, dtype=torch.complex64)
     engine = native.NativeEngine(mono * torch.tensor([1, 0.7])[:, None, None])
     assert torch.linalg.svdvals(engine.whitening).max() < 1
+
+
+@pytest.mark.parametrize("smallest", [0.5, 1e-2, 1e-4, 1e-6])
+@pytest.mark.parametrize("n_mics", [3, 4, 8])
+def test_the_nearest_unitary_matrix_of_an_ill_conditioned_one(n_mics, smallest):
+    # With zero weights V is the identity, so the fixed-point rule makes -W unitary.
+    mixture = torch.randn(1, n_mics, 16, 40, dtype=torch.complex64)
+    left, right = orthonormal_rows(mixture, n_mics), orthonormal_rows(mixture, n_mics)
+    matrix = (left * torch.logspace(0, math.log10(smallest), n_mics)) @ right
+    weights = torch.zeros(1, n_mics, 1, 40)
+    actual = native.NativeEngine(mixture).update(matrix, weights, None, "fixed_point")
+    assert_orthonormal(actual)
+    assert error(-actual, left @ right) < 1e-5 + 2e-7 / smallest
+
+
+@pytest.mark.parametrize(("n_bins", "sample_rate"), [(9, 16000), (513, 16000), (700, 48000)])
+@pytest.mark.parametrize("prior", [priors.Banded(), priors.Banded(2000, 1.0)])
+def test_banded_weights_match_the_priors_own(prior, n_bins, sample_rate):
+    mixture, lengths = spectra(3, n_bins, 70, batch=(2,)), torch.tensor([70, 33])
+    engine, grid = native.NativeEngine(mixture, lengths), Grid.of(mixture, lengths, sample_rate)
+    power = engine.power(orthonormal_rows(mixture, 3), 16)
+    expected = grid.masked(prior.weigh(wide(power), grid, ())[0])
+    assert error(engine.weigh(prior, power, grid, ())[0], expected) < 1e-5
+
+
+@pytest.mark.parametrize(("n_mics", "n_src"), [(2, 2), (3, 3), (4, 4), (6, 6), (5, 2)])
+@pytest.mark.parametrize(("n_bins", "sample_rate"), [(513, 4000), (530, 2070), (1030, 4000)])
+def test_repair_finds_the_order_that_python_finds(n_mics, n_src, n_bins, sample_rate):
+    mixture, lengths = spectra(n_mics, n_bins, 70, batch=(2,)), torch.tensor([70, 41])
+    engine = native.NativeEngine(mixture, lengths)
+    grid, rows = Grid.of(mixture, lengths, sample_rate), orthonormal_rows(mixture, n_src)
+    assert repair.band_width(grid) % 16 == 0, "the kernel would leave this grid to Python"
+    expected = repair.repair_order(engine, rows, grid)
+    assert (expected != torch.arange(n_src)).any()
+    assert torch.equal(engine.repair_order(rows, grid), expected)
+
+
+@pytest.mark.parametrize("n_mics", [2, 3, 5])
+def test_the_default_recipe_in_one_call_matches_the_reference(n_mics):
+    talk = spectra(n_mics, 257, 90, batch=(2,))
+    mixture, lengths = torch.cat([1e-3 * torch.randn_like(talk), talk], -1), [180, 163]
+    actual, expected = (
+        default_iva(ref_mic=1, backend=backend).solve(x, lengths, sample_rate=2000)
+        for backend, x in (("native", mixture), ("reference", wide(mixture)))
+    )
+    for name in ("sources", "demixing", "mixing", "cost"):
+        assert error(getattr(actual, name), getattr(expected, name)) < 2e-3, name

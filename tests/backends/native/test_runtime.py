@@ -15,6 +15,9 @@ from helpers import spectra
 import torchiva
 from torchiva.backends import native
 from torchiva.backends.native import library
+from torchiva.core.loop import Plan
+from torchiva.priors.grid import Grid
+from torchiva.recipes import default_iva
 
 pytestmark = pytest.mark.usefixtures("kernel")
 
@@ -79,6 +82,24 @@ def test_the_number_of_threads_changes_no_bit(layer, use_threads):
         assert torch.equal(layer(mixture, lengths), expected)
 
 
+@pytest.mark.parametrize(
+    "layer",
+    [WHOLE, STEPWISE, default_iva(n_src=3, backend="native")],
+    ids=["whole", "stepwise", "default"],
+)
+@pytest.mark.parametrize("batch", [1, 3])
+def test_the_number_of_threads_changes_no_bit_of_the_gradient(layer, batch, use_threads):
+    mixture, lengths = large_mixture(batch).requires_grad_(), [171, 90, 200][:batch]
+    results = []
+    for n_threads in (1, 2, 5):
+        use_threads(n_threads)
+        sources = layer(mixture, lengths, sample_rate=10150)
+        results.append(
+            torch.autograd.grad(sources, mixture, mixture.detach()[:, : sources.shape[1]])[0]
+        )
+    assert all(torch.equal(result, results[0]) for result in results[1:])
+
+
 def test_python_threads_can_call_at_once():
     jobs = [(layer, spectra(3, 200)) for layer in (WHOLE, STEPWISE) * 6]
     with ThreadPoolExecutor(4) as pool:
@@ -141,8 +162,8 @@ def test_every_output_is_written(layer):
 
 def test_an_empty_batch_gives_empty_results():
     mixture = torch.zeros(0, 2, 5, 9, dtype=torch.complex64)
-    options = {"n_src": 1, "ref_mic": 0, "start": "whitened", "keep": True}
-    result = native.solve(mixture, None, [("evd", 2, 1.0, -0.5, False)], **options)
+    plan = Plan([torchiva.Stage()], 1, 0, "whitened", False, False, None)
+    result = native.solve(mixture, Grid.of(mixture, None, 16000), None, plan, keep=True)
     assert result.sources.shape == (0, 1, 5, 9)
     engine = native.NativeEngine(mixture)
     assert engine.power(engine.colouring, None).shape == (0, 2, 1, 9)
@@ -169,7 +190,9 @@ def test_tensors_that_do_not_fit_never_reach_the_kernel():
 
 def test_running_out_of_memory_is_an_exception():
     # An expanded view takes no memory, but the kernel's workspace for it would.
-    batch = native.batch.Batch(spectra(batch=(1,))[..., :1].expand(-1, -1, -1, 2**50), None)
+    batch = native.batch.KernelBatch(
+        spectra(batch=(1,))[..., :1].expand(-1, -1, -1, 2**50), None, None
+    )
     with pytest.raises(MemoryError, match="shorter items"):
         batch.call("power", 2, None, 0, native.interface.Strided())
 

@@ -2,6 +2,7 @@
 
 from .engine import NativeEngine
 from .library import declines, status
+from .plan import runs_whole
 from .whole import solve
 
-__all__ = ["NativeEngine", "declines", "solve", "status"]
+__all__ = ["NativeEngine", "declines", "runs_whole", "solve", "status"]

@@ -9,48 +9,64 @@ from . import interface
 from .library import declines, kernel
 
 
-def strided(tensor: Tensor) -> interface.Strided:
+def address(tensor: Tensor | None) -> int | None:
+    """A pointer that is valid while the tensor lives."""
+    return None if tensor is None else tensor.data_ptr()
+
+
+def strided(tensor: Tensor | None) -> interface.Strided:
     """A view of a four-dimensional tensor, valid while the tensor lives."""
+    if tensor is None:
+        return interface.Strided()
     return interface.Strided(tensor.data_ptr(), *tensor.stride())
 
 
-def checked(name: str, tensor: Tensor, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
-    """``tensor`` with its values as they stand in memory, if it is what the kernel expects."""
-    if tensor.shape != shape or tensor.dtype != dtype or not tensor.is_cpu:
-        raise ValueError(
-            f"The kernel needs {name} as {dtype} {shape} on the CPU, "
-            f"not {tensor.dtype} {tuple(tensor.shape)} on {tensor.device}."
-        )
-    return tensor.resolve_conj().resolve_neg() if tensor.is_conj() or tensor.is_neg() else tensor
-
-
-class Batch:
+class KernelBatch:
     """A mixture ``(B, M, F, T)`` with any strides, and the calls that the kernel makes on it."""
 
-    def __init__(self, mixture: Tensor, lengths: Tensor | None) -> None:
+    def __init__(self, mixture: Tensor, lengths: Tensor | None, mask: Tensor | None) -> None:
         if mixture.ndim != 4 or 0 in mixture.shape[2:]:
-            shape = tuple(mixture.shape)
-            raise ValueError(f"The kernel needs (batch, mics, freq, frames), not {shape}.")
+            found = tuple(mixture.shape)
+            raise ValueError(f"The kernel needs (batch, mics, freq, frames), not {found}.")
         if reason := declines(mixture):
             raise RuntimeError(f"The native kernel cannot run: {reason}.")
         self.n_items, self.n_mics, self.n_bins, self.n_frames = mixture.shape
+        self.device = mixture.device
         if lengths is not None:
-            lengths = checked("lengths", lengths, torch.int64, (self.n_items,)).contiguous()
+            lengths = self.checked("lengths", lengths, torch.int64, (self.n_items,)).contiguous()
+        if mask is not None:
+            shape = (self.n_items, 1, 1, self.n_frames)
+            mask = self.checked("the mask", mask, torch.bool, shape).contiguous()
         # The description holds bare addresses, so these references keep the memory alive.
-        self.mixture, self.lengths = mixture.resolve_neg(), lengths
+        self.mixture, self.lengths, self.mask = mixture.resolve_neg(), lengths, mask
         self.functions = kernel().functions
-        self.description = interface.Batch(
+        self.description = interface.BatchArgs(
             strided(self.mixture),
             *mixture.shape,
             self.mixture.is_conj(),
-            None if lengths is None else lengths.data_ptr(),
+            address(lengths),
         )
 
-    def call(self, name: str, *arguments: Any) -> None:
+    def call(self, name: str, *arguments: Any, masked: bool = True) -> None:
         """Run one of the kernel's functions. ctypes releases the GIL meanwhile."""
-        self.description.n_threads = torch.get_num_threads()
-        if self.functions[name](self.description, *arguments):
+        description = interface.BatchArgs.from_buffer_copy(self.description)
+        description.mask = address(self.mask) if masked else None
+        description.n_threads = torch.get_num_threads()
+        if self.functions[name](description, *arguments):
             raise MemoryError("The native kernel ran out of memory. Use fewer or shorter items.")
+
+    def checked(
+        self, name: str, tensor: Tensor, dtype: torch.dtype, shape: tuple[int, ...]
+    ) -> Tensor:
+        """``tensor`` with its values as they stand in memory, if it is what the kernel expects."""
+        if tensor.shape != shape or tensor.dtype != dtype or tensor.device != self.device:
+            raise ValueError(
+                f"The kernel needs {name} as {dtype} {shape} on {self.device}, "
+                f"not {tensor.dtype} {tuple(tensor.shape)} on {tensor.device}."
+            )
+        return (
+            tensor.resolve_conj().resolve_neg() if tensor.is_conj() or tensor.is_neg() else tensor
+        )
 
     def check_selection(self, n_src: int, ref_mic: int = 0) -> None:
         """Refuse sources or a reference that the microphones cannot supply."""

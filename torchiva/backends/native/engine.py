@@ -1,86 +1,84 @@
-"""The kernel one step at a time, so that any prior can supply the weights in between."""
+"""The kernel as a differentiable engine, so that any prior can supply weights between its steps.
 
-from functools import cached_property
+For backward, a step saves its small arguments and the mixture. The whitened data die with the
+engine, and are made again once in each backward pass.
+
+No step returns a gradient for the mixture, as adding those up would take longer than the steps.
+They take the whitening's live factor as an input instead, so that its node runs after them all,
+and leave their shares in the :class:`_BackwardPass` for that node to finish.
+"""
+
+import weakref
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import Function, Variable
 
+from ...core.repair import repair_order
+from ...linalg import refuse_second_derivative
+from ...priors import Prior
+from ...priors.base import State
+from ...priors.grid import Grid
 from . import interface
-from .batch import Batch, checked, strided
+from .plan import banded_args, can_repair, is_banded, repair_args
+from .steps import Term, UpdateRule, WhitenedBatch
 
-_CACHE_LINE = 64
-_NO_TENSOR = interface.Strided()
-
-
-class NativeDeclined(RuntimeError):
-    """The native backend cannot serve this call."""
-
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"backend='native' cannot run: {reason}. Use backend='auto'.")
-
-
-NEEDS_GRADIENT = "it has no gradients, and this call needs them unless under torch.no_grad()"
+# Terms wait until they take this many times the mixture's memory.
+_MOST_WAITING = 3
 
 
 class NativeEngine:
-    """Whitens ``mixture`` ``(B, M, F, T)`` and implements :class:`Engine` on it.
+    """An :class:`Engine` on ``mixture`` ``(B, M, F, T)``, as :class:`WhitenedBatch` takes it."""
 
-    Frames at or past ``lengths`` ``(B,)`` are never read, and are zero in every result.
+    def __init__(
+        self, mixture: Tensor, lengths: Tensor | None = None, mask: Tensor | None = None
+    ) -> None:
+        self._batch = WhitenedBatch(mixture.detach(), lengths, mask)
+        self._graph = _Graph(self._batch)
+        self._factors: dict[str, Tensor] = {}
+        if _needs_gradient(mixture):
+            factors = _Whiten.apply(self._graph, mixture)
+            self._factors = dict(zip(interface.FACTORS, factors, strict=True))
+        self._live = self._factors.get("live")
 
-    Attributes:
-        scale: Each item's root mean square, ``(B,)``. Whitening acts on the mixture over this.
-    """
+    @property
+    def scale(self) -> Tensor:
+        """Each item's root mean square, ``(B,)``. Whitening acts on the mixture over this."""
+        return self._batch.scale
 
-    def __init__(self, mixture: Tensor, lengths: Tensor | None = None) -> None:
-        self._batch = batch = Batch(mixture, lengths)
-        n_bytes = batch.functions["state_bytes"](batch.description)
-        self._state = torch.empty(n_bytes + _CACHE_LINE, dtype=torch.uint8, device="cpu")
-        address = self._state.data_ptr()
-        batch.description.state = address + -address % _CACHE_LINE
-        self.scale = torch.empty(batch.n_items, dtype=torch.float32, device="cpu")
-        batch.call("prepare", self.scale.data_ptr())
-
-    @cached_property
+    @property
     def whitening(self) -> Tensor:
         """Q ``(B, F, M, M)``."""
         return self._factor("whitening")
 
-    @cached_property
+    @property
     def colouring(self) -> Tensor:
-        """Q⁻¹ ``(B, F, M, M)``."""
         return self._factor("colouring")
 
-    @cached_property
+    @property
     def components(self) -> Tensor:
-        """The microphones' principal directions in columns, weakest first, ``(B, F, M, M)``."""
         return self._factor("components")
 
     def estimates(self, demixing: Tensor) -> Tensor:
-        """W Z ``(B, N, F, T)``."""
-        return self._filter(demixing, self._batch, whitened=True)
+        return self._run(_Filter, "filter", self._batch.rows(demixing), True)
 
-    def apply(self, demixing: Tensor, other: Tensor | None = None) -> Tensor:
-        """Filter the raw mixture, or an ``other`` of its shape and lengths: ``(B, N, F, T)``."""
-        batch = self._batch
-        if other is not None:
-            shape = tuple(batch.mixture.shape)
-            batch = Batch(
-                checked("the other mixture", other, torch.complex64, shape), batch.lengths
-            )
-            batch.description.state = self._batch.description.state
-        return self._filter(demixing, batch, whitened=False)
+    def apply(self, demixing: Tensor) -> Tensor:
+        return self._run(_Filter, "filter", self._batch.rows(demixing), False)
 
     def power(self, demixing: Tensor, band: int | None) -> Tensor:
-        """The mean of ``|W Z|²`` over bands of 1, 16 or all bins, ``(B, N, bands, T)``."""
-        demixing, n_src = self._rows(demixing)
-        shape = *_, n_bands, n_frames = self._banded(n_src, band)
-        size = n_bands * n_frames
-        inner = (1, n_bands) if band == 1 else (n_frames, 1)
-        power = self.scale.new_empty_strided(shape, (n_src * size, size, *inner))
-        if self._batch.lengths is not None:
-            power.zero_()
-        self._batch.call("power", n_src, demixing.data_ptr(), interface.BANDS[band], strided(power))
-        return power
+        return self._run(_Power, "power", self._batch.rows(demixing), band)
+
+    def weigh(self, prior: Prior, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
+        if is_banded(prior) and not _needs_gradient(power):
+            return self._batch.banded(banded_args(prior, grid), power), state
+        return prior.weigh(power, grid, state)
+
+    def repair_order(self, demixing: Tensor, grid: Grid) -> Tensor:
+        if can_repair(grid):
+            return self._batch.repair_order(self._batch.rows(demixing), repair_args(grid))
+        return repair_order(self, demixing, grid)
 
     def update(
         self,
@@ -94,55 +92,171 @@ class NativeEngine:
         slope: Tensor | None = None,
         normalize: bool = False,
     ) -> Tensor:
-        """The next W from ``weights`` ``(B, N, bands, T)``, which may have any strides."""
-        if weights.requires_grad and torch.is_grad_enabled():
-            raise NativeDeclined(NEEDS_GRADIENT)
-        demixing, n_src = self._rows(demixing)
-        weights = checked("the weights", weights, torch.float32, self._banded(n_src, band))
-        if slope is not None:
-            slope = checked("the slope", slope, torch.float32, self._banded(n_src, None))
-        if settled is not None:
-            settled = checked("settled", settled, torch.bool, (self._batch.n_items,)).contiguous()
-        update = interface.Update(
-            strided(weights),
-            _NO_TENSOR if slope is None else strided(slope),
-            interface.BANDS[band],
-            interface.RULES[rule],
-            interface.RULES[then],
-            None if settled is None else settled.data_ptr(),
-            normalize,
-        )
-        result = torch.empty_like(demixing)
-        self._batch.call("update", n_src, demixing.data_ptr(), update, result.data_ptr())
-        return result
+        how = UpdateRule(band, rule, then, settled, normalize)
+        return self._run(_Update, "update", self._batch.rows(demixing), weights, slope, how)
 
     def invert(self, demixing: Tensor, ref_mic: int) -> tuple[Tensor, Tensor, Tensor]:
-        """W Q, its inverse ``(B, F, M, N)``, and W Q back-projected on to ``ref_mic``."""
-        demixing, n_src = self._rows(demixing)
-        self._batch.check_selection(n_src, ref_mic)
-        results = self._batch.new_filters(n_src)
-        filters = interface.Filters(*(result.data_ptr() for result in results))
-        self._batch.call("invert", n_src, demixing.data_ptr(), ref_mic, filters)
-        return results
+        rows = self._batch.rows(demixing)
+        if not _needs_gradient(self._live, rows):
+            return self._batch.invert(rows, ref_mic)
+        return _Invert.apply(self._graph, self.whitening, self.colouring, rows, ref_mic)
+
+    def _run(self, function: type[Function], name: str, *arguments: Any) -> Tensor:
+        if _needs_gradient(self._live, *arguments):
+            return function.apply(self._graph, self._live, *arguments)
+        return getattr(self._batch, name)(*arguments)
 
     def _factor(self, name: str) -> Tensor:
-        result = self._batch.new_matrices(self._batch.n_mics, self._batch.n_mics)
-        self._batch.call("factor", interface.FACTORS[name], result.data_ptr())
-        return result
+        if name not in self._factors:
+            self._factors[name] = self._batch.factor(name)
+        return self._factors[name]
 
-    def _filter(self, demixing: Tensor, batch: Batch, whitened: bool) -> Tensor:
-        demixing, n_src = self._rows(demixing)
-        sources = batch.new_sources(n_src)
-        batch.call("filter", n_src, demixing.data_ptr(), whitened, strided(sources))
-        return sources
 
-    def _rows(self, demixing: Tensor) -> tuple[Tensor, int]:
-        """W as the kernel reads it, and its number of rows."""
-        batch, n_src = self._batch, demixing.shape[-2]
-        batch.check_selection(n_src)
-        shape = (batch.n_items, batch.n_bins, n_src, batch.n_mics)
-        return checked("W", demixing, torch.complex64, shape).contiguous(), n_src
+def _needs_gradient(*values: object) -> bool:
+    return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in values)
 
-    def _banded(self, n_src: int, band: int | None) -> tuple[int, int, int, int]:
-        batch = self._batch
-        return batch.n_items, n_src, -(-batch.n_bins // (band or batch.n_bins)), batch.n_frames
+
+class _BackwardPass:
+    """One backward pass's whitened data, and the mixture's gradient so far."""
+
+    def __init__(self, batch: WhitenedBatch) -> None:
+        self.batch = batch
+        self._terms: list[Term] = []
+        self._total: Tensor | None = None
+
+    def target(self) -> tuple[Tensor, bool]:
+        """The gradient, and whether it holds something that must be added to."""
+        started = self._total is not None
+        if self._total is None:
+            self._total = self.batch.new_sources(self.batch.n_mics)
+        return self._total, started
+
+    def add(self, terms: Sequence[Term]) -> None:
+        self._terms += terms
+        waiting = sum(term.weights.nbytes + term.forms.nbytes for term in self._terms)
+        if waiting > _MOST_WAITING * self.batch.mixture.nbytes:
+            self.flush()
+
+    def flush(self, grad_factors: Sequence[Tensor | None] = ()) -> Tensor:
+        terms, self._terms = self._terms, []
+        total, accumulate = self.target()
+        self.batch.mixture_backward(terms, grad_factors, total, accumulate)
+        return total
+
+
+class _Graph:
+    """What one engine's autograd nodes share. It keeps no large tensor alive."""
+
+    def __init__(self, batch: WhitenedBatch) -> None:
+        self._batch: Any = weakref.ref(batch)
+        self._kind, self._lengths, self._mask = type(batch), batch.lengths, batch.mask
+        self._passes: dict[int, _BackwardPass] = {}
+
+    def save(self, ctx: Any, *tensors: Tensor | None) -> WhitenedBatch:
+        """In a node's forward: save W and other ``tensors``, and give the whitened data."""
+        batch, ctx.graph = self._batch(), self
+        ctx.save_for_backward(batch.mixture, *tensors)
+        return batch
+
+    def restore(self, ctx: Any) -> tuple[Any, ...]:
+        """In a node's backward: the pass that is under way, and then what was saved."""
+        refuse_second_derivative()
+        mixture, *tensors = ctx.saved_tensors
+        tensors[:1] = [rows.contiguous() for rows in tensors[:1]]  # Hooks may change the strides.
+        # A graph can be run backward many times, in part, or by several threads at once.
+        key = torch._C._current_graph_task_id()
+        if key not in self._passes:
+            batch = self._batch() or self._kind(mixture, self._lengths, self._mask)
+            self._passes[key] = _BackwardPass(batch)
+            Variable._execution_engine.queue_callback(lambda: self.end(key))
+        return self._passes[key], *tensors
+
+    def end(self, key: int) -> None:
+        self._passes.pop(key, None)
+
+
+class _Whiten(Function):
+    @staticmethod
+    def forward(ctx: Any, graph: _Graph, mixture: Tensor) -> tuple[Tensor, ...]:
+        ctx.set_materialize_grads(False)
+        return tuple(map(graph.save(ctx).factor, interface.FACTORS))
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[None, Tensor]:
+        (current,) = ctx.graph.restore(ctx)
+        # Now, so that the whitened data go, and autograd may keep the gradient without a copy.
+        ctx.graph.end(torch._C._current_graph_task_id())
+        return None, current.flush(grads)
+
+
+class _Power(Function):
+    @staticmethod
+    def forward(
+        ctx: Any, graph: _Graph, live: Tensor | None, rows: Tensor, band: int | None
+    ) -> Tensor:
+        ctx.band = band
+        return graph.save(ctx, rows).power(rows, band)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        current, rows = ctx.graph.restore(ctx)
+        terms, grad_rows = current.batch.power_backward(
+            rows, ctx.band, grad, ctx.needs_input_grad[1:3]
+        )
+        current.add(terms)
+        return None, None, grad_rows, None
+
+
+class _Update(Function):
+    @staticmethod
+    def forward(
+        ctx: Any,
+        graph: _Graph,
+        live: Tensor | None,
+        rows: Tensor,
+        weights: Tensor,
+        slope: Tensor | None,
+        how: UpdateRule,
+    ) -> Tensor:
+        ctx.how = how
+        return graph.save(ctx, rows, weights, slope).update(rows, weights, slope, how)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        current, *inputs = ctx.graph.restore(ctx)
+        wanted = ctx.needs_input_grad
+        terms, *grads = current.batch.update_backward(*inputs, ctx.how, grad, wanted[3:5])
+        current.add(terms if wanted[1] else [])
+        return None, None, *grads, None
+
+
+class _Invert(Function):
+    @staticmethod
+    def forward(
+        ctx: Any, graph: _Graph, whitening: Tensor, colouring: Tensor, rows: Tensor, ref_mic: int
+    ) -> tuple[Tensor, ...]:
+        ctx.set_materialize_grads(False)
+        ctx.ref_mic = ref_mic
+        return graph.save(ctx, rows).invert(rows, ref_mic)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        current, rows = ctx.graph.restore(ctx)
+        return None, *current.batch.invert_backward(rows, ctx.ref_mic, grads), None
+
+
+class _Filter(Function):
+    @staticmethod
+    def forward(
+        ctx: Any, graph: _Graph, live: Tensor | None, rows: Tensor, whitened: bool
+    ) -> Tensor:
+        ctx.whitened = whitened
+        return graph.save(ctx, rows).filter(rows, whitened)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        current, rows = ctx.graph.restore(ctx)
+        wanted = ctx.needs_input_grad[1]
+        target = current.target() if wanted else (None, False)
+        grad_live, grad_rows = current.batch.filter_backward(rows, ctx.whitened, grad, *target)
+        return None, grad_live if wanted else None, grad_rows, None

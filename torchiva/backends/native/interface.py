@@ -3,11 +3,11 @@
 from ctypes import POINTER, Structure, c_double, c_int64, c_void_p
 from typing import Any
 
-VERSION = 1
+VERSION = 2
 MOST_MICS = 16
 RULES = {None: 0, "evd": 1, "pairwise": 2, "fixed_point": 3, "ip": 4, "ip2": 5}
 STARTS = {"whitened": 0, "microphones": 1, "principal": 2}
-FACTORS = {"whitening": 0, "colouring": 1, "components": 2}
+FACTORS = {"whitening": 0, "colouring": 1, "components": 2, "live": 3}
 BANDS = {None: 0, 1: 1, 16: 16}
 
 
@@ -22,16 +22,16 @@ class Strided(Structure):
     )
 
 
-class Batch(Structure):
+class BatchArgs(Structure):
     _fields_ = (
         ("mixture", Strided),
         *_each(c_int64, "n_items n_mics n_bins n_frames conjugated"),
-        *_each(c_void_p, "lengths state"),
+        *_each(c_void_p, "lengths mask state"),
         ("n_threads", c_int64),
     )
 
 
-class Update(Structure):
+class UpdateArgs(Structure):
     _fields_ = (
         *_each(Strided, "weights slope"),
         *_each(c_int64, "band rule then"),
@@ -40,30 +40,96 @@ class Update(Structure):
     )
 
 
-class Stage(Structure):
+class BandedArgs(Structure):
+    _fields_ = (
+        *_each(c_void_p, "nearness overall"),
+        ("n_heard", c_int64),
+        *_each(c_double, "broadband likeness steady floor softening"),
+    )
+
+
+class RepairArgs(Structure):
+    _fields_ = (
+        *_each(c_void_p, "region pooling nearness"),
+        *_each(c_int64, "band n_regions"),
+        ("margin", c_double),
+    )
+
+
+class StageArgs(Structure):
     _fields_ = (
         *_each(c_int64, "rule n_iter"),
         *_each(c_double, "gain exponent"),
         ("normalize", c_int64),
+        ("banded", POINTER(BandedArgs)),
+        ("repair", POINTER(RepairArgs)),
     )
 
 
-class Plan(Structure):
-    _fields_ = (("stages", POINTER(Stage)), *_each(c_int64, "n_stages n_src ref_mic start"))
+class PlanArgs(Structure):
+    _fields_ = (
+        ("stages", POINTER(StageArgs)),
+        *_each(c_int64, "n_stages n_src ref_mic start sort"),
+    )
 
 
 class Filters(Structure):
     _fields_ = tuple(_each(c_void_p, "separating mixing demixing"))
 
 
+class Factors(Structure):
+    _fields_ = tuple(_each(c_void_p, " ".join(FACTORS)))
+
+
+class Forms(Structure):
+    _fields_ = (("data", c_void_p), ("item_stride", c_int64))
+
+
+class History(Structure):
+    _fields_ = tuple(_each(c_void_p, "demixing powers orders"))
+
+
+class UpdateGradients(Structure):
+    _fields_ = (
+        ("demixing", c_void_p),
+        *_each(Strided, "weights slope"),
+        *_each(Forms, "forms slope_forms"),
+    )
+
+
+class TermArgs(Structure):
+    _fields_ = (("weights", Strided), *_each(c_int64, "band n_src"), ("forms", Forms))
+
+
+class MixtureGradient(Structure):
+    _fields_ = (
+        ("terms", POINTER(TermArgs)),
+        ("n_terms", c_int64),
+        ("factors", Factors),
+        ("radial", c_void_p),
+        ("result", Strided),
+        ("accumulate", c_int64),
+    )
+
+
+_STRIDED, _UPDATE, _FILTERS = POINTER(Strided), POINTER(UpdateArgs), POINTER(Filters)
+_W = [c_int64, c_void_p]  # The number of rows, and the matrices.
 SIGNATURES: dict[str, list[Any]] = {
     "state_bytes": [],
     "prepare": [c_void_p],
     "factor": [c_int64, c_void_p],
-    "power": [c_int64, c_void_p, c_int64, POINTER(Strided)],
-    "update": [c_int64, c_void_p, POINTER(Update), c_void_p],
-    "invert": [c_int64, c_void_p, c_int64, POINTER(Filters)],
-    "filter": [c_int64, c_void_p, c_int64, POINTER(Strided)],
-    "solve": [POINTER(Plan), POINTER(Strided), POINTER(Filters), c_void_p],
+    "power": [*_W, c_int64, _STRIDED],
+    "banded": [c_int64, POINTER(BandedArgs), c_void_p, c_void_p],
+    "repair": [*_W, POINTER(RepairArgs), c_void_p],
+    "update": [*_W, _UPDATE, c_void_p],
+    "invert": [*_W, c_int64, _FILTERS],
+    "filter": [*_W, c_int64, _STRIDED],
+    "solve": [POINTER(PlanArgs), _STRIDED, _FILTERS, POINTER(History)],
+    "solve_backward": [POINTER(PlanArgs), POINTER(History), c_int64, _STRIDED, _STRIDED],
+    "power_backward": [*_W, c_int64, _STRIDED, c_void_p, POINTER(Forms)],
+    "update_backward": [*_W, _UPDATE, c_void_p, POINTER(UpdateGradients)],
+    "invert_backward": [*_W, c_int64, _FILTERS, c_void_p, POINTER(Factors)],
+    "filter_backward": [*_W, c_int64, _STRIDED, c_void_p, c_void_p, _STRIDED, c_int64],
+    "mixture_backward": [POINTER(MixtureGradient)],
 }
-"""Each function's arguments after the first, which is a pointer to a :class:`Batch`."""
+"""Each function's arguments after the first, which is a pointer to a :class:`BatchArgs`."""

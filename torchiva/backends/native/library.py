@@ -52,7 +52,7 @@ def kernel() -> Kernel:
 
     functions = {name: library[f"torchiva_{name}_{chosen}"] for name in interface.SIGNATURES}
     for name, function in functions.items():
-        function.argtypes = [ctypes.POINTER(interface.Batch), *interface.SIGNATURES[name]]
+        function.argtypes = [ctypes.POINTER(interface.BatchArgs), *interface.SIGNATURES[name]]
         function.restype = ctypes.c_int64
     title = _TITLES.get(chosen) or f"baseline ({_BASELINES.get(platform.machine(), 'generic')})"
     return Kernel(functions, title, usable)

@@ -1,55 +1,80 @@
-"""A whole separation in one call to the kernel, with no Python between the iterations."""
+"""A whole separation in one call to the kernel, and its backward pass in another."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import torch
 from torch import Tensor
+from torch.autograd import Function
 
+from ...core.engine import BAND
+from ...core.loop import Plan, Result
+from ...linalg import refuse_second_derivative
+from ...priors.grid import Grid
 from . import interface
-from .batch import Batch, strided
+from .batch import KernelBatch, address, strided
+from .plan import is_banded, plan_args
 
 
-class Result(NamedTuple):
-    """What :func:`solve` returns. All but ``sources`` are tensors if kept, and otherwise None."""
+def solve(mixture: Tensor, grid: Grid, mask: Tensor | None, plan: Plan, keep: bool) -> Result:
+    """Separate ``mixture`` ``(B, M, F, T)`` as ``loop.run`` would, for a plan that ``runs_whole``.
 
-    sources: Tensor
-    demixing: Any = None
-    separating: Any = None
-    mixing: Any = None
-    history: Any = None
-    """W after every iteration, ``(iterations, B, F, N, M)``."""
-
-
-def solve(
-    mixture: Tensor,
-    lengths: Tensor | None,
-    stages: Sequence[tuple[str, int, float, float, bool]],
-    *,
-    n_src: int,
-    ref_mic: int,
-    start: str,
-    keep: bool,
-) -> Result:
-    """Separate ``mixture`` ``(B, M, F, T)`` into sources ``(B, N, F, T)``.
-
-    A stage is ``(rule, n_iter, gain, exponent, normalize)``. Its weights are
-    ``gain * power ** exponent``, for each source's floored mean power in each frame.
+    Unless asked to ``keep`` the rest, it gives only the sources, and those are differentiable.
     """
-    batch = Batch(mixture, lengths)
-    batch.check_selection(n_src, ref_mic)
-    counts = [stage[1] for stage in stages]
-    if min(counts, default=0) < 0:
-        raise ValueError(f"n_iter cannot be negative, and the stages have {counts}.")
-    each = [interface.Stage(interface.RULES[rule], *settings) for rule, *settings in stages]
-    steps = (interface.Stage * len(stages))(*each)
-    plan = interface.Plan(steps, len(stages), n_src, ref_mic, interface.STARTS[start])
-    sources = batch.new_sources(n_src)
-    if not keep:
-        batch.call("solve", plan, strided(sources), interface.Filters(), None)
-        return Result(sources)
+    batch = KernelBatch(mixture.detach(), grid.lengths, mask)
+    batch.check_selection(plan.n_src, plan.ref_mic)
+    args, counts = plan_args(plan, grid), [stage.n_iter for stage in plan.stages]
+    if keep:
+        separating, mixing, demixing = filters = batch.new_filters(plan.n_src)
+        path = demixing.new_empty((sum(counts), *demixing.shape))
+        sources = _run(batch, args, filters, (path,))
+        history = [part.unbind() for part in path.split(counts)]
+        return Result(sources, demixing, separating, mixing, list(history), list(counts))
+    trains = mixture.requires_grad and torch.is_grad_enabled()
+    nothing: Any = None
+    sources = _Solve.apply(mixture, batch, plan, args) if trains else _run(batch, args)
+    return Result(sources, nothing, nothing, nothing, [], list(counts))
 
-    separating, mixing, demixing = batch.new_filters(n_src)
-    filters = interface.Filters(separating.data_ptr(), mixing.data_ptr(), demixing.data_ptr())
-    history = demixing.new_empty((sum(counts), *demixing.shape))
-    batch.call("solve", plan, strided(sources), filters, history.data_ptr())
-    return Result(sources, demixing, separating, mixing, history)
+
+def _run(
+    batch: KernelBatch,
+    args: interface.PlanArgs,
+    filters: Sequence[Tensor] = (),
+    history: Sequence[Tensor] = (),
+) -> Tensor:
+    sources = batch.new_sources(args.n_src)
+    kept = interface.Filters(*map(address, filters)), interface.History(*map(address, history))
+    batch.call("solve", args, strided(sources), *kept)
+    return sources
+
+
+class _Solve(Function):
+    """Saves the mixture, each iteration's W and powers, and the orders of repair and sorting."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, mixture: Tensor, batch: KernelBatch, plan: Plan, args: interface.PlanArgs
+    ) -> Tensor:
+        n_iter, n_items, n_bins = sum(s.n_iter for s in plan.stages), batch.n_items, batch.n_bins
+        n_bands = -(-n_bins // BAND) if any(is_banded(s.prior) for s in plan.stages) else 1
+        n_orders = len(plan.stages) + 1 if plan.sort or any(s.repair for s in plan.stages) else 0
+        history = (
+            mixture.new_empty((n_iter, n_items, n_bins, plan.n_src, batch.n_mics)),
+            mixture.new_empty(
+                (n_iter, n_items, plan.n_src, n_bands, batch.n_frames), dtype=torch.float32
+            ),
+            mixture.new_empty((n_orders, n_items, n_bins, plan.n_src), dtype=torch.int64),
+        )
+        ctx.save_for_backward(mixture, batch.lengths, batch.mask, *history)
+        ctx.args, ctx.n_last = args, min(n_iter, plan.grad_iters or n_iter)
+        return _run(batch, args, history=history)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        mixture, lengths, mask, *saved = ctx.saved_tensors
+        batch, history = KernelBatch(mixture, lengths, mask), [part.contiguous() for part in saved]
+        grad, result = grad.resolve_conj().resolve_neg(), batch.new_sources(batch.n_mics)
+        kept = interface.History(*map(address, history))
+        batch.call("solve_backward", ctx.args, kept, ctx.n_last, strided(grad), strided(result))
+        return result, None, None, None

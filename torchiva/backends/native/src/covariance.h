@@ -50,13 +50,10 @@ NOINLINE void add_pair(const PairOfMics& pair, const ChunkWeights<Weight>& weigh
   }
 }
 
-// The same for sources k to n, in groups whose sums fit the registers.
-template <class Entries, int N = kRegisters / 4, class Weight>
-INLINE void add_pair(const PairOfMics& pair, const ChunkWeights<Weight>& weights, int k, int n) {
-  for (; k + N <= n; k += N) add_pair<N, Entries>(pair, weights, k);
-  if constexpr (N > 1) {
-    if (k < n) add_pair<Entries, N - 1>(pair, weights, k, n);
-  }
+template <class Entries, class Weight>
+INLINE void add_pair(const PairOfMics& pair, const ChunkWeights<Weight>& weights, int n) {
+  in_groups<kRegisters / 4>(0, n,
+                            [&](auto size, int k) { add_pair<size, Entries>(pair, weights, k); });
 }
 
 // Sums are kept in the lower triangle, with diagonal entries i and i + 1 paired up at [i][i].
@@ -74,10 +71,10 @@ NOINLINE void add_chunk(Mics m, int n, Frames<Mics> z, int64_t first, int count,
     return PairOfMics{from_a, from_b, z.kStep, upcoming, count, &sum, kStride};
   };
   for (int i = 1; i < m; ++i) {
-    for (int j = 0; j < i; ++j) add_pair<OffDiagonal>(pair(i, j, sums[0][i][j]), weights, 0, n);
+    for (int j = 0; j < i; ++j) add_pair<OffDiagonal>(pair(i, j, sums[0][i][j]), weights, n);
   }
   for (int i = 0; i < m; i += 2) {
-    add_pair<TwoDiagonals>(pair(i, lesser(i + 1, m - 1), sums[0][i][i]), weights, 0, n);
+    add_pair<TwoDiagonals>(pair(i, lesser(i + 1, m - 1), sums[0][i][i]), weights, n);
   }
 }
 
@@ -115,15 +112,16 @@ NOINLINE void add_outer_products(Frames<Mics> outer, int64_t first, int count,
 }
 
 template <class Mics, class Weight>
-INLINE void add_whitened_chunk(Mics m, int n, Frames<Mics> z, int64_t first, int count,
-                               ChunkWeights<Weight> weights, Matrix<Mics>* sums) {
+INLINE void add_whitened_chunk(const Item<Mics>& item, int64_t tile, int n, int64_t first,
+                               int count, ChunkWeights<Weight> weights, Matrix<Mics>* sums) {
+  const Frames<Mics> z = item.frames(tile);
   if constexpr (kHoldsOuterProducts<Mics>) {
     if (n == Mics::kMost) return add_outer_products<Mics::kMost>(z, first, count, weights, sums);
     for (int k = 0; k < n; ++k, weights.data += weights.source_stride) {
       add_outer_products<1>(z, first, count, weights, sums + k);
     }
   } else {
-    add_chunk(m, n, z, first, count, weights, sums);
+    add_chunk(item.m, n, z, first, count, weights, sums);
   }
 }
 

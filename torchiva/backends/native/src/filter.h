@@ -5,18 +5,6 @@
 
 namespace {
 
-// row × frame, without conjugation.
-template <class Mics>
-INLINE Complex filtered(Mics m, const Complex* row, const Complex* frame) {
-  // Four short chains of additions keep the multipliers busier than two long ones.
-  Complex by_re = row[0] * frame[0].re, by_im = row[0] * frame[0].im;
-  UNROLL for (int j = 1; j < m.count; ++j) {
-    by_re = by_re + row[j] * frame[j].re;
-    by_im = by_im + row[j] * frame[j].im;
-  }
-  return {by_re.re - by_im.im, by_re.im + by_im.re};
-}
-
 // Filters the frames that at(mic, t) refers to. The first n microphones take the result.
 template <class Mics, class Frame>
 NOINLINE void filter_in_place(Mics m, int n, const Matrix<Mics>& matrix, int64_t count, Frame at) {
@@ -27,57 +15,107 @@ NOINLINE void filter_in_place(Mics m, int n, const Matrix<Mics>& matrix, int64_t
   }
 }
 
-// For tensors that are contiguous along the bins: one frame at a time, through the whole block.
+// For tensors that are contiguous along the bins: some frames at a time, through all the bins.
 template <class Mics>
-NOINLINE void filter_along_bins(const Item<Mics>& item, int64_t block, int n,
+NOINLINE void filter_along_bins(const Item<Mics>& item, Range frames, int n,
                                 const Matrix<Mics>* filters, const Strided& sources) {
+  constexpr int kTogether = Mics::kMost <= 4 ? 1 : 2;  // Frames that share the loads of a filter.
   const Mics m = item.m;
-  const Window from = item.block_window(item.batch.mixture, block);
-  const Window to = item.block_window(sources, block);
-  for (int64_t t = 0, n_frames = item.n_frames; t < n_frames; ++t) {
+  const Window from = window_of(item.batch.mixture, 2, item.index, 0, item.batch.n_bins);
+  const Window to = window_of(sources, 2, item.index, 0, item.batch.n_bins);
+  const int64_t n_valid = lesser(frames.end, item.n_frames);
+  for (int64_t first = frames.begin; first < n_valid; first += kTogether) {
+    const int64_t end = lesser(first + kTogether, n_valid);
     for (int bin = 0; bin < from.n_bins; bin += kLanes) {
-      Complex frame[Mics::kMost];
-      UNROLL for (int j = 0; j < m.count; ++j) frame[j] = from.read_along_bins(j, t, bin);
-      for (int k = 0; k < n; ++k) {
-        to.write_along_bins(k, t, bin, filtered(m, filters[bin / kLanes][k], frame));
+      for (int64_t t = first; t < end; ++t) {
+        Complex frame[Mics::kMost];
+        UNROLL for (int j = 0; j < m.count; ++j) frame[j] = from.read_along_bins(j, t, bin);
+        for (int k = 0; k < n; ++k)
+          to.write_along_bins(k, t, bin, filtered(m, filters[bin / kLanes][k], frame));
       }
     }
   }
-  for (int64_t t = item.n_frames; t < item.batch.n_frames; ++t) {
+  for (int64_t t = frames.begin; t < frames.end; ++t) {
+    if (t < item.n_frames && !item.is_masked(t)) continue;
     for (int k = 0; k < n; ++k) memset(to.at(k, t), 0, 2 * sizeof(float) * to.n_bins);
   }
 }
 
-// For any other layout: one chunk at a time, through a buffer.
+// A few frames of one tile, for any layout. Those in the padding are never read, and stay zero.
 template <class Mics>
-NOINLINE void filter_in_chunks(const Item<Mics>& item, int64_t tile, int n,
-                               const Matrix<Mics>& filter, const Strided& sources) {
-  Complex x[Mics::kMost][kCopyChunk];
-  const auto at = [&](int mic, int64_t t) -> Complex& { return x[mic][t]; };
-  for (int64_t first = 0; first < item.batch.n_frames; first += kCopyChunk) {
-    const int count = lesser(kCopyChunk, item.batch.n_frames - first);
-    const int valid = greater(0, lesser(count, item.n_frames - first));
-    for (int j = 0; j < item.m; ++j) item.read_mixture(tile, j, first, valid, x[j]);
-    filter_in_place(item.m, n, filter, valid, at);
+struct Chunk {
+  const Item<Mics>& item;
+  int64_t tile, first;
+  int count;  // Of valid frames.
+  Complex rows[Mics::kMost][kCopyChunk];
+
+  Chunk(const Item<Mics>& item, int64_t tile, int64_t first)
+      : item(item),
+        tile(tile),
+        first(first),
+        count(greater(0, lesser(kCopyChunk, item.n_frames - first))) {}
+
+  void read_mixture() {
+    for (int j = 0; j < item.m; ++j) item.read_mixture(tile, j, first, count, rows[j]);
+  }
+
+  // Channels from n on are zero.
+  NOINLINE void read(const Strided& tensor, int n) {
     for (int k = 0; k < n; ++k) {
-      for (int t = valid; t < count; ++t) x[k][t] = Complex{};
-      write_frames(x[k], item.tile_window(sources, tile), k, first, count);
+      read_frames(item.tile_window(tensor, tile), k, first, count, rows[k]);
+      item.clear_masked(first, count, rows[k]);
     }
+    for (int k = n; k < item.m; ++k) memset((void*)rows[k], 0, sizeof rows[k]);
+  }
+
+  void filter(int n, const Matrix<Mics>& matrix) {
+    filter_in_place(item.m, n, matrix, count,
+                    [&](int j, int64_t t) -> Complex& { return rows[j][t]; });
+  }
+
+  // Writes n channels, or adds them to what is there.
+  NOINLINE void write(const Strided& tensor, int n, bool accumulate) {
+    const Window window = item.tile_window(tensor, tile);
+    const int all = accumulate ? count : lesser(kCopyChunk, item.batch.n_frames - first);
+    for (int k = 0; k < n; ++k) {
+      Complex before[kCopyChunk];
+      if (accumulate) read_frames(window, k, first, count, before);
+      for (int t = 0; accumulate && t < count; ++t) rows[k][t] = rows[k][t] + before[t];
+      for (int t = count; t < all; ++t) rows[k][t] = Complex{};
+      write_frames(rows[k], window, k, first, all);
+    }
+  }
+};
+
+// Calls body(chunk, tile within the block) all over a block, in the order of the mixture's memory.
+template <class Mics>
+NOINLINE void for_each_chunk(const Item<Mics>& item, int64_t block,
+                             Callback<Chunk<Mics>&, int> body) {
+  const Range tiles = item.tiles_of(block);
+  const int64_t n_tiles = tiles.end - tiles.begin,
+                n_chunks = divide_up(item.batch.n_frames, kCopyChunk);
+  const bool along_bins = item.batch.mixture.bin_stride == 1;
+  for (int64_t i = 0; i < n_tiles * n_chunks; ++i) {
+    const int64_t tile = along_bins ? i % n_tiles : i / n_chunks;
+    Chunk<Mics> chunk(item, tiles.begin + tile,
+                      (along_bins ? i / n_tiles : i % n_chunks) * kCopyChunk);
+    body(chunk, tile);
   }
 }
 
-// Writes filters × mixture for a block, and zeros in the padding. `filters` has one matrix for
-// each of the block's tiles.
+// Writes one of n_blocks shares of filters × mixture, with zeros in the padding. A share follows
+// the order of the memory, so `filters` must hold the matrices of all tiles.
 template <class Mics>
 void filter_mixture(const Item<Mics>& item, int64_t block, int n, const Matrix<Mics>* filters,
                     const Strided& sources) {
   if (item.runs_along_bins() && sources.bin_stride == 1) {
-    return filter_along_bins(item, block, n, filters, sources);
+    return filter_along_bins(item, item.share_of_frames(block), n, filters, sources);
   }
-  const Range tiles = item.tiles_of(block);
-  for (int64_t tile = tiles.begin; tile < tiles.end; ++tile) {
-    filter_in_chunks(item, tile, n, filters[tile - tiles.begin], sources);
-  }
+  for_each_chunk<Mics>(item, block, [&](Chunk<Mics>& chunk, int) {
+    chunk.read_mixture();
+    chunk.filter(n, filters[chunk.tile]);
+    chunk.write(sources, n, false);
+  });
 }
 
 }  // namespace

@@ -6,6 +6,7 @@
 // passes through a buffer small enough for the first-level cache.
 #pragma once
 
+#include "factors.h"
 #include "system.h"
 #include "transfer.h"
 
@@ -24,11 +25,7 @@ constexpr bool kHoldsOuterProducts = Mics::kMost <= 3;
 
 // The sources' powers share one pass over outer products if M² numbers for each fit the registers.
 template <class Mics, int M = Mics::kMost>
-constexpr int kSourcesAtOnce = M * M * M + M < kRegisters ? M : 1;
-
-// Where the entries of z zᴴ lie in a frame: the lower triangle's two parts, then the diagonal.
-constexpr int off_diagonal_entry(int i, int j) { return i * (i - 1) + 2 * j; }
-constexpr int diagonal_entry(int m, int i) { return m * (m - 1) + i; }
+constexpr int kSourcesAtOnce = M* M* M + M < kRegisters ? M : 1;
 
 // A tile's data. Where frames must have room for outer products they lie one after another.
 // Otherwise microphones do, so that a pair of them can be read without the rest.
@@ -52,17 +49,6 @@ struct Frames {
   }
 };
 
-// What whitening leaves behind for a tile, for the mixture at unit mean power.
-template <class Mics>
-struct Whitening {
-  Matrix<Mics> matrix;      // Q.
-  Matrix<Mics> inverse;     // Q⁻¹.
-  Matrix<Mics> live;        // (I - D) Q, which makes the whitened data.
-  Matrix<Mics> dead;        // The projector D on the directions that hold no sound.
-  Matrix<Mics> components;  // Uᴴ, weakest first. Until whitening is done, the covariance.
-  bool has_dead;
-};
-
 struct BlockLevel {
   double unit;    // The block is stored as the mixture divided by this.
   double energy;  // Of the mixture, summed over microphones and bins, for a mean frame.
@@ -80,6 +66,40 @@ struct Arena {
   }
 };
 
+// A reference to a lambda. Behind it the lambda is compiled once, not at every place of use.
+template <class... Arguments>
+class Callback {
+ public:
+  template <class Body>
+  Callback(const Body& body)
+      : body_(&body), call_([](const void* address, Arguments... arguments) {
+          (*static_cast<const Body*>(address))(arguments...);
+        }) {}
+
+  void operator()(Arguments... arguments) const { call_(body_, arguments...); }
+
+  void run_on(Team& team, int64_t count) const { team.run(count, call_, body_); }
+
+ private:
+  const void* body_;
+  void (*call_)(const void*, Arguments...);
+};
+
+template <int Value>
+struct Constant {
+  constexpr operator int() const { return Value; }
+};
+
+// Calls body(size, first) on groups of at most N of the sources from k to n. The sizes are known
+// to the compiler, so that a group's sums can stay in registers.
+template <int N, class Body>
+INLINE void in_groups(int k, int n, const Body& body) {
+  for (; k + N <= n; k += N) body(Constant<N>{}, k);
+  if constexpr (N > 1) {
+    if (k < n) in_groups<N - 1>(k, n, body);
+  }
+}
+
 struct Range {
   int64_t begin, end;
 };
@@ -89,7 +109,8 @@ struct Item {
   Mics m;
   const Batch& batch;
   int64_t index, n_frames, n_tiles, n_blocks;  // Only valid frames count.
-  float* scale;                                // The mixture's root mean square.
+  const uint8_t* mask;
+  float* scale;  // The mixture's root mean square.
   BlockLevel* levels;
   Whitening<Mics>* whitenings;
   // The first tiles may live in borrowed memory.
@@ -98,8 +119,8 @@ struct Item {
 
   NOINLINE Item(Mics m, const Batch& batch, int64_t index, Arena& arena, int64_t n_borrowed = 0)
       : m(m), batch(batch), index(index), n_borrowed(n_borrowed) {
-    n_frames = batch.n_frames;
-    if (batch.lengths) n_frames = greater(0, lesser(batch.lengths[index], n_frames));
+    n_frames = valid_frames(batch, index);
+    mask = batch.mask ? batch.mask + index * batch.n_frames : nullptr;
     n_tiles = divide_up(batch.n_bins, kLanes);
     n_blocks = divide_up(batch.n_bins, kBlockBins);
     scale = arena.take<float>(1);
@@ -113,16 +134,39 @@ struct Item {
   }
 
   float per_frame() const { return 1.0f / greater(n_frames, 1); }
+  // For the filters of the raw mixture, which serve the masked frames too.
+  Item unmasked() const {
+    Item copy = *this;
+    copy.mask = nullptr;
+    return copy;
+  }
+
+  bool is_masked(int64_t t) const { return mask && !mask[t]; }
   int bins_in(int64_t tile) const { return lesser(kLanes, batch.n_bins - tile * kLanes); }
 
   Range tiles_of(int64_t block) const {
     return {block * kBlockTiles, lesser((block + 1) * kBlockTiles, n_tiles)};
   }
 
+  // For work that is shared out by frames, in as many parts as there are blocks.
+  Range share_of_frames(int64_t part) const {
+    return {part * batch.n_frames / n_blocks, (part + 1) * batch.n_frames / n_blocks};
+  }
+
   Frames<Mics> frames(int64_t tile) const {
     const int64_t size = tile_vectors(m, n_frames);
     return {tile < n_borrowed ? borrowed + tile * size : owned + (tile - n_borrowed) * size,
             n_frames};
+  }
+
+  // How many tiles stay in the second-level cache together. They make up whole bands.
+  int tiles_at_once() const {
+    constexpr int64_t kBytes = 512 << 10;
+    int count = kBlockTiles;
+    while (count > kBandBins / kLanes &&
+           count * tile_vectors(m, n_frames) * int64_t(sizeof(Lanes)) > kBytes)
+      count /= 2;
+    return count;
   }
 
   Window tile_window(const Strided& tensor, int64_t tile) const {
@@ -144,6 +188,18 @@ struct Item {
   NOINLINE void read_mixture(int64_t tile, int mic, int64_t first, int count, Complex* to) const {
     read_frames(tile_window(batch.mixture, tile), mic, first, count, to);
     for (int t = 0; batch.conjugated && t < count; ++t) to[t] = conj(to[t]);
+    clear_masked(first, count, to);
+  }
+
+  INLINE void clear_masked(int64_t first, int count, Complex* frames) const {
+    for (int t = 0; mask && t < count; ++t) {
+      if (!mask[first + t]) frames[t] = Complex{};
+    }
+  }
+
+  // A tile's forms for n sources.
+  Lanes* forms(const Forms& all, int64_t tile, int n) const {
+    return (Lanes*)(all.data + index * all.item_stride) + tile * n * form_size(m);
   }
 };
 

@@ -1,4 +1,4 @@
-// Plane rotations, and what one-sided Jacobi sweeps give: eigenvectors and the polar factor.
+// Plane rotations, and what one-sided Jacobi sweeps give: singular values and eigenvectors.
 #pragma once
 
 #include "matrix.h"
@@ -11,6 +11,7 @@ struct Rotation {
   Complex sine;
   Mask descending;  // Where the first row ends up with the larger eigenvalue.
 
+  Rotation() = default;
   INLINE Rotation(Lanes first, Lanes second, Complex coupling) {
     const Lanes half_gap = 0.5f * (first - second), strength = norm(coupling);
     const Lanes major = sqrt(half_gap * half_gap + strength) + abs(half_gap) + 1e-15f;
@@ -44,6 +45,14 @@ template <class Mics>
 NOINLINE void rotate_ascending(Mics m, const Rotation& rotation, Complex* a, Complex* b) {
   rotation.apply(m, a, b);
   swap_where(m, rotation.descending, a, b);
+}
+
+// The inverse of rotate_ascending.
+template <class Mics>
+NOINLINE void rotate_back(Mics m, Rotation rotation, Complex* a, Complex* b) {
+  swap_where(m, rotation.descending, a, b);
+  rotation.sine = -rotation.sine;
+  rotation.apply(m, a, b);
 }
 
 // A = turnsᴴ × rows, where `turns` is unitary and the rows are orthogonal. A Aᴴ is never
@@ -105,64 +114,6 @@ NOINLINE void eigenrows(Mics m, const Matrix<Mics>& hermitian, Lanes* values, Ma
       values[j] = max(right, left);
     }
   }
-}
-
-// Where row k is `missing` (and zero), makes it a unit row orthogonal to the others.
-template <class Mics>
-NOINLINE void complete_basis(Mics m, int n, Matrix<Mics>& basis, int k, Mask missing) {
-  // Start from the axis that the other rows cover least.
-  Lanes least = splat(2), axis = {};
-  for (int j = 0; j < m; ++j) {
-    Lanes covered = {};
-    for (int i = 0; i < n; ++i) covered += norm(basis[i][j]);
-    axis = covered < least ? splat(j) : axis;
-    least = min(least, covered);
-  }
-  Complex row[Mics::kMost];
-  for (int j = 0; j < m; ++j) row[j] = real(axis == splat(j) ? splat(1) : splat(0));
-  project_out(m, n, basis, row);
-  normalise(m, row);
-  swap_where(m, missing, basis[k], row);
-}
-
-// W + e^(i arg det W) adj(W)ᴴ, scaled.
-template <class Mics>
-INLINE void make_unitary_2x2(Mics m, Matrix<Mics>& w) {
-  const Complex phase = phase_of(w[0][0] * w[1][1] - w[0][1] * w[1][0]);
-  w[0][0] = plus_product(w[0][0], phase, conj(w[1][1]));
-  w[0][1] = plus_product(w[0][1], -phase, conj(w[1][0]));
-  w[0][0].re = energy(m, w[0]) < kTiny ? splat(1) : w[0][0].re;
-  normalise(m, w[0]);
-  w[1][0] = -phase * conj(w[0][1]);
-  w[1][1] = phase * conj(w[0][0]);
-}
-
-// Replaces n rows by the nearest orthonormal ones. A singular matrix gets one of its answers.
-template <class Mics>
-NOINLINE void make_unitary(Mics m, int n, Matrix<Mics>& w) {
-  if (Mics::kMost == 2 && n == 2) return make_unitary_2x2(m, w);
-  OrthogonalRows<Mics> parts(m, n, w, 1e-3f);
-  Mask missing[Mics::kMost];
-  Lanes lengths[Mics::kMost];
-  for (int k = 0; k < n; ++k) {
-    missing[k] = parts.energies[k] <= parts.kNegligibleEnergy;
-    lengths[k] = sqrt(max(parts.energies[k], parts.kNegligibleEnergy));
-    scale(m, parts.rows[k], missing[k] ? splat(0) : 1 / lengths[k]);
-  }
-  // What overlap is left is removed to first order, which is cheaper than another sweep.
-  // Of two rows, the shorter one gives way more.
-  for (int a = 0; a < n; ++a) {
-    for (int b = a + 1; b < n; ++b) {
-      const Complex overlap = inner(m, parts.rows[a], parts.rows[b]);
-      const Complex share = overlap * (-1 / (lengths[a] + lengths[b]));
-      add_multiple(m, parts.rows[a], share * lengths[b], parts.rows[b]);
-      add_multiple(m, parts.rows[b], conj(share) * lengths[a], parts.rows[a]);
-    }
-  }
-  for (int k = 0; k < n; ++k) {
-    if (any(missing[k])) complete_basis(m, n, parts.rows, k, missing[k]);
-  }
-  w = adjoint_product(m, n, n, parts.turns, parts.rows);
 }
 
 }  // namespace

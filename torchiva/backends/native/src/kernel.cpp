@@ -1,6 +1,6 @@
 // The kernel's entry points. setup.py compiles this file once for each instruction set, with
 // TORCHIVA_ISA set to the suffix that tells the builds apart.
-#include "solve.h"
+#include "solve_backward.h"
 #include "steps.h"
 
 #define JOIN(name, isa) torchiva_##name##_##isa
@@ -45,6 +45,17 @@ ENTRY(power)(const Batch* batch, int64_t n, const float* w, Band band, const Str
   return with_mics(batch, [&](auto m) { return Steps(m, *batch).power(n, w, band, *powers); });
 }
 
+ENTRY(banded)
+(const Batch* batch, int64_t n, const BandedPrior* prior, const float* power, float* weights) {
+  return with_mics(batch,
+                   [&](auto m) { return Steps(m, *batch).banded(n, *prior, power, weights); });
+}
+
+ENTRY(repair)
+(const Batch* batch, int64_t n, const float* w, const RepairLayout* layout, int64_t* order) {
+  return with_mics(batch, [&](auto m) { return Steps(m, *batch).repair(n, w, *layout, order); });
+}
+
 ENTRY(update)(const Batch* batch, int64_t n, const float* w, const Update* update, float* result) {
   return with_mics(batch, [&](auto m) { return Steps(m, *batch).update(n, w, *update, result); });
 }
@@ -57,8 +68,52 @@ ENTRY(filter)(const Batch* batch, int64_t n, const float* w, int64_t whitened, c
   return with_mics(batch, [&](auto m) { return Steps(m, *batch).filter(n, w, whitened, *out); });
 }
 
-ENTRY(solve)(const Batch* batch, const Plan* plan, const Strided* sources, const Filters* filters,
-             float* history) {
-  const Outputs outputs = {*sources, *filters, history};
+ENTRY(solve)
+(const Batch* batch, const Plan* plan, const Strided* sources, const Filters* filters,
+ const History* history) {
+  const Outputs outputs = {*sources, *filters, *history};
   return with_mics(batch, [&](auto m) { return solve(m, *batch, *plan, outputs); });
+}
+
+ENTRY(power_backward)
+(const Batch* batch, int64_t n, const float* w, Band band, const Strided* grad, float* grad_w,
+ const Forms* forms) {
+  return with_mics(batch, [&](auto m) {
+    return Steps(m, *batch).power_backward(n, w, band, *grad, grad_w, *forms);
+  });
+}
+
+ENTRY(update_backward)
+(const Batch* batch, int64_t n, const float* w, const Update* update, const float* grad,
+ const UpdateGradients* out) {
+  return with_mics(
+      batch, [&](auto m) { return Steps(m, *batch).update_backward(n, w, *update, grad, *out); });
+}
+
+ENTRY(invert_backward)
+(const Batch* batch, int64_t n, const float* w, int64_t ref_mic, const Filters* grad, float* grad_w,
+ const Factors* out) {
+  return with_mics(batch, [&](auto m) {
+    return Steps(m, *batch).invert_backward(n, w, ref_mic, *grad, grad_w, *out);
+  });
+}
+
+ENTRY(filter_backward)
+(const Batch* batch, int64_t n, const float* w, int64_t whitened, const Strided* grad,
+ float* grad_w, float* grad_live, const Strided* grad_mixture, int64_t accumulate) {
+  return with_mics(batch, [&](auto m) {
+    return Steps(m, *batch).filter_backward(n, w, whitened, *grad, grad_w, grad_live, *grad_mixture,
+                                            accumulate);
+  });
+}
+
+ENTRY(mixture_backward)(const Batch* batch, const MixtureGradient* job) {
+  return with_mics(batch, [&](auto m) { return Steps(m, *batch).mixture_backward(*job); });
+}
+
+ENTRY(solve_backward)
+(const Batch* batch, const Plan* plan, const History* history, int64_t n_last, const Strided* grad,
+ const Strided* result) {
+  const BackwardJob job = {*history, n_last, *grad, *result};
+  return with_mics(batch, [&](auto m) { return solve_backward(m, *batch, *plan, job); });
 }

@@ -76,6 +76,22 @@ INLINE Lanes sqrt(Lanes a) {
 #endif
 }
 
+INLINE Lanes pow(Lanes a, float exponent) {
+  for (int i = 0; i < kLanes; ++i) a[i] = __builtin_powf(a[i], exponent);
+  return a;
+}
+
+// For a ≤ 0. Below e⁻⁸⁰, it is that.
+INLINE Lanes exp(Lanes a) {
+  a = max(a, -80.0f);
+  const Mask twos = __builtin_convertvector(a * 1.44269504f - 0.5f, Mask);
+  const Lanes whole = __builtin_convertvector(twos, Lanes);
+  const Lanes rest = (a - whole * 0.693359375f) + whole * 2.12194440e-4f;  // ln 2 in two parts.
+  Lanes series = splat(1);
+  UNROLL for (int order = 7; order > 0; --order) series = 1 + series * (rest * (1.0f / order));
+  return series * (Lanes)((twos + 127) << 23);
+}
+
 // Finite even for zero.
 INLINE Lanes inverse_sqrt(Lanes a) { return 1.0f / sqrt(max(a, kTiny)); }
 
@@ -184,6 +200,22 @@ INLINE Lanes sum_each(const Lanes* vectors) {
     trade<Count / 2>(a, b);
     return a + b;
   }
+}
+
+// Joins all lanes pairwise, and leaves the result in each.
+template <int Run = kLanes / 2, class Join>
+INLINE Lanes across_lanes(Lanes a, Join join) {
+  Lanes b = a;
+  trade<Run>(a, b);
+  if constexpr (Run > 1) return across_lanes<Run / 2>(join(a, b), join);
+  return join(a, b);
+}
+
+INLINE float sum_lanes(Lanes a) {
+  return across_lanes(a, [](Lanes x, Lanes y) { return x + y; })[0];
+}
+INLINE float largest_lane(Lanes a) {
+  return across_lanes(a, [](Lanes x, Lanes y) { return max(x, y); })[0];
 }
 
 }  // namespace

@@ -66,9 +66,11 @@ struct Matrix {
 // a bᴴ.
 template <class Mics>
 INLINE Complex inner(Mics m, const Complex* a, const Complex* b) {
-  Complex sum = a[0] * conj(b[0]);
-  UNROLL for (int j = 1; j < m.count; ++j) sum = plus_product(sum, a[j], conj(b[j]));
-  return sum;
+  // Four short chains of additions keep the multipliers busier than two long ones.
+  Complex by_re = a[0] * b[0].re, by_im = a[0] * b[0].im;
+  UNROLL for (int j = 1; j < m.count; ++j) by_re = by_re + a[j] * b[j].re,
+                                           by_im = by_im + a[j] * b[j].im;
+  return {by_re.re + by_im.im, by_re.im - by_im.re};
 }
 
 template <class Mics>
@@ -109,8 +111,21 @@ NOINLINE void project_out(Mics m, int n, const Matrix<Mics>& basis, Complex* row
 template <class Mics>
 NOINLINE void multiply(Mics m, int n, const Complex* row, const Matrix<Mics>& matrix,
                        Complex* __restrict result) {
-  UNROLL for (int j = 0; j < m.count; ++j) result[j] = row[0] * matrix[0][j];
-  for (int k = 1; k < n; ++k) add_multiple(m, result, row[k], matrix[k]);
+  Complex sums[Mics::kMost];
+  UNROLL for (int j = 0; j < m.count; ++j) sums[j] = row[0] * matrix[0][j];
+  for (int k = 1; k < n; ++k) add_multiple(m, sums, row[k], matrix[k]);
+  UNROLL for (int j = 0; j < m.count; ++j) result[j] = sums[j];
+}
+
+// row × frame, without conjugation.
+template <class Mics>
+INLINE Complex filtered(Mics m, const Complex* row, const Complex* frame) {
+  Complex by_re = row[0] * frame[0].re, by_im = row[0] * frame[0].im;
+  UNROLL for (int j = 1; j < m.count; ++j) {
+    by_re = by_re + row[j] * frame[j].re;
+    by_im = by_im + row[j] * frame[j].im;
+  }
+  return {by_re.re - by_im.im, by_re.im + by_im.re};
 }
 
 // The first n rows of a × b.
@@ -144,6 +159,13 @@ NOINLINE Matrix<Mics> identity(Mics m) {
 }
 
 template <class Mics>
+NOINLINE void clear(Mics m, int n, Matrix<Mics>& matrix) {
+  for (int i = 0; i < n; ++i) {
+    for (int j = 0; j < m; ++j) matrix[i][j] = Complex{};
+  }
+}
+
+template <class Mics>
 INLINE Lanes trace(Mics m, const Matrix<Mics>& hermitian) {
   Lanes sum = hermitian[0][0].re;
   UNROLL for (int i = 1; i < m.count; ++i) sum += hermitian[i][i].re;
@@ -163,17 +185,45 @@ NOINLINE void scale(Mics m, int n, Matrix<Mics>& matrix, Lanes factor) {
   for (int i = 0; i < n; ++i) scale(m, matrix[i], factor);
 }
 
-// matrix += factor * other.
+// matrix += factor * other, in n rows.
 template <class Mics>
-NOINLINE void add_multiple(Mics m, Matrix<Mics>& matrix, Lanes factor, const Matrix<Mics>& other) {
-  for (int i = 0; i < m; ++i) {
+NOINLINE void add_multiple(Mics m, int n, Matrix<Mics>& matrix, Lanes factor,
+                           const Matrix<Mics>& other) {
+  for (int i = 0; i < n; ++i) {
     for (int j = 0; j < m; ++j) matrix[i][j] = matrix[i][j] + other[i][j] * factor;
   }
 }
 
-// The right inverse, M × n, by Gram-Schmidt: that does not square the condition number.
+// The first `columns` rows of aᴴ, for a with n rows.
 template <class Mics>
-NOINLINE Matrix<Mics> pseudo_inverse(Mics m, int n, const Matrix<Mics>& matrix) {
+NOINLINE Matrix<Mics> adjoint(Mics, int n, int columns, const Matrix<Mics>& a) {
+  Matrix<Mics> result;
+  for (int i = 0; i < columns; ++i) {
+    for (int k = 0; k < n; ++k) result[i][k] = conj(a[k][i]);
+  }
+  return result;
+}
+
+// a × bᴴ, for n rows of each.
+template <class Mics>
+NOINLINE Matrix<Mics> inner_products(Mics m, int n, const Matrix<Mics>& a, const Matrix<Mics>& b) {
+  Matrix<Mics> result;
+  for (int i = 0; i < n; ++i) {
+    for (int j = 0; j < n; ++j) result[i][j] = inner(m, a[i], b[j]);
+  }
+  return result;
+}
+
+// matrix += aᴴ b, for two rows.
+template <class Mics>
+NOINLINE void add_outer(Mics m, Matrix<Mics>& matrix, const Complex* a, const Complex* b) {
+  for (int i = 0; i < m; ++i) add_multiple(m, matrix[i], conj(a[i]), b);
+}
+
+// (W Wᴴ)⁻¹ W, the adjoint of the right inverse: row k is orthogonal to all of W's but the k-th.
+// Gram-Schmidt does not square the condition number.
+template <class Mics>
+NOINLINE Matrix<Mics> dual_basis(Mics m, int n, const Matrix<Mics>& matrix) {
   Matrix<Mics> basis, record = identity(m);
   for (int i = 0; i < n; ++i) {
     copy(m, matrix[i], basis[i]);
@@ -186,7 +236,7 @@ NOINLINE Matrix<Mics> pseudo_inverse(Mics m, int n, const Matrix<Mics>& matrix) 
     scale(m, basis[i], factor);
     scale(m, record[i], factor);
   }
-  return adjoint_product(m, n, m, basis, record);
+  return adjoint_product(m, n, n, record, basis);
 }
 
 // The factor L of a positive definite V = L Lᴴ with unit trace.
@@ -220,6 +270,61 @@ struct Cholesky {
       result[j] = rest * lower[j][j].re;
     }
   }
+
+  // result = row V⁻¹.
+  NOINLINE void divide(Mics m, const Complex* row, Complex* result) const {
+    Complex half[Mics::kMost];
+    solve_adjoint(m, row, half);
+    solve(m, half, result);
+  }
 };
+
+// A Hermitian matrix packs into M² real entries: the lower triangle's two parts, then the diagonal.
+constexpr int off_diagonal_entry(int i, int j) { return i * (i - 1) + 2 * j; }
+constexpr int diagonal_entry(int m, int i) { return m * (m - 1) + i; }
+
+// A *form* is the function Re(zᴴ G z) + c of a frame z. It is kept as its coefficients on the
+// packed entries of z zᴴ, and then c.
+constexpr int form_size(int m) { return m * m + 1; }
+
+template <class Mics>
+NOINLINE void pack_form(Mics m, const Matrix<Mics>& g, Lanes factor, Lanes constant, Lanes* form) {
+  for (int i = 0; i < m; ++i) {
+    form[diagonal_entry(m, i)] = g[i][i].re * factor;
+    for (int j = 0; j < i; ++j) {
+      const Complex entry = (g[i][j] + conj(g[j][i])) * factor;
+      form[off_diagonal_entry(i, j)] = entry.re;
+      form[off_diagonal_entry(i, j) + 1] = entry.im;
+    }
+  }
+  form[m * m] = constant;
+}
+
+// The form factor × |row × z|².
+template <class Mics>
+INLINE void pack_power_form(Mics m, const Complex* row, Lanes factor, Lanes* form) {
+  UNROLL for (int i = 0; i < m.count; ++i) {
+    form[diagonal_entry(m, i)] = norm(row[i]) * factor;
+    UNROLL for (int j = 0; j < i; ++j) {
+      const Complex entry = row[j] * conj(row[i]) * (2 * factor);
+      form[off_diagonal_entry(i, j)] = entry.re;
+      form[off_diagonal_entry(i, j) + 1] = entry.im;
+    }
+  }
+  form[m * m] = Lanes{};
+}
+
+// The gradient (G + Gᴴ) z of a form, whose coefficients `entry(e)` gives.
+template <class Mics, class Entry>
+INLINE void form_gradient(Mics m, Entry entry, const Complex* z, Complex* gradient) {
+  UNROLL for (int i = 0; i < m.count; ++i) {
+    gradient[i] = z[i] * (2 * entry(diagonal_entry(m, i)));
+    UNROLL for (int j = 0; j < i; ++j) {
+      const Complex c = {entry(off_diagonal_entry(i, j)), entry(off_diagonal_entry(i, j) + 1)};
+      gradient[i] = plus_product(gradient[i], c, z[j]);
+      gradient[j] = plus_product(gradient[j], conj(c), z[i]);
+    }
+  }
+}
 
 }  // namespace

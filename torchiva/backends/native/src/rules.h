@@ -2,6 +2,7 @@
 #pragma once
 
 #include "eigenvector.h"
+#include "polar.h"
 
 namespace {
 
@@ -10,6 +11,7 @@ template <class Mics>
 struct Covariances {
   Matrix<Mics> shape[Mics::kMost];
   Lanes size[Mics::kMost];
+  Lanes shift[Mics::kMost];  // E[G′ + |y|² G″], for the fixed-point rule alone.
 };
 
 template <class Mics>
@@ -20,22 +22,47 @@ void evd(Mics m, int n, const Covariances<Mics>& v, Matrix<Mics>& w) {
 
 // Rotates two orthonormal rows so that the first has the least a × contrast × aᴴ.
 template <class Mics>
-NOINLINE void rotate_best(Mics m, const Matrix<Mics>& contrast, Complex* a, Complex* b) {
+NOINLINE Rotation rotate_best(Mics m, const Matrix<Mics>& contrast, Complex* a, Complex* b) {
   Complex from_a[Mics::kMost], from_b[Mics::kMost];
   multiply(m, m, a, contrast, from_a);
   multiply(m, m, b, contrast, from_b);
   const Rotation rotation(inner(m, from_a, a).re, inner(m, from_b, b).re, inner(m, from_a, b));
   rotate_ascending(m, rotation, a, b);
+  return rotation;
+}
+
+// V[a] - V[b], over the sum of their traces.
+template <class Mics>
+struct Contrast {
+  Lanes share_a, share_b;
+  Matrix<Mics> matrix;
+
+  NOINLINE Contrast(Mics m, const Covariances<Mics>& v, int a, int b) {
+    const Lanes total = v.size[a] + v.size[b];
+    share_a = v.size[a] / total, share_b = v.size[b] / total;
+    for (int i = 0; i < m; ++i) {
+      for (int j = 0; j < m; ++j) {
+        matrix[i][j] = v.shape[a][i][j] * share_a - v.shape[b][i][j] * share_b;
+      }
+    }
+  }
+};
+
+// The part of w[k] × shape that lies outside W's rows. Returns where that is more than noise.
+template <class Mics>
+NOINLINE Mask steepest_outside(Mics m, int n, const Matrix<Mics>& shape, const Matrix<Mics>& w,
+                               int k, Complex* steepest) {
+  multiply(m, m, w[k], shape, steepest);
+  project_out(m, n, w, steepest);
+  project_out(m, n, w, steepest);  // Once leaves rounding noise that normalising would magnify.
+  return energy(m, steepest) > 1e-8f;
 }
 
 // Pairs row k with the steepest of the directions that no source holds.
 template <class Mics>
 NOINLINE void turn_outwards(Mics m, int n, const Matrix<Mics>& shape, Matrix<Mics>& w, int k) {
   Complex steepest[Mics::kMost], turned[Mics::kMost];
-  multiply(m, m, w[k], shape, steepest);
-  project_out(m, n, w, steepest);
-  project_out(m, n, w, steepest);  // Once leaves rounding noise that normalising would magnify.
-  const Mask moves = energy(m, steepest) > 1e-8f;
+  const Mask moves = steepest_outside(m, n, shape, w, k, steepest);
   normalise(m, steepest);
   copy(m, w[k], turned);
   rotate_best(m, shape, turned, steepest);
@@ -45,32 +72,28 @@ NOINLINE void turn_outwards(Mics m, int n, const Matrix<Mics>& shape, Matrix<Mic
 template <class Mics>
 void pairwise(Mics m, int n, const Covariances<Mics>& v, Matrix<Mics>& w) {
   for (int a = 0; a < n; ++a) {
-    for (int b = a + 1; b < n; ++b) {
-      const Lanes total = v.size[a] + v.size[b];
-      const Lanes share_a = v.size[a] / total, share_b = v.size[b] / total;
-      Matrix<Mics> contrast;
-      for (int i = 0; i < m; ++i) {
-        for (int j = 0; j < m; ++j) {
-          contrast[i][j] = v.shape[a][i][j] * share_a - v.shape[b][i][j] * share_b;
-        }
-      }
-      rotate_best(m, contrast, w[a], w[b]);
-    }
+    for (int b = a + 1; b < n; ++b) rotate_best(m, Contrast<Mics>(m, v, a, b).matrix, w[a], w[b]);
   }
   for (int k = 0; n < m && k < n; ++k) turn_outwards(m, n, v.shape[k], w, k);
 }
 
-// `shift` is each source's E[G′ + |y|² G″].
+// Row k becomes w[k] (shift[k] - V[k]), over a common scale, which is returned.
 template <class Mics>
-void fixed_point(Mics m, int n, const Covariances<Mics>& v, const Lanes* shift, Matrix<Mics>& w) {
+NOINLINE Lanes newton_step(Mics m, int n, const Covariances<Mics>& v, Matrix<Mics>& w) {
   Lanes largest = {};
-  for (int k = 0; k < n; ++k) largest = max(largest, max(v.size[k], abs(shift[k])));
+  for (int k = 0; k < n; ++k) largest = max(largest, max(v.size[k], abs(v.shift[k])));
   for (int k = 0; k < n; ++k) {
     Complex pull[Mics::kMost];
     multiply(m, m, w[k], v.shape[k], pull);
-    const Lanes keep = shift[k] / largest, share = v.size[k] / largest;
+    const Lanes keep = v.shift[k] / largest, share = v.size[k] / largest;
     for (int j = 0; j < m; ++j) w[k][j] = w[k][j] * keep - pull[j] * share;
   }
+  return largest;
+}
+
+template <class Mics>
+void fixed_point(Mics m, int n, const Covariances<Mics>& v, Matrix<Mics>& w) {
+  newton_step(m, n, v, w);
   make_unitary(m, n, w);
 }
 
@@ -97,13 +120,16 @@ NOINLINE void finish_projection(Mics m, const Cholesky<Mics>& factor, Lanes size
 }
 
 template <class Mics>
+NOINLINE void project_one(Mics m, int n, const Covariances<Mics>& v, Matrix<Mics>& w, int k) {
+  const Cholesky<Mics> factor(m, v.shape[k]);
+  Complex half[Mics::kMost];
+  factor.solve_adjoint(m, basis_ending_in(m, n, w, k, 1)[n - 1], half);
+  finish_projection(m, factor, v.size[k], half, w[k]);
+}
+
+template <class Mics>
 void ip(Mics m, int n, const Covariances<Mics>& v, Matrix<Mics>& w) {
-  for (int k = 0; k < n; ++k) {
-    const Cholesky<Mics> factor(m, v.shape[k]);
-    Complex half[Mics::kMost];
-    factor.solve_adjoint(m, basis_ending_in(m, n, w, k, 1)[n - 1], half);
-    finish_projection(m, factor, v.size[k], half, w[k]);
-  }
+  for (int k = 0; k < n; ++k) project_one(m, n, v, w, k);
 }
 
 template <class Mics>

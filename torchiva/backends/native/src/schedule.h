@@ -5,45 +5,41 @@
 
 namespace {
 
-// A reference to a lambda. Behind it the lambda is compiled once, not at every place of use.
-template <class... Arguments>
-class Callback {
- public:
-  template <class Body>
-  Callback(const Body& body)
-      : body_(&body), call_([](const void* address, Arguments... arguments) {
-          (*static_cast<const Body*>(address))(arguments...);
-        }) {}
-
-  void operator()(Arguments... arguments) const { call_(body_, arguments...); }
-
-  void run_on(Team& team, int64_t count) const { team.run(count, call_, body_); }
-
- private:
-  const void* body_;
-  void (*call_)(const void*, Arguments...);
-};
-
 using Task = Callback<int64_t, int>;  // Takes its index and the worker's.
 
 // The threads that work on one item: the whole team, or just the present thread.
 template <class Mics>
-struct Crew {
-  using Job = Callback<int64_t, const Crew&>;  // Takes the item's index.
+struct Workers {
+  using Job = Callback<int64_t, const Workers&>;  // Takes the item's index.
 
   Team* team;
   Scratch<Mics>* scratches;
   char* workspace;  // The item's own, until it is finished.
 
-  // Calls body(block, scratch) for every block.
-  NOINLINE void for_each_block(const Item<Mics>& item,
-                               Callback<int64_t, Scratch<Mics>&> body) const {
+  // Calls body(index, scratch) for every index below `count`.
+  NOINLINE void for_each(int64_t count, Callback<int64_t, Scratch<Mics>&> body) const {
     if (team) {
-      const auto on_worker = [&](int64_t block, int worker) { body(block, scratches[worker]); };
-      Task(on_worker).run_on(*team, item.n_blocks);
+      const auto on_worker = [&](int64_t index, int worker) { body(index, scratches[worker]); };
+      Task(on_worker).run_on(*team, count);
     } else {
-      for (int64_t block = 0; block < item.n_blocks; ++block) body(block, *scratches);
+      for (int64_t index = 0; index < count; ++index) body(index, *scratches);
     }
+  }
+
+  void for_each_block(const Item<Mics>& item, Callback<int64_t, Scratch<Mics>&> body) const {
+    for_each(item.n_blocks, body);
+  }
+
+  // The same for each block's groups of tiles that stay in the cache together. If passes take the
+  // blocks in turn forwards and backwards, each starts on the data that the last one left there.
+  NOINLINE void for_each_group(const Item<Mics>& item, bool backwards,
+                               Callback<Range, Scratch<Mics>&> body) const {
+    const int at_once = item.tiles_at_once();
+    for_each_block(item, [&](int64_t block, Scratch<Mics>& scratch) {
+      const Range tiles = item.tiles_of(backwards ? item.n_blocks - 1 - block : block);
+      for (int64_t tile = tiles.begin; tile < tiles.end; tile += at_once)
+        body({tile, lesser(tile + at_once, tiles.end)}, scratch);
+    });
   }
 };
 
@@ -57,10 +53,10 @@ int threads_worth_starting(const Batch& batch, int64_t n_passes) {
   return greater(1, worth < most ? int64_t(worth) : most);
 }
 
-// Calls body(index, crew) for every item. `n_passes` says roughly how often it reads the data.
+// Calls body(index, workers) for every item. `n_passes` says roughly how often it reads the data.
 template <class Mics>
 NOINLINE Status for_each_item(const Batch& batch, int64_t n_passes, size_t workspace_bytes,
-                              typename Crew<Mics>::Job body) {
+                              typename Workers<Mics>::Job body) {
   const int n_threads = threads_worth_starting(batch, n_passes);
   const int64_t n_whole = batch.n_items / n_threads * n_threads;
   const size_t scratch_bytes = n_threads * sizeof(Scratch<Mics>);
@@ -72,11 +68,11 @@ NOINLINE Status for_each_item(const Batch& batch, int64_t n_passes, size_t works
   const FlushDenormals flush;
   Team team(n_threads);
   const auto whole_item = [&](int64_t index, int worker) {
-    body(index, Crew<Mics>{nullptr, scratches + worker, workspaces + worker * workspace_bytes});
+    body(index, Workers<Mics>{nullptr, scratches + worker, workspaces + worker * workspace_bytes});
   };
   Task(whole_item).run_on(team, n_whole);
   for (int64_t index = n_whole; index < batch.n_items; ++index) {
-    body(index, Crew<Mics>{&team, scratches, workspaces});
+    body(index, Workers<Mics>{&team, scratches, workspaces});
   }
   return kDone;
 }

@@ -1,33 +1,60 @@
-// A whole separation in one call, for priors that are a power of the frame's energy.
+// A whole separation in one call, for the classical priors and the banded one.
 #pragma once
 
-#include "schedule.h"
+#include "repair.h"
+#include "weights.h"
 #include "whitening.h"
 
 namespace {
 
-// Turns one source's frame powers into weights, as priors.PowerLaw does. `slopes` may be null.
-void weigh_frames(const Stage& stage, int64_t n_bins, int64_t n_frames, float* frames,
-                  float* slopes) {
-  double total = 0;
-  for (int64_t t = 0; t < n_frames; ++t) total += frames[t];
-  const float floor = 1e-6 * total / n_frames + 1e-10, exponent = stage.exponent;
-  for (int64_t t = 0; t < n_frames; t += kLanes) {
-    const Lanes power = max(load(frames + t, n_frames - t), floor);
-    Lanes weight = 1 / (exponent == -1 ? power : sqrt(power));
-    for (int i = 0; exponent != -1 && exponent != -0.5f && i < kLanes; ++i) {
-      weight[i] = powf(power[i], exponent);
-    }
-    weight *= float(stage.gain);
-    store(frames + t, weight, n_frames - t);
-    if (slopes) store(slopes + t, exponent / n_bins * weight / power, n_frames - t);
-  }
+int64_t count_iterations(const Plan& plan) {
+  int64_t count = 0;
+  for (int64_t i = 0; i < plan.n_stages; ++i) count += plan.stages[i].n_iter;
+  return count;
 }
+
+// An iteration's place in a plan.
+struct Place {
+  const Stage* stage;
+  bool repairs;  // Whether repair follows it.
+
+  Place(const Plan& plan, int64_t iteration) : stage(plan.stages) {
+    for (; iteration >= stage->n_iter; ++stage) iteration -= stage->n_iter;
+    repairs = stage->repair && iteration + 1 == stage->n_iter;
+  }
+};
+
+template <class Mics>
+NOINLINE Matrix<Mics> starting_rows(Mics m, Start start, const Whitening<Mics>& whitening) {
+  Matrix<Mics> w = start == kMicrophones ? whitening.inverse : identity(m);
+  for (int k = 0; start == kPrincipal && k < m; ++k) copy(m, whitening.components[m - 1 - k], w[k]);
+  return w;
+}
+
+// One item's part of a History. What is not kept is null.
+struct ItemHistory {
+  const History& all;
+  const Batch& batch;
+  int64_t index, n, powers_size;
+
+  // The whole batch's, as a MatrixWindow takes it.
+  float* demixing(int64_t iteration) const {
+    return all.demixing
+               ? all.demixing + iteration * batch.n_items * batch.n_bins * n * batch.n_mics * 2
+               : nullptr;
+  }
+  float* powers(int64_t iteration) const {
+    return all.powers ? all.powers + (iteration * batch.n_items + index) * powers_size : nullptr;
+  }
+  int64_t* order(int64_t stage) const {
+    return all.orders ? all.orders + (stage * batch.n_items + index) * batch.n_bins * n : nullptr;
+  }
+};
 
 struct Outputs {
   Strided sources;  // Each item's are dense in memory.
   Filters filters;
-  float* history;  // (iterations, batch, bins, sources, mics), or null.
+  History history;
 };
 
 // Separates one item.
@@ -39,111 +66,147 @@ class Solver {
       : item_(m, batch, index, workspace, tiles_that_fit(m, batch, plan)),
         plan_(plan),
         outputs_(outputs),
-        n_(plan.n_src) {
+        n_(plan.n_src),
+        n_iterations_(count_iterations(plan)),
+        priors_(item_, plan, workspace),
+        history_{outputs.history, batch, index, n_, priors_.size()} {
     // The sources are written last, from the raw mixture. Until then their memory holds the
     // whitened data, which spares the cache and the page faults of a second large buffer.
     const uintptr_t sources = uintptr_t(item_.tile_window(outputs.sources, 0).data);
     item_.borrowed = (Lanes*)(divide_up(sources, kCacheLine) * kCacheLine);
     w_ = workspace.take<Matrix<Mics>>(item_.n_tiles);
     block_sums_ = workspace.take<float>(item_.n_blocks * n_ * batch.n_frames);
-    weights_ = workspace.take<float>(n_ * batch.n_frames);
-    slopes_ = workspace.take<float>(n_ * batch.n_frames);
+    powers_ = workspace.take<float>(priors_.size());
+    weights_ = workspace.take<float>(priors_.size());
+    slopes_ = workspace.take<float>(priors_.size());
+    order_ = workspace.take<int64_t>(batch.n_bins * n_);
+    size_t bytes = 0;
+    for (int64_t i = 0; i < plan.n_stages; ++i) {
+      if (plan.stages[i].repair)
+        bytes = greater(bytes, repair_bytes(item_, n_, *plan.stages[i].repair));
+    }
+    repair_room_ = workspace.take<char>(bytes);
   }
 
-  NOINLINE void run(const Crew<Mics>& crew, int64_t n_iterations) {
-    crew.for_each_block(item_, [&](int64_t block, Scratch<Mics>&) { load_block(item_, block); });
-    measure_scale(item_);
-    crew.for_each_block(item_, [&](int64_t block, Scratch<Mics>&) { start(block); });
-    int64_t iteration = 0;
-    for (const Stage* stage = plan_.stages; stage < plan_.stages + plan_.n_stages; ++stage) {
-      for (int64_t i = 0; i < stage->n_iter; ++i, ++iteration) {
-        const Update update = weigh(*stage);
-        crew.for_each_block(item_, [&](int64_t block, Scratch<Mics>& scratch) {
-          iterate(block, update, iteration, scratch);
-          if (iteration + 1 < n_iterations) measure(block);
-        });
-      }
-    }
-    crew.for_each_block(item_, [&](int64_t block, Scratch<Mics>&) { finish(block); });
+  NOINLINE void run(const Workers<Mics>& workers) {
+    load_item(item_, workers);
+    pass(0, workers, [&](int64_t tile, Scratch<Mics>&) {
+      whiten_tile(item_, tile);
+      w_[tile] = starting_rows(item_.m, plan_.start, item_.whitenings[tile]);
+    });
+    for (int64_t iteration = 0; iteration < n_iterations_; ++iteration)
+      run_iteration(iteration, workers);
+    if (plan_.sort) sort();
+    pass(kNoPowers, workers, [&](int64_t tile, Scratch<Mics>&) {
+      if (plan_.sort) reorder(item_, tile, n_, order(plan_.n_stages), false, w_[tile]);
+      w_[tile] = project_tile(item_, tile, n_, w_[tile], plan_.ref_mic, outputs_.filters);
+    });
+    workers.for_each_block(item_, [&](int64_t block, Scratch<Mics>&) {
+      filter_mixture(item_.unmasked(), block, n_, w_, outputs_.sources);
+    });
   }
 
  private:
+  static constexpr int64_t kNoPowers = INT64_MAX;
+
   static int64_t tiles_that_fit(Mics m, const Batch& batch, const Plan& plan) {
     const int64_t room = plan.n_src * batch.n_bins * batch.n_frames * 8 - int64_t(kCacheLine);
     return greater(0, room) / (Item<Mics>::tile_vectors(m, batch.n_frames) * sizeof(Lanes));
   }
 
-  NOINLINE void start(int64_t block) {
+  float* powers(int64_t iteration) const {
+    return outputs_.history.powers ? history_.powers(iteration) : powers_;
+  }
+  int64_t* order(int64_t stage) const {
+    return outputs_.history.orders ? history_.order(stage) : order_;
+  }
+
+  // Calls body(tile, scratch) for all tiles. While each is still in the cache, this finds its part
+  // of the powers for the iteration `next`, if there is one.
+  NOINLINE void pass(int64_t next, const Workers<Mics>& workers,
+                     Callback<int64_t, Scratch<Mics>&> body) {
+    const bool measures = next < n_iterations_;
+    const Band band = measures ? band_of(*Place(plan_, next).stage) : kAllBins;
+    const BandedResult<Mics> result = {item_, priors_.view(measures ? powers(next) : nullptr), band,
+                                       block_sums_};
+    workers.for_each_group(
+        item_, backwards_ = !backwards_, [&](Range tiles, Scratch<Mics>& scratch) {
+          for (int64_t tile = tiles.begin; tile < tiles.end; ++tile) body(tile, scratch);
+          if (measures) write_powers(result, tiles, n_, w_ + tiles.begin, scratch.power_factors);
+        });
+    if (measures) result.finish(n_);
+  }
+
+  NOINLINE void run_iteration(int64_t iteration, const Workers<Mics>& workers) {
+    const Place place(plan_, iteration);
+    const Update update =
+        priors_.weigh(*place.stage, powers(iteration), weights_, slopes_, workers);
+    const auto keep = [&](int64_t tile) {
+      item_.matrices(tile).write(w_[tile], n_, item_.m, history_.demixing(iteration));
+    };
+    pass(place.repairs ? kNoPowers : iteration + 1, workers,
+         [&](int64_t tile, Scratch<Mics>& scratch) {
+           update_tile(item_, tile, n_, update, scratch, w_[tile]);
+           keep(tile);
+         });
+    if (!place.repairs) return;
+    Arena room = {uintptr_t(repair_room_)};
+    int64_t* const repaired = order(place.stage - plan_.stages);
+    Repair<Mics>(item_, n_, *place.stage->repair, room).run(w_, workers, repaired);
+    pass(iteration + 1, workers, [&](int64_t tile, Scratch<Mics>&) {
+      reorder(item_, tile, n_, repaired, false, w_[tile]);
+      keep(tile);
+    });
+  }
+
+  // Finds the order of falling energy at the reference microphone.
+  NOINLINE void sort() {
     const Mics m = item_.m;
-    const Range tiles = item_.tiles_of(block);
-    for (int64_t tile = tiles.begin; tile < tiles.end; ++tile) {
-      whiten_tile(item_, tile);
-      const Whitening<Mics>& whitening = item_.whitenings[tile];
-      w_[tile] = plan_.start == kMicrophones ? whitening.inverse : identity(m);
-      for (int k = 0; plan_.start == kPrincipal && k < n_; ++k) {
-        copy(m, whitening.components[m - 1 - k], w_[tile][k]);
+    float energies[Mics::kMost] = {};
+    for (int64_t tile = 0; tile < item_.n_tiles; ++tile) {
+      const Matrix<Mics> dual = dual_basis(m, n_, w_[tile]);
+      for (int k = 0; k < n_; ++k) {
+        // The data are white, so a row's squared norm is its source's power.
+        const Lanes heard = energy(m, w_[tile][k]) *
+                            norm(inner(m, item_.whitenings[tile].inverse[plan_.ref_mic], dual[k]));
+        energies[k] += sum_lanes(first_lanes(item_.bins_in(tile)) ? heard : Lanes{});
       }
     }
-    measure(block);
-  }
-
-  void measure(int64_t block) {
-    const Range tiles = item_.tiles_of(block);
-    sum_powers(item_, tiles, n_, w_ + tiles.begin, 1.0f / item_.batch.n_bins,
-               block_sums_ + block * n_ * item_.n_frames, item_.n_frames);
-  }
-
-  Update weigh(const Stage& stage) {
-    const int64_t n_frames = item_.n_frames;
-    add_blocks(block_sums_, item_.n_blocks, n_ * n_frames, n_ * n_frames, weights_);
+    int64_t* const sorted = order(plan_.n_stages);
     for (int k = 0; k < n_; ++k) {
-      float* const slopes = stage.rule == kFixedPoint ? slopes_ + k * n_frames : nullptr;
-      weigh_frames(stage, item_.batch.n_bins, n_frames, weights_ + k * n_frames, slopes);
+      int place = k;
+      for (; place > 0 && energies[sorted[place - 1]] < energies[k]; --place)
+        sorted[place] = sorted[place - 1];
+      sorted[place] = k;
     }
-    const Strided weights = {weights_, 0, n_frames, 0, 1}, slopes = {slopes_, 0, n_frames, 0, 1};
-    return {weights, slopes, kAllBins, stage.rule, kKeep, nullptr, stage.normalize};
-  }
-
-  NOINLINE void iterate(int64_t block, const Update& update, int64_t iteration,
-                        Scratch<Mics>& scratch) {
-    const Range tiles = item_.tiles_of(block);
-    const int64_t step_size = item_.batch.n_items * item_.batch.n_bins * n_ * item_.m * 2;
-    for (int64_t tile = tiles.begin; tile < tiles.end; ++tile) {
-      update_tile(item_, tile, n_, update, scratch, w_[tile]);
-      if (!outputs_.history) continue;
-      item_.matrices(tile).write(w_[tile], n_, item_.m, outputs_.history + iteration * step_size);
-    }
-  }
-
-  NOINLINE void finish(int64_t block) {
-    const Range tiles = item_.tiles_of(block);
-    for (int64_t tile = tiles.begin; tile < tiles.end; ++tile) {
-      w_[tile] = project_back(item_, tile, n_, w_[tile], plan_.ref_mic, outputs_.filters);
-    }
-    filter_mixture(item_, block, n_, w_ + tiles.begin, outputs_.sources);
+    for (int64_t i = n_; i < item_.batch.n_bins * n_; ++i) sorted[i] = sorted[i - n_];
   }
 
   Item<Mics> item_;
   const Plan& plan_;
   const Outputs& outputs_;
   int n_;
+  int64_t n_iterations_;
+  PlanPriors<Mics> priors_;
+  ItemHistory history_;
+  bool backwards_ = false;
   Matrix<Mics>* w_;
-  float *block_sums_, *weights_, *slopes_;
+  float *block_sums_, *powers_, *weights_, *slopes_;
+  int64_t* order_;
+  char* repair_room_;
 };
 
 template <class Mics>
 Status solve(Mics m, const Batch& batch, const Plan& plan, const Outputs& outputs) {
   if (!batch.n_items) return kDone;
-  int64_t n_iterations = 0;
-  for (int64_t i = 0; i < plan.n_stages; ++i) n_iterations += plan.stages[i].n_iter;
   Arena measure = {0};
   Solver<Mics>(m, batch, 0, plan, outputs, measure);
   prefer_huge_pages(outputs.sources.data, batch.n_items * outputs.sources.item_stride * 8);
-  const auto solve_item = [&](int64_t index, const Crew<Mics>& crew) {
-    Arena workspace = {uintptr_t(crew.workspace)};
-    Solver<Mics>(m, batch, index, plan, outputs, workspace).run(crew, n_iterations);
+  const auto solve_item = [&](int64_t index, const Workers<Mics>& workers) {
+    Arena workspace = {uintptr_t(workers.workspace)};
+    Solver<Mics>(m, batch, index, plan, outputs, workspace).run(workers);
   };
-  return for_each_item<Mics>(batch, 2 * n_iterations + 6, measure.next, solve_item);
+  return for_each_item<Mics>(batch, 2 * count_iterations(plan) + 6, measure.next, solve_item);
 }
 
 }  // namespace

@@ -39,10 +39,9 @@ struct Window {
   }
 
  private:
-  // The next bins of this frame come up a whole pass later, which hardware does not foresee.
   INLINE void fetch_ahead(const float* address) const {
-    prefetch(address, 2 * n_bins + 2 * kLanes - 1);
-    if (kLanes == 16) prefetch(address, 2 * n_bins + kLanes - 1);
+    prefetch(address, 128);
+    if (kLanes == 16) prefetch(address, 128 + kLanes);
   }
 };
 
@@ -144,13 +143,14 @@ NOINLINE void write_frames(const Complex* from, const Window window, int channel
   }
 }
 
-// A tile's part of a contiguous (batch, bins, rows, columns) tensor.
+// A tile's part of a contiguous (batch, bins, rows, columns) tensor. A null tensor reads as zeros.
 struct MatrixWindow {
   int64_t first_bin;  // Counted through the whole batch.
   int n_bins;
 
   template <class Mics>
   NOINLINE void read(const float* tensor, int rows, int columns, Matrix<Mics>& matrix) const {
+    if (!tensor) return (void)memset((void*)&matrix, 0, sizeof matrix);
     const int size = 2 * rows * columns, n_runs = columns == Mics::kMost ? 1 : rows;
     for (int i = 0; i < n_runs; ++i) {
       const float* from = tensor + first_bin * size + 2 * i * columns;
@@ -160,6 +160,7 @@ struct MatrixWindow {
 
   template <class Mics>
   NOINLINE void write(const Matrix<Mics>& matrix, int rows, int columns, float* tensor) const {
+    if (!tensor) return;
     const int size = 2 * rows * columns, n_runs = columns == Mics::kMost ? 1 : rows;
     for (int i = 0; i < n_runs; ++i) {
       float* to = tensor + first_bin * size + 2 * i * columns;

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "covariance.h"
+#include "iteration.h"
 #include "power.h"
-#include "rules.h"
 
 namespace {
 
@@ -11,7 +11,10 @@ namespace {
 template <class Mics>
 struct Scratch {
   Covariances<Mics> covariances;
-  Matrix<Mics> block_matrices[kBlockTiles];
+  RuleGradients<Mics> gradients;
+  Matrix<Mics> block_matrices[kBlockTiles], block_sums[kBlockTiles], block_adjoints[kBlockTiles];
+  Lanes frame_forms[Mics::kMost * Mics::kMost][kCopyChunk];
+  PowerFactors<Mics> power_factors[kBlockTiles];
   Lanes weights[Mics::kMost][kChunk];
 };
 
@@ -26,80 +29,86 @@ void add_weights(int n, int count, const ChunkWeights<Weight>& weights, Lanes* t
   }
 }
 
-// Leaves Σ weight z zᴴ in the covariances' shapes. Adds Σ weight to `totals`, unless null.
+// The part of (batch, sources, bands, frames) weights that serves a tile.
 template <class Mics>
-NOINLINE void sum_weighted(const Item<Mics>& item, int64_t tile, int n, const Update& update,
-                           Scratch<Mics>& scratch, Lanes* totals) {
-  const int64_t band = update.band == kAllBins ? 0 : tile * kLanes / update.band;
-  const Window window = window_of(update.weights, 1, item.index, band, item.bins_in(tile));
+Window weights_of(const Item<Mics>& item, int64_t tile, const Strided& weights, Band band) {
+  return window_of(weights, 1, item.index, band == kAllBins ? 0 : tile * kLanes / band,
+                   item.bins_in(tile));
+}
+
+// Leaves factor × Σ weight z zᴴ in the covariances' shapes. Adds Σ weight to `totals`, unless null.
+template <class Mics>
+NOINLINE void sum_weighted(const Item<Mics>& item, int64_t tile, int n, const Strided& weights,
+                           Band band, float factor, Scratch<Mics>& scratch,
+                           Lanes* totals = nullptr) {
+  const Window window = weights_of(item, tile, weights, band);
   Matrix<Mics>* const sums = scratch.covariances.shape;
   for (int k = 0; k < n; ++k) clear_sums(item.m, sums[k]);
   // Weights that need no buffer allow longer chunks. Some limit keeps rounding errors small.
-  const int chunk = update.band == kEachBin ? kChunk : 4 * kChunk;
+  const int chunk = band == kEachBin ? kChunk : 4 * kChunk;
   for (int64_t first = 0; first < item.n_frames; first += chunk) {
     const int count = lesser(chunk, item.n_frames - first);
     const auto add = [&](const auto& weights) {
-      add_whitened_chunk(item.m, n, item.frames(tile), first, count, weights, sums);
+      add_whitened_chunk(item, tile, n, first, count, weights, sums);
       if (totals) add_weights(n, count, weights, totals);
     };
-    if (update.band == kEachBin) {
+    if (band == kEachBin) {
       for (int k = 0; k < n; ++k) read_frames(window, k, first, count, scratch.weights[k]);
       add(ChunkWeights<Lanes>{scratch.weights[0], kChunk, 1});
     } else {
       add(ChunkWeights<float>{window.at(0, first), window.channel_stride, window.frame_stride});
     }
   }
-}
-
-// Turns sums into covariances that are positive definite, and in which dead directions are
-// unattractive to live sources.
-template <class Mics>
-NOINLINE void regularise(Mics m, int n, const Whitening<Mics>& whitening, float per_frame,
-                         Covariances<Mics>& v) {
-  Lanes least = splat(__builtin_inff());
-  for (int k = 0; k < n; ++k) {
-    unpack_sums(m, v.shape[k], splat(per_frame));
-    least = min(trace(m, v.shape[k]), least);
-  }
-  for (int k = 0; k < n; ++k) {
-    Matrix<Mics>& shape = v.shape[k];
-    const Lanes size = trace(m, shape), loading = size > 1e-30f ? 4 * kEpsilon * size : splat(1);
-    if (whitening.has_dead) add_multiple(m, shape, least, whitening.dead);
-    for (int i = 0; i < m; ++i) shape[i][i].re += loading;
-    v.size[k] = trace(m, shape);
-    scale(m, m, shape, 1 / v.size[k]);
-  }
+  for (int k = 0; k < n; ++k) unpack_sums(item.m, sums[k], splat(factor));
 }
 
 // Adds each source's Σ slope |y|² to `totals`.
 template <class Mics>
 NOINLINE void add_sloped(const Item<Mics>& item, int64_t tile, int n, const Matrix<Mics>& w,
-                         const Strided& slopes, Lanes* __restrict totals) {
+                         const Strided& slopes, Scratch<Mics>& scratch, Lanes* __restrict totals) {
   const Window slope = window_of(slopes, 1, item.index, 0, 1);
-  add_powers(item, tile, w, n, 0, item.n_frames, kFromZero,
-             [=](int k, int64_t t, Lanes power) { totals[k] += power * *slope.at(k, t); });
+  scratch.power_factors[0].set(item, tile, n, w);
+  for (int64_t first = 0; first < item.n_frames; first += kChunk) {
+    const int count = lesser(kChunk, item.n_frames - first);
+    scratch.power_factors[0].add(item, tile, n, first, count, {scratch.weights, false});
+    for (int t = 0; t < count; ++t) {
+      for (int k = 0; k < n; ++k) totals[k] += scratch.weights[k][t] * *slope.at(k, first + t);
+    }
+  }
+}
+
+// Finds what the item's rule needs of the frames, and returns that rule.
+template <class Mics>
+NOINLINE Rule gather_covariances(const Item<Mics>& item, int64_t tile, int n, const Update& update,
+                                 Scratch<Mics>& scratch, const Matrix<Mics>& w) {
+  const Rule rule = rule_of(update, item.index);
+  if (rule == kKeep) return rule;
+  Lanes* const shift = rule == kFixedPoint ? scratch.covariances.shift : nullptr;
+  for (int k = 0; shift && k < n; ++k) shift[k] = Lanes{};
+  sum_weighted(item, tile, n, update.weights, update.band, item.per_frame(), scratch, shift);
+  if (shift && update.slope.data) add_sloped(item, tile, n, w, update.slope, scratch, shift);
+  for (int k = 0; shift && k < n; ++k) shift[k] *= item.per_frame();
+  return rule;
 }
 
 template <class Mics>
-NOINLINE void update_tile(const Item<Mics>& item, int64_t tile, int n, const Update& update,
-                          Scratch<Mics>& scratch, Matrix<Mics>& w) {
-  const Rule rule = update.settled && update.settled[item.index] ? update.then : update.rule;
+void update_tile(const Item<Mics>& item, int64_t tile, int n, const Update& update,
+                 Scratch<Mics>& scratch, Matrix<Mics>& w) {
+  const Rule rule = gather_covariances(item, tile, n, update, scratch, w);
   if (rule == kKeep) return;
-  const Mics m = item.m;
-  Covariances<Mics>& v = scratch.covariances;
-  Lanes shift[Mics::kMost] = {};
-  sum_weighted(item, tile, n, update, scratch, rule == kFixedPoint ? shift : nullptr);
-  regularise(m, n, item.whitenings[tile], item.per_frame(), v);
-  if (rule == kEvd) evd(m, n, v, w);
-  if (rule == kPairwise) pairwise(m, n, v, w);
-  if (rule == kIp) ip(m, n, v, w);
-  if (rule == kIp2) ip2(m, n, v, w);
-  if (rule == kFixedPoint) {
-    if (update.slope.data) add_sloped(item, tile, n, w, update.slope, shift);
-    for (int k = 0; k < n; ++k) shift[k] *= item.per_frame();
-    fixed_point(m, n, v, shift, w);
-  }
-  for (int k = 0; update.normalize && k < n; ++k) normalise(m, w[k]);
+  iterate(item.m, n, rule, update.normalize, item.whitenings[tile], scratch.covariances, w);
+}
+
+// Returns the filters that give each source as `ref_mic` hears it, and writes those `wanted`.
+template <class Mics>
+NOINLINE Matrix<Mics> project_tile(const Item<Mics>& item, int64_t tile, int n,
+                                   const Matrix<Mics>& w, int ref_mic, const Filters& wanted) {
+  Projection<Mics> projection;
+  project_back(item.m, n, item.whitenings[tile], w, ref_mic, projection);
+  item.matrices(tile).write(projection.separating, n, item.m, wanted.separating);
+  item.matrices(tile).write(projection.mixing, item.m, n, wanted.mixing);
+  item.matrices(tile).write(projection.demixing, n, item.m, wanted.demixing);
+  return projection.demixing;
 }
 
 }  // namespace

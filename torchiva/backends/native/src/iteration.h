@@ -1,0 +1,86 @@
+// One iteration on the small matrices: from the weighted covariances to the next W, and back.
+#pragma once
+
+#include "adjoints.h"
+#include "api.h"
+#include "factors.h"
+
+namespace {
+
+// Takes V in the shapes, and makes covariances that are positive definite and in which dead
+// directions are unattractive to live sources. They are filled with the least of the traces.
+template <class Mics>
+NOINLINE void regularise(Mics m, int n, const Whitening<Mics>& whitening, Covariances<Mics>& v,
+                         Lanes* traces) {
+  Lanes least = traces[0] = trace(m, v.shape[0]);
+  for (int k = 1; k < n; ++k) least = min(traces[k] = trace(m, v.shape[k]), least);
+  for (int k = 0; k < n; ++k) {
+    Matrix<Mics>& shape = v.shape[k];
+    const Lanes loading = traces[k] > 1e-30f ? 4 * kEpsilon * traces[k] : splat(1);
+    if (any(whitening.has_dead)) add_multiple(m, m, shape, least, whitening.dead);
+    for (int i = 0; i < m; ++i) shape[i][i].re += loading;
+    v.size[k] = trace(m, shape);
+    scale(m, m, shape, 1 / v.size[k]);
+  }
+}
+
+// Turns the shapes' gradients into those of the V that regularise was given.
+template <class Mics>
+NOINLINE void regularise_adjoint(Mics m, int n, const Whitening<Mics>& whitening,
+                                 const Covariances<Mics>& v, const Lanes* traces,
+                                 Matrix<Mics>* grad) {
+  for (int k = 0; k < n; ++k) scale(m, m, grad[k], 1 / v.size[k]);
+  if (!any(whitening.has_dead)) return;
+  Lanes least = traces[0], grad_least = {}, ties = {};
+  for (int k = 0; k < n; ++k) {
+    least = min(traces[k], least);
+    for (int i = 0; i < m; ++i) grad_least += inner(m, grad[k][i], whitening.dead[i]).re;
+  }
+  for (int k = 0; k < n; ++k) ties += traces[k] == least ? splat(1) : splat(0);
+  for (int k = 0; k < n; ++k) {
+    for (int i = 0; i < m; ++i)
+      grad[k][i][i].re += traces[k] == least ? grad_least / ties : splat(0);
+  }
+}
+
+template <class Mics>
+NOINLINE void iterate(Mics m, int n, Rule rule, bool normalize, const Whitening<Mics>& whitening,
+                      Covariances<Mics>& v, Matrix<Mics>& w) {
+  Lanes traces[Mics::kMost];
+  regularise(m, n, whitening, v, traces);
+  if (rule == kEvd) evd(m, n, v, w);
+  if (rule == kPairwise) pairwise(m, n, v, w);
+  if (rule == kFixedPoint) fixed_point(m, n, v, w);
+  if (rule == kIp) ip(m, n, v, w);
+  if (rule == kIp2) ip2(m, n, v, w);
+  for (int k = 0; normalize && k < n; ++k) normalise(m, w[k]);
+}
+
+// `grad.w` comes in as the result's gradient. `grad.shape` leaves as that of each V.
+// The unitary rules' rows are unit rows already, so `normalize` is nothing to them.
+template <class Mics>
+NOINLINE void iterate_adjoint(Mics m, int n, Rule rule, bool normalize,
+                              const Whitening<Mics>& whitening, Covariances<Mics>& v,
+                              Matrix<Mics> w, RuleGradients<Mics>& grad) {
+  for (int k = 0; k < n; ++k) clear(m, m, grad.shape[k]), grad.shift[k] = Lanes{};
+  if (rule == kKeep) return;
+  Lanes traces[Mics::kMost];
+  regularise(m, n, whitening, v, traces);
+  if (rule == kEvd) evd_adjoint(m, n, v, w, grad);
+  if (rule == kPairwise) pairwise_adjoint(m, n, v, w, grad);
+  if (rule == kFixedPoint) fixed_point_adjoint(m, n, v, w, grad);
+  if (rule == kIp) ip_adjoint(m, n, v, normalize, w, grad);
+  if (rule == kIp2) ip2_adjoint(m, n, v, normalize, w, grad);
+  regularise_adjoint(m, n, whitening, v, traces, grad.shape);
+}
+
+// Adds the gradient of factor × row × hermitian × rowᴴ by the row.
+template <class Mics>
+NOINLINE void add_power_gradient(Mics m, const Complex* row, const Matrix<Mics>& hermitian,
+                                 Lanes factor, Complex* grad) {
+  Complex pull[Mics::kMost];
+  multiply(m, m, row, hermitian, pull);
+  add_multiple(m, grad, real(2 * factor), pull);
+}
+
+}  // namespace
