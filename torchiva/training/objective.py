@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ..backends import solve
+from ..backends import choose_backend, solve
 from ..core.loop import Plan
 from ..linalg import best_match, matmul, squared_magnitude
 from ..priors import Neural, Prior
@@ -28,7 +28,8 @@ class Objective(nn.Module):
         stage = Stage("ip2", _N_UNROLLED, _SubsampledPrior(self.prior, batch), normalize=True)
         plan = Plan([stage], batch.references.shape[1], 0, "whitened", False, False, None)
         grid = Grid.of(batch.mixture, None, 1)
-        outcome = solve(batch.mixture, grid, plan, "tensor", batch.separating, keep=False)
+        backend = choose_backend("auto", batch.mixture)
+        outcome = solve(batch.mixture, grid, plan, backend, batch.separating, keep=False)
         batch.separating = outcome.separating.detach()
 
         widths = torch.gradient(batch.hz)[0]
