@@ -8,6 +8,7 @@ import argparse
 import functools
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 
 import torchiva
@@ -24,6 +25,7 @@ from benchmarks.common.peers import Peer
 from torchiva.backends import native
 
 N_ITER = 10
+_MOST_MICS_BATCHED = 4  # Beyond, the peer takes minutes for a batch, and longer than item by item.
 FLOOR = "floor: one read of the input per iteration"
 
 Timers = dict[Peer | str, Callable[[], float]]
@@ -46,7 +48,7 @@ def against_peers(args: argparse.Namespace) -> None:
         batched[n_mics] = _contest(X, _item_by_item(X, winner), args.repeats)
         if args.full:
             batched[n_mics] |= _contest(X, _slow_timers(X, rivals), args.repeats)
-        else:
+        elif n_mics <= _MOST_MICS_BATCHED:
             best_batched = min(pypi, key=alone[n_mics].__getitem__)
             batched[n_mics]["best PyPI peer, whole batch"] = best_batched.timer(X)()
     for batch, taken in ((1, alone), (16, batched)):
@@ -79,23 +81,31 @@ def _print_gains(winners: dict[int, Peer], args: argparse.Namespace) -> None:
 
 
 def threads(args: argparse.Namespace) -> None:
-    """Two threads against one, on a batch."""
+    """Two threads against one, on a batch of 16, and with backward on one of 4."""
+
+    @torch.enable_grad()
+    def call(X: torch.Tensor) -> None:
+        Y = _layer(args.device)(X)
+        if X.requires_grad:
+            torch.autograd.grad(timing.energy(Y), X)
 
     def on_threads(n_threads: int, X: torch.Tensor) -> float:
         timing.use_threads(n_threads)
-        taken = timing.seconds(lambda: _layer(args.device)(X), X.device)
+        taken = timing.timer(functools.partial(call, X), X.device)()
         timing.use_threads(1)
         return taken
 
     rows = []
     for n_mics in args.mics:
-        X = random_spectrum(16, n_mics).to(args.device)
-        taken = timing.best_of(
-            {n: functools.partial(on_threads, n, X) for n in (1, 2)}, args.repeats
-        )
-        rows.append([n_mics, 1e3 * taken[1], 1e3 * taken[2], taken[1] / taken[2]])
-    header = ["Microphones", "One thread, ms", "Two threads, ms", "Speed-up"]
-    timing.print_table("Threads, batch 16", header, rows)
+        row: list[object] = [n_mics]
+        for batch, backward in ((16, False), (4, True)):
+            X = random_spectrum(batch, n_mics).to(args.device).requires_grad_(backward)
+            timers = {n: functools.partial(on_threads, n, X) for n in (1, 2)}
+            taken = timing.best_of(timers, args.repeats)
+            row.append(taken[1] / taken[2])
+        rows.append(row)
+    header = ["Microphones", "Inference, batch 16", "Forward and backward, batch 4"]
+    timing.print_table("The speed of two threads over one", header, rows)
 
 
 def growth(args: argparse.Namespace) -> None:
@@ -148,7 +158,46 @@ def waveform(args: argparse.Namespace) -> None:
         timing.print_table(title, ["Method", "ms", "Time over `separate`'s", "SDR gain (dB)"], rows)
 
 
-PARTS = {"peers": against_peers, "threads": threads, "growth": growth, "waveform": waveform}
+def limits(args: argparse.Namespace) -> None:
+    """The kernel's time beside the least that its arithmetic and its memory traffic allow.
+
+    The peak rate is that of NumPy's matrix product. The traffic is timed as one sum over as many
+    bytes as the whitened data for each iteration, and over the input and the output.
+    """
+    square, rows = np.ones((1024, 1024), np.float32), []
+    for n_mics in args.mics:
+        X = random_spectrum(1, n_mics)
+        whitened = torch.ones(X.numel() * (n_mics if n_mics <= 3 else 2))
+        passes = [whitened] * (N_ITER + 2) + [torch.view_as_real(X.mT)] * 3
+        calls: dict[str, Callable[[], object]] = {
+            "kernel": functools.partial(_layer(X.device), X),
+            "product": functools.partial(np.matmul, square, square),
+            "memory": functools.partial(lambda parts: [part.sum() for part in parts], passes),
+        }
+        taken = timing.compare(calls, args.repeats)
+        arithmetic = taken["product"] * _multiplications(n_mics) * N_BINS * N_FRAMES / 1024**3
+        binding = "arithmetic" if arithmetic > taken["memory"] else "memory"
+        share = f"{max(arithmetic, taken['memory']) / taken['kernel']:.0%} of {binding}"
+        rows.append([n_mics, 1e3 * taken["kernel"], 1e3 * arithmetic, 1e3 * taken["memory"], share])
+    header = ["Microphones", "Kernel, ms", "Arithmetic, ms", "Memory, ms", "Reached"]
+    timing.print_table("The limits of one item on the CPU", header, rows)
+
+
+def _multiplications(m: int) -> int:
+    """Real ones in the loops over frames, for each bin and frame. The small matrices' are extra."""
+    outer, filtering = 2 * m * m, 4 * m * m
+    if m <= 3:  # The outer products are stored.
+        return N_ITER * 2 * m**3 + 2 * outer + 2 * filtering
+    return N_ITER * (m**3 + outer + m * (3 * m + 2)) + outer + 2 * filtering
+
+
+PARTS = {
+    "limits": limits,
+    "peers": against_peers,
+    "threads": threads,
+    "growth": growth,
+    "waveform": waveform,
+}
 
 
 def _quick_set(n_src: int, args: argparse.Namespace) -> list[scenes.Scene]:
