@@ -38,12 +38,6 @@ def peer_methods(n_mics: int) -> list[str]:
     return [method for method in METHODS if method != "ip2" or n_mics == 2]
 
 
-def run(layer: Callable[..., torch.Tensor], X: torch.Tensor, backward: bool) -> None:
-    Y = layer(X.detach().requires_grad_(backward))
-    if backward:
-        timing.energy(Y).backward()
-
-
 def contest(
     n_mics: int, backward: bool, peer: PypiTorchiva, args: argparse.Namespace
 ) -> list[object]:
@@ -54,7 +48,7 @@ def contest(
     fastest = min(theirs, key=lambda method: theirs[method]())
     backends = (timing.fast_backend(args.device), "tensor") if backward else ("tensor",)
     timers = {
-        name: timing.timer(partial(run, FasterIVA(backend=name), X, backward), args.device)
+        name: timing.timer(partial(timing.run, FasterIVA(backend=name), X, backward), args.device)
         for name in backends
     }
     best = timing.best_of(timers | {"peer": theirs[fastest]}, args.repeats)
@@ -116,7 +110,7 @@ def memory(args: argparse.Namespace) -> None:
     X, prior, rows = spectra(2, args.device, batch=1), priors.Neural().to(args.device), []
     for checkpoint in (False, True):
         layers = (FasterIVA(n, prior=prior, checkpoint=checkpoint) for n in (3, 30))
-        few, many = (peak_bytes(partial(run, layer, X, True)) / 2**20 for layer in layers)
+        few, many = (peak_bytes(partial(timing.run, layer, X, True)) / 2**20 for layer in layers)
         rows.append([checkpoint, few, many, many / few])
     header = ["`checkpoint`", "3 iterations", "30 iterations", "Ratio"]
     timing.print_table("Peak MiB of tensors, one stereo item, neural prior", header, rows)

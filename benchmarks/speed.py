@@ -83,15 +83,11 @@ def _print_gains(winners: dict[int, Peer], args: argparse.Namespace) -> None:
 def threads(args: argparse.Namespace) -> None:
     """Two threads against one, on a batch of 16, and with backward on one of 4."""
 
-    @torch.enable_grad()
-    def call(X: torch.Tensor) -> None:
-        Y = _layer(args.device)(X)
-        if X.requires_grad:
-            torch.autograd.grad(timing.energy(Y), X)
-
     def on_threads(n_threads: int, X: torch.Tensor) -> float:
         timing.use_threads(n_threads)
-        taken = timing.timer(functools.partial(call, X), X.device)()
+        with torch.enable_grad():
+            call = functools.partial(timing.run, _layer(args.device), X, X.requires_grad)
+            taken = timing.timer(call, X.device)()
         timing.use_threads(1)
         return taken
 

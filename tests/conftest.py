@@ -1,11 +1,13 @@
 import contextlib
 import functools
 import os
+import shutil
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from benchmarks.common.cuda_host import on_the_host
 from benchmarks.common.scenes import DEFAULT_DATA_DIR, has_data, load_suite
 from torchiva.backends import native
 
@@ -90,12 +92,14 @@ def torch_backend(request):
     return request.param
 
 
-@pytest.fixture(params=["reference", "tensor", "native"])
+@pytest.fixture(params=["reference", "tensor", "native", "cuda"])
 def backend(request):
     return _usable(request.param, request)
 
 
-@pytest.fixture(params=["reference", "tensor", *(f"native-{name}" for name in INSTRUCTION_SETS)])
+@pytest.fixture(
+    params=["reference", "tensor", "cuda", *(f"native-{name}" for name in INSTRUCTION_SETS)]
+)
 def every_build(request):
     """As `backend`, with the kernel on each of its instruction sets."""
     name, _, instructions = request.param.partition("-")
@@ -109,7 +113,25 @@ def _usable(name, request):
         if request.getfixturevalue("device").type != "cpu":
             pytest.skip("the native kernel runs on the CPU only")
         request.getfixturevalue("kernel")
+    if name == "cuda" and request.getfixturevalue("device").type != "cuda":
+        request.getfixturevalue("host")
     return name
+
+
+@pytest.fixture(scope="session")
+def host_builds(request, tmp_path_factory):
+    """The folder for host builds of the device's kernels, which workers and runs share."""
+    if not shutil.which(os.environ.get("CXX", "c++")):
+        _missing("needs a C++ compiler")
+    cache = getattr(request.config, "cache", None)
+    return cache.mkdir("cuda-host") if cache else tmp_path_factory.mktemp("cuda-host")
+
+
+@pytest.fixture
+def host(host_builds):
+    """With this, backend="cuda" runs its kernels on the CPU."""
+    with on_the_host(host_builds) as device:
+        yield device
 
 
 @pytest.fixture(scope="module", params=INSTRUCTION_SETS)

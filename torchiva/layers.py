@@ -24,8 +24,8 @@ class IVA(nn.Module):
         n_src: How many sources to find; None is one for each microphone. With fewer, what is
             left over counts as background and is dropped.
         ref_mic: The microphone at which the sources are given.
-        backend: ``"native"``, ``"tensor"``, ``"reference"``, or ``"auto"`` for the fastest that
-            can serve the call.
+        backend: ``"native"``, ``"cuda"``, ``"tensor"``, ``"reference"``, or ``"auto"`` for the
+            fastest that can serve the call, which is never ``"cuda"`` yet.
         start: The first estimates: the ``"whitened"`` microphones, the raw ``"microphones"``, or
             the strongest ``"principal"`` components. With as many sources as microphones there
             is nothing to pick, and ``"principal"`` is ``"whitened"``, which separates better.

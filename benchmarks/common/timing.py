@@ -91,6 +91,13 @@ def energy(Y: torch.Tensor) -> torch.Tensor:
     return torch.view_as_real(Y).square().sum()
 
 
+def run(layer: Callable[..., torch.Tensor], X: torch.Tensor, backward: bool) -> None:
+    """One call of a layer, and if asked, the backward pass of its `energy`."""
+    Y = layer(X.detach().requires_grad_(backward))
+    if backward:
+        energy(Y).backward()
+
+
 def saved_bytes(call: Callable[[], object]) -> int:
     """Bytes that ``call`` saves for its backward pass, each storage counted once."""
     saved: dict[int, torch.UntypedStorage] = {}

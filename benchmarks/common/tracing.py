@@ -30,6 +30,10 @@ class Trace(TorchDispatchMode):
                 self._watch(output.untyped_storage())
         return result
 
+    def launching(self) -> int:
+        """The operations that do more than allocate, and so cost a GPU at least one launch."""
+        return sum(count for name, count in self.operations.items() if "empty" not in name)
+
     def _watch(self, storage: torch.UntypedStorage) -> None:
         if id(storage) not in self._live:
             self._live[id(storage)] = storage.nbytes()

@@ -13,11 +13,12 @@ from ..core.engine import Engine
 from ..core.loop import Plan, Result
 from ..linalg import LAPACK, SWEEPS
 from ..priors.grid import Grid
-from . import native
+from . import cuda, native
 from .reference import DirectEngine
+from .self_check import require_agreement
 from .tensor import OuterProductEngine
 
-BACKENDS = ("auto", "native", "tensor", "reference")
+BACKENDS = ("auto", "native", "cuda", "tensor", "reference")
 
 # Outer products grow with the square of the microphones; past this they outweigh their gain.
 _MOST_OUTER_PRODUCT_MICS = 8
@@ -27,21 +28,25 @@ def choose_backend(wanted: str, mixture: Tensor) -> str:
     """The backend to run. One that is named either serves or raises."""
     if wanted in ("tensor", "reference"):
         return wanted
-    reason = _why_not_native(mixture)
+    # "auto" leaves out the device's kernels until they have run on a GPU.
+    kernel = "cuda" if wanted == "cuda" else "native"
+    reason = _why_not(kernel, mixture)
     if reason is None:
-        return "native"
-    if wanted == "native":
-        raise RuntimeError(f"backend='native' cannot run: {reason}. Use backend='auto'.")
+        if kernel == "cuda":
+            require_agreement(solve, mixture.device, mixture.shape[-3])
+        return kernel
+    if wanted == kernel:
+        raise RuntimeError(f"backend='{kernel}' cannot run: {reason}. Use backend='auto'.")
     large = mixture.shape[-3] > _MOST_OUTER_PRODUCT_MICS
     return "reference" if large and mixture.is_cpu and holds_values(mixture) else "tensor"
 
 
-def _why_not_native(mixture: Tensor) -> str | None:
+def _why_not(kernel: str, mixture: Tensor) -> str | None:
     if not holds_values(mixture):
         return "it cannot be traced or compiled, and needs a tensor that holds data"
     if unpack_dual(mixture).tangent is not None:
         return "it has no forward-mode derivatives"
-    return native.declines(mixture)
+    return cuda.declines(mixture) if kernel == "cuda" else native.declines(mixture)
 
 
 def make_engine(backend: str, mixture: Tensor, grid: Grid, skip_pauses: bool = False) -> Engine:
@@ -49,6 +54,8 @@ def make_engine(backend: str, mixture: Tensor, grid: Grid, skip_pauses: bool = F
     mask = frames_to_fit(mixture, grid) if skip_pauses else None
     if backend == "native":
         return native.NativeEngine(mixture, grid.lengths, mask)
+    if backend == "cuda":
+        return cuda.CudaEngine(mixture, grid.lengths, mask)
     if backend == "reference":
         return DirectEngine(mixture, grid, mask, LAPACK)
     if mixture.shape[1] > _MOST_OUTER_PRODUCT_MICS:

@@ -17,7 +17,7 @@ from ..linalg import (
     unit_rows,
 )
 from ..linalg.basics import TINY
-from ..priors.base import Prior, State
+from ..priors.base import State
 from ..priors.grid import Grid
 
 
@@ -43,8 +43,8 @@ class DirectEngine:
     def power(self, demixing: Tensor, band: int | None) -> Tensor:
         return self.grid.pool(squared_magnitude(self.estimates(demixing)), band)
 
-    def weigh(self, prior: Prior, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
-        return prior.weigh(power, grid, state)
+    def weigh(self, prior: object, demixing: Tensor, grid: Grid, state: State) -> None:
+        return None
 
     def repair_order(self, demixing: Tensor, grid: Grid) -> Tensor:
         return repair_order(self, demixing, grid)

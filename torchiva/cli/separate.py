@@ -101,11 +101,11 @@ def _parse_channels(
 )
 @click.option(
     "--backend",
-    type=click.Choice(["auto", "native", "tensor", "reference"]),
+    type=click.Choice(["auto", "native", "cuda", "tensor", "reference"]),
     default=Options.backend,
     metavar="NAME",
     show_default=True,
-    help="auto, native, tensor or reference.",
+    help="auto, native, cuda, tensor or reference.",
 )
 @click.option(
     "--memory",

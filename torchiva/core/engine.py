@@ -4,15 +4,24 @@ Shapes: B items, M microphones, N sources, F bins, T frames. ``demixing`` is ``(
 and acts on the whitened data, except in ``apply``.
 """
 
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from ..priors.base import Prior, State
+from ..priors.base import State
 from ..priors.grid import Grid
 
 BAND = 16
 """Engines work on single bins, on bands of this many bins, or on all bins at once (None)."""
+
+
+class Weights(NamedTuple):
+    """``values`` ``(B, N, bands, T)`` at an engine's resolution ``band``."""
+
+    values: Tensor
+    band: int | None
+    slope: Tensor | None
+    state: State
 
 
 class Engine(Protocol):
@@ -32,10 +41,8 @@ class Engine(Protocol):
     def power(self, demixing: Tensor, band: int | None, /) -> Tensor:
         """The current sources' mean power in each band, ``(B, N, bands, T)``."""
 
-    def weigh(
-        self, prior: Prior, power: Tensor, grid: Grid, state: State, /
-    ) -> tuple[Tensor, State]:
-        """``prior.weigh``, unless the engine has a faster way to the same weights."""
+    def weigh(self, prior: Any, demixing: Tensor, grid: Grid, state: State, /) -> Weights | None:
+        """The weights of a prior that the engine has built in. For any other, None."""
 
     def repair_order(self, demixing: Tensor, grid: Grid, /) -> Tensor:
         """``repair.repair_order``, unless the engine has a faster way to the same order."""

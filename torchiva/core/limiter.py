@@ -35,7 +35,9 @@ class _Limit(Function):
     @staticmethod
     def forward(ctx: Any, demixing: Tensor, carrier: Tensor | None) -> tuple[Tensor, ...]:
         ctx.is_first = carrier is None
-        return demixing.clone(), demixing.clone(), demixing.real.new_zeros(len(demixing), 1, 1, 1)
+        # Aliases and a carrier without values cost a GPU no launch, but a compiler wants copies.
+        copy = Tensor.clone if torch.compiler.is_compiling() else Tensor.detach
+        return copy(demixing), copy(demixing), demixing.real.new_empty(demixing.shape[0], 1, 1, 1)
 
     @staticmethod
     def backward(ctx: Any, onward: Tensor, aside: Tensor, limit: Tensor) -> tuple[Tensor, Any]:

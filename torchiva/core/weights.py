@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -11,28 +11,21 @@ from ..linalg import squared_magnitude
 from ..priors.base import Prior, State, gaussian_contrast
 from ..priors.classical import PowerLaw
 from ..priors.grid import Grid
-from .engine import BAND, Engine
-
-
-class Weights(NamedTuple):
-    """``values`` ``(B, N, bands, T)`` at an engine's resolution ``band``."""
-
-    values: Tensor
-    band: int | None
-    slope: Tensor | None
-    state: State
+from .engine import BAND, Engine, Weights
 
 
 def weigh(
     prior: Any, engine: Engine, demixing: Tensor, grid: Grid, state: State, with_slope: bool
 ) -> Weights:
     """The prior's weights for the sources that ``demixing`` gives."""
+    if (built_in := engine.weigh(prior, demixing, grid, state)) is not None:
+        return built_in if with_slope else built_in._replace(slope=None)
     if not _works_on_power(prior):
         values = _ask_callable(prior, engine.estimates(demixing), grid)
         return Weights(values, None if values.shape[-2] == 1 else 1, None, state)
 
     power = _band_power(engine, demixing, prior.band, grid)
-    values, state = engine.weigh(prior, power, grid, state)
+    values, state = prior.weigh(power, grid, state)
     values = _checked(values, power)
     slope = None
     if with_slope and isinstance(prior, PowerLaw):

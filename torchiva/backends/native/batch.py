@@ -1,5 +1,6 @@
 """Describes tensors to the kernel, which trusts every pointer and size that it is given."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -24,11 +25,13 @@ def strided(tensor: Tensor | None) -> interface.Strided:
 class KernelBatch:
     """A mixture ``(B, M, F, T)`` with any strides, and the calls that the kernel makes on it."""
 
+    _declines = staticmethod(declines)
+
     def __init__(self, mixture: Tensor, lengths: Tensor | None, mask: Tensor | None) -> None:
         if mixture.ndim != 4 or 0 in mixture.shape[2:]:
             found = tuple(mixture.shape)
             raise ValueError(f"The kernel needs (batch, mics, freq, frames), not {found}.")
-        if reason := declines(mixture):
+        if reason := self._declines(mixture):
             raise RuntimeError(f"The native kernel cannot run: {reason}.")
         self.n_items, self.n_mics, self.n_bins, self.n_frames = mixture.shape
         self.device = mixture.device
@@ -39,13 +42,17 @@ class KernelBatch:
             mask = self.checked("the mask", mask, torch.bool, shape).contiguous()
         # The description holds bare addresses, so these references keep the memory alive.
         self.mixture, self.lengths, self.mask = mixture.resolve_neg(), lengths, mask
-        self.functions = kernel().functions
         self.description = interface.BatchArgs(
             strided(self.mixture),
             *mixture.shape,
             self.mixture.is_conj(),
             address(lengths),
         )
+
+    @cached_property
+    def functions(self) -> dict[str, Any]:
+        """Those of one instruction set, in whose layout the state then is."""
+        return kernel().functions
 
     def call(self, name: str, *arguments: Any, masked: bool = True) -> None:
         """Run one of the kernel's functions. ctypes releases the GIL meanwhile."""

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 from torch.autograd import Function, Variable
 
+from ...core.engine import BAND, Weights
 from ...core.repair import repair_order
 from ...linalg import refuse_second_derivative
-from ...priors import Prior
 from ...priors.base import State
 from ...priors.grid import Grid
 from . import interface
@@ -32,13 +32,15 @@ _MOST_WAITING = 3
 class NativeEngine:
     """An :class:`Engine` on ``mixture`` ``(B, M, F, T)``, as :class:`WhitenedBatch` takes it."""
 
+    _batch_type = WhitenedBatch
+
     def __init__(
         self, mixture: Tensor, lengths: Tensor | None = None, mask: Tensor | None = None
     ) -> None:
-        self._batch = WhitenedBatch(mixture.detach(), lengths, mask)
+        self._batch = self._batch_type(mixture.detach(), lengths, mask)
         self._graph = _Graph(self._batch)
         self._factors: dict[str, Tensor] = {}
-        if _needs_gradient(mixture):
+        if needs_gradient(mixture):
             factors = _Whiten.apply(self._graph, mixture)
             self._factors = dict(zip(interface.FACTORS, factors, strict=True))
         self._live = self._factors.get("live")
@@ -70,10 +72,11 @@ class NativeEngine:
     def power(self, demixing: Tensor, band: int | None) -> Tensor:
         return self._run(_Power, "power", self._batch.rows(demixing), band)
 
-    def weigh(self, prior: Prior, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
-        if is_banded(prior) and not _needs_gradient(power):
-            return self._batch.banded(banded_args(prior, grid), power), state
-        return prior.weigh(power, grid, state)
+    def weigh(self, prior: Any, demixing: Tensor, grid: Grid, state: State) -> Weights | None:
+        if not is_banded(prior) or needs_gradient(self._live, demixing):
+            return None
+        weights = self._batch.banded(banded_args(prior, grid), self.power(demixing, BAND))
+        return Weights(weights, BAND, None, state)
 
     def repair_order(self, demixing: Tensor, grid: Grid) -> Tensor:
         if can_repair(grid):
@@ -97,12 +100,12 @@ class NativeEngine:
 
     def invert(self, demixing: Tensor, ref_mic: int) -> tuple[Tensor, Tensor, Tensor]:
         rows = self._batch.rows(demixing)
-        if not _needs_gradient(self._live, rows):
+        if not needs_gradient(self._live, rows):
             return self._batch.invert(rows, ref_mic)
         return _Invert.apply(self._graph, self.whitening, self.colouring, rows, ref_mic)
 
     def _run(self, function: type[Function], name: str, *arguments: Any) -> Tensor:
-        if _needs_gradient(self._live, *arguments):
+        if needs_gradient(self._live, *arguments):
             return function.apply(self._graph, self._live, *arguments)
         return getattr(self._batch, name)(*arguments)
 
@@ -112,7 +115,7 @@ class NativeEngine:
         return self._factors[name]
 
 
-def _needs_gradient(*values: object) -> bool:
+def needs_gradient(*values: object) -> bool:
     return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in values)
 
 
@@ -131,6 +134,14 @@ class _BackwardPass:
             self._total = self.batch.new_sources(self.batch.n_mics)
         return self._total, started
 
+    def power_backward(
+        self, rows: Tensor, band: int | None, grad: Tensor, wanted: Sequence[bool]
+    ) -> Tensor | None:
+        """W's gradient. ``wanted`` says whether the mixture and W need theirs."""
+        terms, grad_rows = self.batch.power_backward(rows, band, grad, wanted)
+        self.add(terms)
+        return grad_rows
+
     def add(self, terms: Sequence[Term]) -> None:
         self._terms += terms
         waiting = sum(term.weights.nbytes + term.forms.nbytes for term in self._terms)
@@ -148,13 +159,13 @@ class _Graph:
     """What one engine's autograd nodes share. It keeps no large tensor alive."""
 
     def __init__(self, batch: WhitenedBatch) -> None:
-        self._batch: Any = weakref.ref(batch)
+        self.batch: Any = weakref.ref(batch)
         self._kind, self._lengths, self._mask = type(batch), batch.lengths, batch.mask
         self._passes: dict[int, _BackwardPass] = {}
 
     def save(self, ctx: Any, *tensors: Tensor | None) -> WhitenedBatch:
         """In a node's forward: save W and other ``tensors``, and give the whitened data."""
-        batch, ctx.graph = self._batch(), self
+        batch, ctx.graph = self.batch(), self
         ctx.save_for_backward(batch.mixture, *tensors)
         return batch
 
@@ -162,14 +173,15 @@ class _Graph:
         """In a node's backward: the pass that is under way, and then what was saved."""
         refuse_second_derivative()
         mixture, *tensors = ctx.saved_tensors
-        tensors[:1] = [rows.contiguous() for rows in tensors[:1]]  # Hooks may change the strides.
         # A graph can be run backward many times, in part, or by several threads at once.
         key = torch._C._current_graph_task_id()
         if key not in self._passes:
-            batch = self._batch() or self._kind(mixture, self._lengths, self._mask)
+            batch = self.batch() or self._kind(mixture, self._lengths, self._mask)
             self._passes[key] = _BackwardPass(batch)
             Variable._execution_engine.queue_callback(lambda: self.end(key))
-        return self._passes[key], *tensors
+        current = self._passes[key]
+        # Hooks on saved tensors may have changed the strides of W.
+        return current, *map(current.batch.dense, tensors[:1]), *tensors[1:]
 
     def end(self, key: int) -> None:
         self._passes.pop(key, None)
@@ -200,10 +212,7 @@ class _Power(Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         current, rows = ctx.graph.restore(ctx)
-        terms, grad_rows = current.batch.power_backward(
-            rows, ctx.band, grad, ctx.needs_input_grad[1:3]
-        )
-        current.add(terms)
+        grad_rows = current.power_backward(rows, ctx.band, grad, ctx.needs_input_grad[1:3])
         return None, None, grad_rows, None
 
 

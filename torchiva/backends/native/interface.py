@@ -3,6 +3,9 @@
 from ctypes import POINTER, Structure, c_double, c_int64, c_void_p
 from typing import Any
 
+import torch
+from torch import Tensor
+
 VERSION = 2
 MOST_MICS = 16
 RULES = {None: 0, "evd": 1, "pairwise": 2, "fixed_point": 3, "ip": 4, "ip2": 5}
@@ -11,30 +14,40 @@ FACTORS = {"whitening": 0, "colouring": 1, "components": 2, "live": 3}
 BANDS = {None: 0, 1: 1, 16: 16}
 
 
-def _each(kind: Any, names: str) -> list[tuple[str, Any]]:
+def misfit(mixture: Tensor, most_mics: int) -> str | None:
+    """Why a kernel cannot take a ``mixture`` ``(..., M, F, T)`` of this dtype and size, or None."""
+    if mixture.dtype != torch.complex64:
+        return f"it computes in complex64, and the input is {mixture.dtype}"
+    if not 2 <= mixture.shape[-3] <= most_mics:
+        return f"it takes 2 to {most_mics} microphones, not {mixture.shape[-3]}"
+    return None
+
+
+def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    """Fields of one type for a structure."""
     return [(name, kind) for name in names.split()]
 
 
 class Strided(Structure):
     _fields_ = (
         ("data", c_void_p),
-        *_each(c_int64, "item_stride channel_stride bin_stride frame_stride"),
+        *fields(c_int64, "item_stride channel_stride bin_stride frame_stride"),
     )
 
 
 class BatchArgs(Structure):
     _fields_ = (
         ("mixture", Strided),
-        *_each(c_int64, "n_items n_mics n_bins n_frames conjugated"),
-        *_each(c_void_p, "lengths mask state"),
+        *fields(c_int64, "n_items n_mics n_bins n_frames conjugated"),
+        *fields(c_void_p, "lengths mask state"),
         ("n_threads", c_int64),
     )
 
 
 class UpdateArgs(Structure):
     _fields_ = (
-        *_each(Strided, "weights slope"),
-        *_each(c_int64, "band rule then"),
+        *fields(Strided, "weights slope"),
+        *fields(c_int64, "band rule then"),
         ("settled", c_void_p),
         ("normalize", c_int64),
     )
@@ -42,24 +55,24 @@ class UpdateArgs(Structure):
 
 class BandedArgs(Structure):
     _fields_ = (
-        *_each(c_void_p, "nearness overall"),
+        *fields(c_void_p, "nearness overall"),
         ("n_heard", c_int64),
-        *_each(c_double, "broadband likeness steady floor softening"),
+        *fields(c_double, "broadband likeness steady floor softening"),
     )
 
 
 class RepairArgs(Structure):
     _fields_ = (
-        *_each(c_void_p, "region pooling nearness"),
-        *_each(c_int64, "band n_regions"),
+        *fields(c_void_p, "region pooling nearness"),
+        *fields(c_int64, "band n_regions"),
         ("margin", c_double),
     )
 
 
 class StageArgs(Structure):
     _fields_ = (
-        *_each(c_int64, "rule n_iter"),
-        *_each(c_double, "gain exponent"),
+        *fields(c_int64, "rule n_iter"),
+        *fields(c_double, "gain exponent"),
         ("normalize", c_int64),
         ("banded", POINTER(BandedArgs)),
         ("repair", POINTER(RepairArgs)),
@@ -69,16 +82,16 @@ class StageArgs(Structure):
 class PlanArgs(Structure):
     _fields_ = (
         ("stages", POINTER(StageArgs)),
-        *_each(c_int64, "n_stages n_src ref_mic start sort"),
+        *fields(c_int64, "n_stages n_src ref_mic start sort"),
     )
 
 
 class Filters(Structure):
-    _fields_ = tuple(_each(c_void_p, "separating mixing demixing"))
+    _fields_ = tuple(fields(c_void_p, "separating mixing demixing"))
 
 
 class Factors(Structure):
-    _fields_ = tuple(_each(c_void_p, " ".join(FACTORS)))
+    _fields_ = tuple(fields(c_void_p, " ".join(FACTORS)))
 
 
 class Forms(Structure):
@@ -86,19 +99,19 @@ class Forms(Structure):
 
 
 class History(Structure):
-    _fields_ = tuple(_each(c_void_p, "demixing powers orders"))
+    _fields_ = tuple(fields(c_void_p, "demixing powers orders"))
 
 
 class UpdateGradients(Structure):
     _fields_ = (
         ("demixing", c_void_p),
-        *_each(Strided, "weights slope"),
-        *_each(Forms, "forms slope_forms"),
+        *fields(Strided, "weights slope"),
+        *fields(Forms, "forms slope_forms"),
     )
 
 
 class TermArgs(Structure):
-    _fields_ = (("weights", Strided), *_each(c_int64, "band n_src"), ("forms", Forms))
+    _fields_ = (("weights", Strided), *fields(c_int64, "band n_src"), ("forms", Forms))
 
 
 class MixtureGradient(Structure):

@@ -7,7 +7,6 @@ import platform
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from . import interface
@@ -69,8 +68,4 @@ def declines(mixture: Tensor) -> str | None:
         return status()
     if not mixture.is_cpu:
         return f"it runs on the CPU, and the input is on {mixture.device}"
-    if mixture.dtype != torch.complex64:
-        return f"it computes in complex64, and the input is {mixture.dtype}"
-    if not 2 <= mixture.shape[-3] <= interface.MOST_MICS:
-        return f"it takes 2 to {interface.MOST_MICS} microphones, not {mixture.shape[-3]}"
-    return None
+    return interface.misfit(mixture, interface.MOST_MICS)

@@ -53,16 +53,21 @@ def plan_args(plan: Plan, grid: Grid) -> interface.PlanArgs:
 
 
 def stage_args(stage: Stage, grid: Grid, n_src: int) -> interface.StageArgs:
-    args = interface.StageArgs(
-        interface.RULES[stage.update], stage.n_iter, normalize=stage.normalize
+    args = power_law_args(stage.prior, grid) if is_classical(stage.prior) else interface.StageArgs()
+    args.rule, args.n_iter, args.normalize = (
+        interface.RULES[stage.update],
+        stage.n_iter,
+        stage.normalize,
     )
-    if is_classical(stage.prior):
-        args.gain, args.exponent = stage.prior._gain(grid.n_bins), stage.prior.exponent
-    elif is_banded(stage.prior):
+    if is_banded(stage.prior):
         args.banded = pointer(banded_args(stage.prior, grid))
     if stage.repair and n_src > 1:
         args.repair = pointer(repair_args(grid))
     return args
+
+
+def power_law_args(prior: PowerLaw, grid: Grid) -> interface.StageArgs:
+    return interface.StageArgs(gain=prior._gain(grid.n_bins), exponent=prior.exponent)
 
 
 def banded_args(prior: Banded, grid: Grid) -> interface.BandedArgs:

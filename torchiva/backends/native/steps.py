@@ -49,9 +49,12 @@ class WhitenedBatch(KernelBatch):
 
     def __init__(self, mixture: Tensor, lengths: Tensor | None, mask: Tensor | None) -> None:
         super().__init__(mixture, lengths, mask)
+        self.scale = self._new_reals(self.n_items)
+        self._whiten()
+
+    def _whiten(self) -> None:
         self._state = self._new_aligned(self.functions["state_bytes"](self.description) // 4)
         self.description.state = self._state.data_ptr()
-        self.scale = self._new_reals(self.n_items)
         self.call("prepare", self.scale.data_ptr())
 
     def factor(self, name: str) -> Tensor:
@@ -64,7 +67,11 @@ class WhitenedBatch(KernelBatch):
         """W as the kernel reads it. The methods below take it in this form."""
         self.check_selection(demixing.shape[-2])
         shape = (self.n_items, self.n_bins, demixing.shape[-2], self.n_mics)
-        return self.checked("W", demixing, torch.complex64, shape).contiguous()
+        return self.dense(self.checked("W", demixing, torch.complex64, shape))
+
+    def dense(self, matrices: Tensor) -> Tensor:
+        """``(B, F, rows, columns)`` in a layout that the kernel can read."""
+        return matrices.resolve_conj().resolve_neg().contiguous()
 
     def power(self, rows: Tensor, band: int | None) -> Tensor:
         power = self._new_banded(rows, band)
@@ -75,7 +82,7 @@ class WhitenedBatch(KernelBatch):
         self, rows: Tensor, band: int | None, grad: Tensor, wanted: Sequence[bool]
     ) -> tuple[list[Term], Tensor | None]:
         """The terms and W's gradient, as far as they are ``wanted``."""
-        grad = self.checked("the gradient", grad, torch.float32, self._banded(rows, band))
+        grad = self._banded_input("the gradient", grad, torch.float32, rows, band)
         forms = self._new_forms(rows) if wanted[0] else None
         grad_rows = torch.empty_like(rows) if wanted[1] else None
         outputs = address(grad_rows), _forms(forms)
@@ -117,9 +124,7 @@ class WhitenedBatch(KernelBatch):
         grad, grad_rows = self.rows(grad), torch.empty_like(rows)
         grad_weights = self._new_banded(rows, how.band) if wanted[0] else None
         grad_slope = self._new_banded(rows, None) if wanted[1] else None
-        terms = [Term(weights, how.band, self._new_forms(rows))]
-        if slope is not None:
-            terms.append(Term(slope, None, self._new_forms(rows)))
+        terms = self._update_terms(rows, weights, slope, how)
         outputs = interface.UpdateGradients(
             grad_rows.data_ptr(),
             strided(grad_weights),
@@ -139,7 +144,7 @@ class WhitenedBatch(KernelBatch):
         self, rows: Tensor, ref_mic: int, grads: Sequence[Tensor | None]
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The gradients of Q, Q⁻¹ and W."""
-        grads = _dense(grads)
+        grads = self._all_dense(grads)
         factors = [self.new_matrices(self.n_mics, self.n_mics) for _ in range(2)]
         grad_rows, given = torch.empty_like(rows), interface.Filters(*map(address, grads))
         outputs = grad_rows.data_ptr(), interface.Factors(*map(address, factors))
@@ -156,7 +161,7 @@ class WhitenedBatch(KernelBatch):
         self, rows: Tensor, whitened: bool, grad: Tensor, total: Tensor | None, accumulate: bool
     ) -> tuple[Tensor | None, Tensor]:
         """The gradients of the live factor and of W. The mixture's goes to ``total``, if given."""
-        grad = self.checked("the gradient", grad, torch.complex64, self._banded(rows, 1))
+        grad = self._banded_input("the gradient", grad, torch.complex64, rows, 1)
         grad_rows = torch.empty_like(rows)
         grad_live = self.new_matrices(self.n_mics, self.n_mics) if whitened else None
         outputs = grad_rows.data_ptr(), address(grad_live), strided(total), accumulate
@@ -171,7 +176,7 @@ class WhitenedBatch(KernelBatch):
         accumulate: bool,
     ) -> None:
         """Write or add to ``total`` the mixture's gradient through ``terms`` and the factors."""
-        grads = _dense(grad_factors)
+        grads = self._all_dense(grad_factors)
         radial = self._radial_slope(*grads[:2]) if grads else None
         each = [
             interface.TermArgs(
@@ -208,9 +213,9 @@ class WhitenedBatch(KernelBatch):
         self, rows: Tensor, weights: Tensor, slope: Tensor | None, how: UpdateRule
     ) -> tuple[interface.UpdateArgs, tuple[Tensor, Tensor | None, Tensor | None]]:
         """The kernel's arguments, and the tensors that they point to."""
-        weights = self.checked("the weights", weights, torch.float32, self._banded(rows, how.band))
+        weights = self._banded_input("the weights", weights, torch.float32, rows, how.band)
         if slope is not None:
-            slope = self.checked("the slope", slope, torch.float32, self._banded(rows, None))
+            slope = self._banded_input("the slope", slope, torch.float32, rows, None)
         settled = how.settled
         if settled is not None:
             settled = self.checked("settled", settled, torch.bool, (self.n_items,)).contiguous()
@@ -225,9 +230,27 @@ class WhitenedBatch(KernelBatch):
         )
         return update, (weights, slope, settled)
 
+    def _update_terms(
+        self, rows: Tensor, weights: Tensor, slope: Tensor | None, how: UpdateRule
+    ) -> list[Term]:
+        """The terms of an update's backward pass, whose forms are yet to be written."""
+        terms = [Term(weights, how.band, self._new_forms(rows))]
+        if slope is not None:
+            terms.append(Term(slope, None, self._new_forms(rows)))
+        return terms
+
+    def _all_dense(self, grads: Sequence[Tensor | None]) -> list[Tensor | None]:
+        return [None if grad is None else self.dense(grad) for grad in grads]
+
     def _banded(self, rows: Tensor, band: int | None) -> tuple[int, int, int, int]:
         n_bands = -(-self.n_bins // (band or self.n_bins))
         return self.n_items, rows.shape[-2], n_bands, self.n_frames
+
+    def _banded_input(
+        self, name: str, tensor: Tensor, dtype: torch.dtype, rows: Tensor, band: int | None
+    ) -> Tensor:
+        """A ``(B, N, bands, T)`` tensor as the kernel reads it."""
+        return self.checked(name, tensor, dtype, self._banded(rows, band))
 
     def _new_reals(self, *shape: int) -> Tensor:
         return torch.empty(shape, dtype=torch.float32, device=self.device)
@@ -258,7 +281,3 @@ def _w(rows: Tensor) -> tuple[int, int]:
 
 def _forms(forms: Tensor | None) -> interface.Forms:
     return interface.Forms(address(forms), 0 if forms is None else forms.shape[1])
-
-
-def _dense(grads: Sequence[Tensor | None]) -> list[Tensor | None]:
-    return [None if g is None else g.resolve_conj().resolve_neg().contiguous() for g in grads]

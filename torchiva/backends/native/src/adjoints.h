@@ -213,7 +213,7 @@ void ip2_adjoint(Mics m, int n, const Covariances<Mics>& v, bool normalize, Matr
     const int b = (a + 1) % n;
     ProjectedRow<Mics> first(m, v, a, w[a], grad.w[a]), second(m, v, b, w[b], grad.w[b]);
     pair_adjoint(m, first, second, grad.shape[a], grad.shape[b]);
-    if (m == 2) return;  // The plane is the whole space, whatever W was.
+    if (n == m && n == 2) return;  // The plane is the whole space, whatever W was.
     for (int i = 0; i < 2; ++i) copy(m, before[i][a], w[(a + i) % n]);
     const Matrix<Mics> dual = dual_basis(m, n, w);
     dual_row_backward(m, n, w, dual, first.h, first.grad_h, grad.w);

@@ -59,20 +59,24 @@ NOINLINE bool factorise(Mics m, const Matrix<Mics>& covariance, Whitening<Mics>&
 }
 
 // For close microphones, single precision blurs C's weak directions. From the covariance of z,
-// this returns the matrix that makes z truly white, and works it into the whitening.
+// this returns the matrix that makes z truly white.
 template <class Mics>
-NOINLINE Matrix<Mics> refine(Mics m, Matrix<Mics> excess, Whitening<Mics>& whitening) {
+NOINLINE Matrix<Mics> correction_for(Mics m, Matrix<Mics> excess, const Matrix<Mics>& dead) {
   Matrix<Mics> correction = identity(m);
-  add_multiple(m, m, excess, splat(1), whitening.dead);
+  add_multiple(m, m, excess, splat(1), dead);
   add_multiple(m, m, excess, splat(-1), correction);
   // The series of (I + E)^(-1/2) to second order. It holds only while E is small.
   scale(m, m, excess, energy(m, m, excess) < 0.25f ? splat(1) : splat(0));
   add_multiple(m, m, correction, splat(-0.5f), excess);
   add_multiple(m, m, correction, splat(0.375f), product(m, m, excess, excess));
+  return correction;
+}
+
+template <class Mics>
+NOINLINE void refine(Mics m, const Matrix<Mics>& correction, Whitening<Mics>& whitening) {
   whitening.matrix = product(m, m, correction, whitening.matrix);
   whitening.live = product(m, m, correction, whitening.live);
   whitening.inverse = inner_products(m, m, whitening.inverse, dual_basis(m, m, correction));
-  return correction;
 }
 
 // The gradients of the whitening's matrices.

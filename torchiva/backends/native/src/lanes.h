@@ -5,7 +5,12 @@
 // the linker cannot swap one build's code for another's.
 #pragma once
 
-#include <stdint.h>
+#include "constants.h"
+
+#if defined(TORCHIVA_THREAD_FOR_EACH_LANE)
+#include "lane.h"
+#else
+
 #include <string.h>
 
 #include <utility>
@@ -36,13 +41,6 @@ constexpr int kLanes = 4, kRegisters = 16;
 typedef float Lanes __attribute__((vector_size(4 * kLanes)));
 typedef int32_t Mask __attribute__((vector_size(4 * kLanes)));
 using EachLane = std::make_integer_sequence<int, kLanes>;
-
-constexpr float kEpsilon = 1.1920929e-7f;
-constexpr float kTiny = 1e-36f;
-
-constexpr int64_t lesser(int64_t a, int64_t b) { return a < b ? a : b; }
-constexpr int64_t greater(int64_t a, int64_t b) { return a > b ? a : b; }
-constexpr int64_t divide_up(int64_t count, int64_t step) { return (count + step - 1) / step; }
 
 INLINE Lanes splat(float value) { return value - Lanes{}; }
 INLINE Lanes splat(Lanes value) { return value; }
@@ -161,11 +159,11 @@ struct Alternating {
   static constexpr int source(int i) { return Offset + i / 2 + i % 2 * kLanes; }
 };
 
-INLINE Lanes evens(Lanes a, Lanes b) { return shuffle<EveryOther<0>>(a, b, EachLane{}); }
-INLINE Lanes odds(Lanes a, Lanes b) { return shuffle<EveryOther<1>>(a, b, EachLane{}); }
-INLINE Lanes zip_low(Lanes a, Lanes b) { return shuffle<Alternating<0>>(a, b, EachLane{}); }
+INLINE Lanes evens(Lanes a, Lanes b) { return shuffle<EveryOther<0> >(a, b, EachLane{}); }
+INLINE Lanes odds(Lanes a, Lanes b) { return shuffle<EveryOther<1> >(a, b, EachLane{}); }
+INLINE Lanes zip_low(Lanes a, Lanes b) { return shuffle<Alternating<0> >(a, b, EachLane{}); }
 INLINE Lanes zip_high(Lanes a, Lanes b) {
-  return shuffle<Alternating<kLanes / 2>>(a, b, EachLane{});
+  return shuffle<Alternating<kLanes / 2> >(a, b, EachLane{});
 }
 
 // One round of a transposition: a and b trade every other run of `Run` lanes.
@@ -176,8 +174,8 @@ struct Trading {
 
 template <int Run>
 INLINE void trade(Lanes& a, Lanes& b) {
-  const Lanes first = shuffle<Trading<Run, 0>>(a, b, EachLane{});
-  b = shuffle<Trading<Run, 1>>(a, b, EachLane{});
+  const Lanes first = shuffle<Trading<Run, 0> >(a, b, EachLane{});
+  b = shuffle<Trading<Run, 1> >(a, b, EachLane{});
   a = first;
 }
 
@@ -219,3 +217,5 @@ INLINE float largest_lane(Lanes a) {
 }
 
 }  // namespace
+
+#endif

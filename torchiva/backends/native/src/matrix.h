@@ -283,6 +283,19 @@ struct Cholesky {
 constexpr int off_diagonal_entry(int i, int j) { return i * (i - 1) + 2 * j; }
 constexpr int diagonal_entry(int m, int i) { return m * (m - 1) + i; }
 
+// Calls visit(entry, value) for the packed entries of z zᴴ. `Real` may be wider than Lanes.
+template <class Real, class Mics, class Visit>
+INLINE void visit_outer_product(Mics m, const Complex* z, const Visit& visit) {
+  UNROLL for (int i = 0; i < m.count; ++i) {
+    const Real re = z[i].re, im = z[i].im;
+    visit(diagonal_entry(m, i), re * re + im * im);
+    UNROLL for (int j = 0; j < i; ++j) {
+      visit(off_diagonal_entry(i, j), re * z[j].re + im * z[j].im);
+      visit(off_diagonal_entry(i, j) + 1, im * z[j].re - re * z[j].im);
+    }
+  }
+}
+
 // A *form* is the function Re(zᴴ G z) + c of a frame z. It is kept as its coefficients on the
 // packed entries of z zᴴ, and then c.
 constexpr int form_size(int m) { return m * m + 1; }

@@ -108,13 +108,8 @@ NOINLINE void filter_to_outer_products(Mics m, const Matrix<Mics> matrix, Frames
   for (int64_t t = 0; t < x.count; ++t) {
     Complex frame[Mics::kMost], z[Mics::kMost];
     x.read(m, t, frame);
-    UNROLL for (int i = 0; i < m.count; ++i) {
-      z[i] = filtered(m, matrix[i], frame);
-      x.entries(t)[diagonal_entry(m, i)] = norm(z[i]);
-      UNROLL for (int j = 0; j < i; ++j) {
-        *(Complex*)&x.entries(t)[off_diagonal_entry(i, j)] = z[i] * conj(z[j]);
-      }
-    }
+    UNROLL for (int i = 0; i < m.count; ++i) z[i] = filtered(m, matrix[i], frame);
+    visit_outer_product<Lanes>(m, z, [=](int entry, Lanes value) { x.entries(t)[entry] = value; });
   }
 }
 
@@ -132,7 +127,8 @@ NOINLINE void whiten_tile(const Item<Mics>& item, int64_t tile) {
   scale(m, m, matrix, gain);
   if (blurred && m > 2) {
     filter_tile(m, matrix, x);
-    matrix = refine(m, plain_covariance(m, x, item.per_frame()), whitening);
+    matrix = correction_for(m, plain_covariance(m, x, item.per_frame()), whitening.dead);
+    refine(m, matrix, whitening);
   }
   if constexpr (kHoldsOuterProducts<Mics>) {
     filter_to_outer_products(m, matrix, x);

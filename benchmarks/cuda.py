@@ -1,0 +1,70 @@
+"""What ``backend="cuda"`` asks of a GPU, measured without one: ``python -m benchmarks.cuda``.
+
+Launches and traffic come from the host build, and registers from NVRTC. Nothing is timed.
+"""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+
+import torch
+
+from benchmarks.common import timing
+from benchmarks.common.cuda_host import SECTOR_BYTES, HostDevice, on_the_host
+from benchmarks.common.cuda_log import resources
+from benchmarks.common.inputs import random_spectrum
+from benchmarks.common.tracing import Trace
+from torchiva import FasterIVA, Separator
+from torchiva.backends.cuda.compiler import compile_kernels
+
+
+def work(device: HostDevice, call: Callable[[], object]) -> str:
+    device.launches.clear()
+    with Trace() as trace:
+        call()
+    return f"{len(device.launches)} + {trace.launching()}"
+
+
+def column(n_mics: int, capability: int) -> dict[str, object]:
+    X, x = random_spectrum(1, n_mics), torch.randn(n_mics, 160000)
+    layer, rows = FasterIVA(10, backend="cuda"), dict[str, object]()
+    with on_the_host() as device:
+        layer.backend_for(X)  # The self-check.
+        for backend in ("cuda", "tensor"):
+            rows[f"Default recipe on `{backend}`: launches + operations"] = work(
+                device, partial(Separator(16000, backend=backend), x)
+            )
+        trained = X.clone().requires_grad_()
+        rows["`FasterIVA(10)` with backward"] = work(
+            device, lambda: torch.autograd.grad(layer(trained), trained, X)
+        )
+        device.counting = True
+        rows["`FasterIVA(10)` forward"] = work(device, partial(layer, X))
+    touched, requested, needed = (
+        sum(getattr(each.traffic, name) for each in device.launches)
+        for name in ("touched", "requested", "needed")
+    )
+    rows["... bytes moved, over the input's"] = f"{touched * SECTOR_BYTES / X.nbytes:.0f}"
+    rows["... sectors read, over the fewest possible"] = requested / needed
+    rows["... blocks of the covariances' launch"] = next(
+        each.n_blocks for each in device.launches if each.name == "covariances"
+    )
+
+    used = resources(compile_kernels(n_mics, capability)[1])
+    for name in ("covariances", "update", "update_backward"):
+        rows[f"`{name}`: registers, bytes of stack"] = f"{used[name].registers}, {used[name].stack}"
+    return rows | {"Most bytes spilled by any kernel": max(each.spilled for each in used.values())}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.cuda", description=__doc__)
+    parser.add_argument("--mics", nargs="+", type=int, default=[2, 3, 4, 8])
+    parser.add_argument("--capability", type=int, default=80, help="default: 80, for sm_80")
+    args = parser.parse_args()
+    columns = [column(n_mics, args.capability) for n_mics in args.mics]
+    rows = [[name, *(each[name] for each in columns)] for name in columns[0]]
+    timing.print_table(f"One clip of 10 s, sm_{args.capability}", ["Microphones", *args.mics], rows)
+
+
+if __name__ == "__main__":
+    main()

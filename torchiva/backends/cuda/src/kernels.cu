@@ -1,0 +1,10 @@
+// The device's kernels for MICS microphones. compiler.py hands this to NVRTC.
+#define TORCHIVA_THREAD_FOR_EACH_LANE
+#include <stdint.h>
+
+// Inside it, the kernel's own max, sqrt and so on hide CUDA's.
+namespace torchiva {
+#include "bins.h"
+#include "frames.h"
+#include "sums.h"
+}  // namespace torchiva
