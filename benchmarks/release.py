@@ -84,7 +84,7 @@ def training_step(tree: Path, scratch: Path, speech: Path) -> float:
             n_steps,
             "--overwrite",
         ]
-        options = {"check": True, "capture_output": True} | in_tree(tree, scratch)
+        options: dict[str, Any] = in_tree(tree, scratch) | {"check": True, "capture_output": True}
         return timing.seconds(lambda: subprocess.run(list(map(str, command)), **options))
 
     few, many = TRAINING_STEPS
