@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .checks import Lengths, as_lengths, check_finite, check_waveform, length_mask
 from .layers import IVA
+from .placement import on_device
 from .recipes import default_iva
 from .stft import STFT, Window, default_n_fft
 
@@ -106,7 +107,7 @@ def separate(
 
     NaN and infinity are refused. A NumPy array gives a NumPy array; float64 arrays, as
     soundfile reads them, are worked in float32 for the native kernel's sake unless another
-    backend is named.
+    backend is named. A prior on another device is copied for the call, and still gets gradients.
 
     Args:
         waveform: A tensor or a NumPy array.
@@ -158,4 +159,4 @@ def _separate_finite(separator: Separator, waveform: Tensor, lengths: Lengths | 
     if samples is not None:
         waveform = torch.where(length_mask(samples, waveform.shape[-1]).unsqueeze(-2), waveform, 0)
     check_finite(waveform)
-    return separator(waveform, samples)
+    return on_device(separator, waveform.device)(waveform, samples)

@@ -13,6 +13,7 @@ from torch.utils.data import get_worker_info
 from ..analysis.channels import channel_covariance, live_and_copied
 from ..checks import Lengths, as_lengths, check_waveform
 from ..layers import IVA
+from ..placement import on_device
 from ..priors.grid import Grid
 from ..solution import Solution
 from ..waveform import Separator, from_numpy
@@ -176,7 +177,8 @@ class Augmentation(nn.Module):
         # The last samples reach into frames past an item's own, which the inverse wants empty.
         spectra = Grid.of(spectra, frames, rate).masked(spectra)
         with torch.no_grad():
-            return spectra, self.separator.iva.solve(spectra.detach(), frames, sample_rate=rate)
+            iva = on_device(self.separator.iva, clips.device)
+            return spectra, iva.solve(spectra.detach(), frames, sample_rate=rate)
 
     def _check_rate(self, sample_rate: object) -> None:
         if sample_rate != self.separator.sample_rate:

@@ -59,6 +59,11 @@ class Neural(Prior):
         self.blend = _Blend(n_bands, channels)
 
     def weigh(self, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
+        if self.blend.place.device != power.device:
+            raise ValueError(
+                f"The prior is on {self.blend.place.device} and the input is on {power.device}. "
+                "Move the layer with .to(device), or use torchiva.separate."
+            )
         if not state:
             hz = torch.arange(grid.n_bins, dtype=power.dtype, device=power.device) * grid.bin_hz
             state = band_matrices(hz, grid.bin_hz, self.n_bands)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..checks import MAX_MICS, check_count, check_finite, check_positive
 from ..layers import IVA
+from ..placement import on_device
 from ..stft import default_n_fft
 from ..waveform import Audio, Separator, from_numpy
 from .framing import Framer
@@ -37,6 +38,7 @@ class Stream:
         ref_mic: The microphone at which the default recipe gives the sources.
         backend: The default recipe's backend. Set these last four on ``iva`` if you pass one.
         device: Where the work is done, in float32. Results go back to where the chunk was.
+            A prior on another device is copied here once.
 
     Example:
         >>> stream = Stream(16000, 2)
@@ -90,7 +92,9 @@ class Stream:
             prior=prior,
             ref_mic=ref_mic,
             backend=backend,
-        ).to(self._device)
+        )
+        with torch.no_grad():
+            separator = on_device(separator, self._device)
         self._stft, self._iva = separator.stft, separator.iva
         self._sample_rate, self._n_mics, self._memory = sample_rate, n_mics, memory_seconds
         with torch.no_grad():
