@@ -32,7 +32,7 @@ from hypothesis import strategies as st
 from torchiva.files.audio import AudioLayout
 from torchiva.files.execute import make_batches
 from torchiva.files.plan import Job
-from torchiva.files.request import Options, Recording
+from torchiva.files.request import Options, Recording, Settings
 
 
 def corpus(n_clips):
@@ -127,7 +127,7 @@ def test_batches_hold_like_clips_within_the_budget(shapes, memory):
         Job(recording, AudioLayout(rate, rate * seconds, tuple(range(n_mics)), 0), Path(str(index)))
         for index, (rate, n_mics, seconds) in enumerate(shapes * 3)
     ]
-    batches = make_batches(jobs, Options(device="cuda", memory=memory))
+    batches = make_batches(jobs, Settings(), Options(device="cuda", memory=memory))
     assert sorted(job.folder for b in batches for job in b.jobs) == sorted(j.folder for j in jobs)
     for batch in batches:
         layouts = [job.layout for job in batch.jobs]

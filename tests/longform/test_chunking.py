@@ -28,7 +28,7 @@ from torchiva.longform.chunking import largest_chunk, separate_in_chunks
 SLOW_RATE = 200
 
 
-def in_chunks(mixture, separate_chunk):
+def in_chunks(mixture, separate_chunk, batch_size=1, sizes=None):
     position = 0
 
     def read(n_samples):
@@ -36,7 +36,12 @@ def in_chunks(mixture, separate_chunk):
         position += n_samples
         return mixture[:, position - n_samples : position]
 
-    chunks = separate_in_chunks(read, mixture.shape[1], SLOW_RATE, separate_chunk)
+    def separate_each(mixtures):
+        if sizes is not None:
+            sizes.append(len(mixtures))
+        return [*map(separate_chunk, mixtures)]
+
+    chunks = separate_in_chunks(read, mixture.shape[1], SLOW_RATE, separate_each, batch_size)
     return np.hstack([chunk.sources for chunk in chunks])
 
 
@@ -59,6 +64,15 @@ def test_shuffled_chunks_are_put_back_in_order_across_any_pauses(n_src, n_sample
     for voice in speech:
         heard = voice != 0
         assert any(np.allclose(row[heard], voice[heard], atol=0.01) for row in result)
+
+
+def test_a_batch_of_chunks_is_redone_from_where_a_new_talker_starts():
+    talkers = np.random.default_rng(0).standard_normal((2, 144 * SLOW_RATE)).astype(np.float32)
+    talkers *= np.arange(talkers.shape[1]) // 50 % 2 + 1e-3
+    talkers[1, : 26 * SLOW_RATE] = 0
+    sizes = []
+    np.testing.assert_allclose(in_chunks(talkers, np.copy, 4, sizes), talkers, atol=1e-5)
+    assert sizes == [1, 4, 4, 4, 1]
 
 
 def test_chunks_that_disagree_are_joined_without_a_step():
@@ -95,6 +109,15 @@ class Turns(Meeting):
     ],
 )
 def test_talkers_keep_their_outputs_and_their_gain(data_dir, method, room):
+    check_outputs_and_gain(data_dir, method, room)
+
+
+def test_talkers_keep_them_when_chunks_are_batched_as_on_a_gpu(data_dir, monkeypatch):
+    monkeypatch.setattr("torchiva.files.execute.batch_size", lambda *_: 4)
+    check_outputs_and_gain(data_dir, "default", "medium1_near")
+
+
+def check_outputs_and_gain(data_dir, method, room):
     meeting = Turns(data_dir, room)
     windows = [meeting.scene(window) for window in range(len(Turns.SCRIPT))]
     mixture = torch.cat([window.mixture for window in windows], dim=1).numpy()

@@ -148,7 +148,9 @@ def separate(
     with one_line_errors(output):
         paths = list(inputs)
         if path_list is not None:
-            paths += read_list(path_list.read(), Path(getattr(path_list, "name", "-")))
+            paths += read_list(
+                _read_on_every_rank(path_list, world_size), Path(getattr(path_list, "name", "-"))
+            )
         recordings = find_recordings(paths, output, mono_files)
         if not recordings:
             where = ", ".join(map(str, paths)) or "the list"
@@ -160,8 +162,32 @@ def separate(
             run(recordings, output, settings, options, console, rank, world_size)
     console.summarise(output)
     # torchrun would answer one rank's failure by killing the others in mid-work.
-    if console.counts["failed"] and not (world_size > 1 and "TORCHELASTIC_RUN_ID" in os.environ):
+    if console.counts["failed"] and not _under_torchrun(world_size):
         sys.exit(1)
+
+
+def _under_torchrun(world_size: int) -> bool:
+    return world_size > 1 and "TORCHELASTIC_RUN_ID" in os.environ
+
+
+def _read_on_every_rank(file: BinaryIO, world_size: int) -> bytes:
+    """Torchrun's ranks share one standard input, so the first to read it keeps it for the rest."""
+    from filelock import FileLock
+
+    from ..disk.atomic import write_atomically
+
+    shared = getattr(file, "name", "<stdin>") == "<stdin>" or not file.seekable()
+    if not (shared and _under_torchrun(world_size)) or os.environ.get("LOCAL_WORLD_SIZE") == "1":
+        return file.read()
+    # It is <a folder for this launch>/attempt_<n>/<local rank>/error.json.
+    attempt = Path(os.environ.get("TORCHELASTIC_ERROR_FILE", "")).parent.parent
+    if not attempt.name.startswith("attempt_"):
+        raise InputError("the ranks cannot share standard input here; give --list a file")
+    copy = attempt.parent / "torchiva-list"
+    with FileLock(copy.with_suffix(".lock")):
+        if not copy.exists():
+            write_atomically(copy, file.read())
+    return copy.read_bytes()
 
 
 def _check(settings: Settings, plot: bool) -> None:

@@ -5,7 +5,7 @@ A few batches are in flight at once, so that reading and writing overlap with se
 
 import errno
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -15,20 +15,15 @@ from typing import Any
 import numpy as np
 
 from ..analysis.channels import ChannelCheck
-from ..longform.chunking import Chunk, is_long, largest_chunk, separate_in_chunks
+from ..longform.chunking import Chunk, is_long, separate_in_chunks
 from .audio import reader
+from .budget import batch_size, item_bytes
 from .manifest import PLOT, Manifest, Outcome, fingerprint
 from .plan import Job
 from .request import InputError, Options, Settings, shown
-from .separators import Separators
+from .separators import DeviceError, Separators
 from .writing import Draft
 
-# Peak working memory for each sample of each channel, with the default overlap of frames.
-_BYTES_PER_SAMPLE = 128
-# On the CPU a batch is fastest while its spectra stay in the cache.
-_CPU_BATCH_SAMPLES = 2**19
-# One batch is read, one separated and one written at a time.
-_IN_FLIGHT = 3
 _MOST_PADDING = 1.25
 
 # Threads besides those that compute: one to read a batch and one to write another.
@@ -45,47 +40,48 @@ _COPY_DB = 50
 
 @dataclass(frozen=True)
 class JobBatch:
-    """``jobs`` with the longest first. A long recording is a batch of its own."""
+    """``jobs`` with the longest first. A long recording is a batch of its own.
+
+    Up to ``size`` clips, or chunks of that recording, of ``item_bytes`` each are separated at once.
+    """
 
     jobs: list[Job]
+    size: int
+    item_bytes: int
+
+    @property
+    def is_long(self) -> bool:
+        return is_long(self.jobs[0].layout.n_samples, self.jobs[0].layout.sample_rate)
 
     @property
     def n_bytes(self) -> int:
-        return len(self.jobs) * _samples_held(self.jobs[0]) * _BYTES_PER_SAMPLE
+        return (self.size if self.is_long else len(self.jobs)) * self.item_bytes
 
 
-def make_batches(jobs: Iterable[Job], options: Options) -> list[JobBatch]:
+def make_batches(jobs: Iterable[Job], settings: Settings, options: Options) -> list[JobBatch]:
     """Batches of one rate, one channel count and similar length, within the memory budget."""
-    capacity = options.memory * 2**20 // (_IN_FLIGHT * _BYTES_PER_SAMPLE)
-    if options.device.startswith("cpu"):
-        capacity = min(capacity, _CPU_BATCH_SAMPLES)
     batches: list[JobBatch] = []
     for job in sorted(jobs, key=lambda job: (_kind(job), -job.layout.n_samples)):
-        if batches and _fits(job, batches[-1].jobs, capacity):
+        if batches and _fits(job, batches[-1]):
             batches[-1].jobs.append(job)
         else:
-            batches.append(JobBatch([job]))
+            work = job.layout, settings, options
+            batches.append(JobBatch([job], batch_size(*work), item_bytes(*work)))
     # Longest first, so that no core is left alone with a long recording at the end.
     return sorted(batches, key=lambda batch: -batch.jobs[0].layout.seconds)
 
 
-def _fits(job: Job, jobs: list[Job], capacity: int) -> bool:
-    longest = jobs[0].layout
+def _fits(job: Job, batch: JobBatch) -> bool:
     return (
-        _kind(job) == _kind(jobs[0])
-        and not is_long(longest.n_samples, longest.sample_rate)
-        and longest.n_samples <= _MOST_PADDING * job.layout.n_samples
-        and (len(jobs) + 1) * _samples_held(jobs[0]) <= capacity
+        _kind(job) == _kind(batch.jobs[0])
+        and not batch.is_long
+        and batch.jobs[0].layout.n_samples <= _MOST_PADDING * job.layout.n_samples
+        and len(batch.jobs) < batch.size
     )
 
 
 def _kind(job: Job) -> tuple[int, int]:
     return job.layout.sample_rate, len(job.layout.channels)
-
-
-def _samples_held(job: Job) -> int:
-    n_mics = len(job.layout.channels)
-    return n_mics * largest_chunk(job.layout.n_samples, job.layout.sample_rate, n_mics)
 
 
 def do_jobs(
@@ -98,7 +94,7 @@ def do_jobs(
     finish: Callable[[Outcome], None],
 ) -> None:
     """``started`` is given the number of jobs and their seconds, once the options are accepted."""
-    batches = make_batches(jobs, options)
+    batches = make_batches(jobs, settings, options)
     with closing(Separators(settings, options, jobs[0].layout, len(batches))) as separators:
         started(len(jobs), sum(job.layout.seconds for job in jobs))
         stop = threading.Event()
@@ -109,6 +105,8 @@ def do_jobs(
         with ThreadPoolExecutor(n_threads) as pool:
             try:
                 _dispatch(batches, lambda b: pool.submit(worker.run, b), n_threads, options.memory)
+            except DeviceError as error:
+                raise InputError(str(error)) from error
             finally:
                 stop.set()
 
@@ -168,9 +166,8 @@ class _Worker:
     stop: threading.Event
 
     def run(self, batch: JobBatch) -> None:
-        layout = batch.jobs[0].layout
-        if is_long(layout.n_samples, layout.sample_rate):
-            self._run_long(batch.jobs[0])
+        if batch.is_long:
+            self._run_long(batch.jobs[0], batch.size)
             return
         clips = []
         for job in batch.jobs:
@@ -181,38 +178,36 @@ class _Worker:
             self._run_clips(clips)
 
     def _run_clips(self, clips: list[tuple[_OpenJob, np.ndarray]]) -> None:
-        first = clips[0][0].job
-        try:
-            separated = self._separate([mixture for _, mixture in clips], first)
-        except InputError as error:
-            if len(clips) == 1:
-                self.finish(Outcome(first.recording, error=str(error)))
-                return
-            for clip in clips:  # One by one, so that only the clip at fault fails.
-                self._run_clips([clip])
-            return
+        separated = self._separate([mixture for _, mixture in clips], clips[0][0].job)
         for (opened, mixture), sources in zip(clips, separated, strict=True):
             with self._reporting_failure(opened.job):
-                self._write(opened, [Chunk(0, mixture, sources)])
+                self._write(opened, [Chunk(0, mixture, _unless_failed(sources))])
 
-    def _run_long(self, job: Job) -> None:
+    def _run_long(self, job: Job, batch_size: int) -> None:
         with self._reporting_failure(job), reader(job.recording, job.layout) as read:
             opened = _open(job)
             chunks = separate_in_chunks(
                 lambda n_samples: opened.checked(read(n_samples)),
                 job.layout.n_samples,
                 job.layout.sample_rate,
-                lambda mixture: self._separate([mixture], job)[0],
+                lambda mixtures: [*map(_unless_failed, self._separate(mixtures, job))],
+                batch_size,
             )
             self._write(opened, chunks)
 
-    def _separate(self, mixtures: list[np.ndarray], job: Job) -> list[np.ndarray]:
+    def _separate(self, mixtures: list[np.ndarray], job: Job) -> Sequence[np.ndarray | str]:
+        """Each mixture's sources, or the cause of its failure."""
         if self.stop.is_set():
             raise _Stopped
         try:
             return self.separators.separate(mixtures, job.layout.sample_rate)
         except (ValueError, RuntimeError, MemoryError) as error:
-            raise InputError(str(error).partition("\n")[0] or "out of memory") from error
+            # Only the text is kept: the traceback holds the failed batch's memory.
+            cause = str(error).partition("\n")[0] or "out of memory"
+        if len(mixtures) > 1:  # One by one, so that only the one at fault fails.
+            return [self._separate([mixture], job)[0] for mixture in mixtures]
+        self.separators.check_device()
+        return [cause]
 
     def _write(self, opened: _OpenJob, chunks: Iterable[Chunk]) -> None:
         job, layout = opened.job, opened.job.layout
@@ -255,6 +250,12 @@ class _Worker:
                 raise
             cause = f"cannot write {shown(job.folder)}: {error.strerror}"
             self.finish(Outcome(job.recording, error=cause))
+
+
+def _unless_failed(sources: np.ndarray | str) -> np.ndarray:
+    if isinstance(sources, str):
+        raise InputError(sources)
+    return sources
 
 
 def _open(job: Job) -> _OpenJob:

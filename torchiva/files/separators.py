@@ -15,6 +15,12 @@ from .request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, InputError, Options,
 
 # Beyond this, threads that each take a batch mostly wait for the interpreter's lock.
 _MOST_AT_ONCE = 4
+# Where Slurm and Open MPI state a process's rank in the job, and on its node.
+_RANKS = (("SLURM_PROCID", "SLURM_LOCALID"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOCAL_RANK"))
+
+
+class DeviceError(Exception):
+    """The device has stopped working, so no other recording could be separated either."""
 
 
 class Separators:
@@ -45,6 +51,18 @@ class Separators:
 
     def close(self) -> None:
         torch.set_num_threads(self._n_threads)
+
+    def check_device(self) -> None:
+        """After a failure, tell a device that is dead or full from a recording at fault."""
+        try:
+            with self._slots:
+                trial = torch.fft.rfft(torch.ones(2, 64, device=self._device)).real
+                (trial @ trial.mT).cpu()
+        except RuntimeError as error:
+            raise DeviceError(
+                f"--device {self._device} has stopped working ({_cause(error)}); "
+                "once that is mended, the same command finishes what is left"
+            ) from error
 
     def separate(self, mixtures: Sequence[np.ndarray], sample_rate: int) -> list[np.ndarray]:
         """Each (mics, samples) to (sources, samples), as one batch."""
@@ -96,15 +114,31 @@ def _iva(settings: Settings, ref_mic: int, backend: str) -> layers.IVA:
 
 
 def named_device(name: str) -> torch.device:
-    """Under torchrun, plain ``cuda`` is the rank's own GPU."""
+    """Among several ranks, plain ``cuda`` is the rank's own GPU."""
     if name == "cuda":
-        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+        name = f"cuda:{_own_gpu()}"
     try:
         torch.ones(1, device=name).item()
     except (RuntimeError, AssertionError, ImportError) as error:  # Torch raises all three.
-        cause = str(error).partition("\n")[0].partition(". ")[0]
-        raise InputError(f"--device {name} cannot be used ({cause}); try --device cpu") from error
+        raise InputError(
+            f"--device {name} cannot be used ({_cause(error)}); try --device cpu"
+        ) from error
     return torch.device(name)
+
+
+def _own_gpu() -> str:
+    if "LOCAL_RANK" in os.environ:
+        return os.environ["LOCAL_RANK"]
+    rank = os.environ.get("RANK", "") if "WORLD_SIZE" in os.environ else ""
+    # A scheduler's numbers count only if it started this very rank, and not a script above it.
+    local = (os.environ.get(name) for whole, name in _RANKS if os.environ.get(whole) == rank)
+    place = next(filter(None, local), rank)
+    # A launcher may show each rank only its own GPU.
+    return str(int(place) % max(torch.cuda.device_count(), 1)) if place.isdecimal() else "0"
+
+
+def _cause(error: Exception) -> str:
+    return str(error).partition("\n")[0].partition(". ")[0]
 
 
 def named_prior(name: str | None) -> priors.Neural | None:

@@ -6,8 +6,11 @@ would do, but it turns a full disk into "System error" or a failed assertion.
 
 import os
 import shutil
+import socket
 import struct
+import time
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -24,6 +27,8 @@ SCRATCH = ".torchiva"
 _LARGEST_RIFF = 2**32 - 1
 _SAMPLE_BYTES = 4
 _IEEE_FLOAT = 3
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+_ABANDONED_SECONDS = 24 * 3600
 
 
 @contextmanager
@@ -31,12 +36,17 @@ def workspace(scratch: Path) -> Iterator[Path]:
     """A folder for this process's drafts. Those that killed processes left behind are removed.
 
     A process holds a lock beside its folder, which the system releases however the process ends.
+    Some shared file systems keep locks to each machine, so another's folder must also be long idle.
     """
+    machine = _machine()
     for lock_path in scratch.glob("*.owner"):
-        with suppress(Timeout, OSError), FileLock(lock_path, timeout=0):
-            shutil.rmtree(lock_path.with_suffix(""), ignore_errors=True)
-            lock_path.unlink()
-    folder = scratch / uuid.uuid4().hex
+        owner, folder = lock_path.stem.rpartition("-")[0], lock_path.with_suffix("")
+        with suppress(Timeout, OSError):
+            if owner in ("", machine) or _idle_seconds(lock_path, folder) > _ABANDONED_SECONDS:
+                with FileLock(lock_path, timeout=0):
+                    shutil.rmtree(folder, ignore_errors=True)
+                    lock_path.unlink()
+    folder = scratch / f"{machine}-{uuid.uuid4().hex}"
     lock_path = folder.with_suffix(".owner")
     try:
         with FileLock(lock_path):
@@ -46,6 +56,20 @@ def workspace(scratch: Path) -> Iterator[Path]:
         shutil.rmtree(folder, ignore_errors=True)
         with suppress(OSError):
             lock_path.unlink()
+
+
+def _machine() -> str:
+    """Names the running kernel, which holds the locks. Containers on it differ in host name."""
+    try:
+        name = _BOOT_ID.read_bytes()
+    except OSError:
+        name = os.fsencode(socket.gethostname())
+    return f"{zlib.crc32(name):08x}"
+
+
+def _idle_seconds(lock_path: Path, folder: Path) -> float:
+    paths = [lock_path, *filter(Path.exists, [folder]), *folder.rglob("*")]
+    return time.time() - max(path.stat().st_mtime for path in paths)
 
 
 class Draft(ExitStack):

@@ -1,7 +1,8 @@
 """Separate a recording of any length chunk by chunk, keeping each talker on one output."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +39,8 @@ def separate_in_chunks(
     read: Callable[[int], np.ndarray],
     n_samples: int,
     sample_rate: int,
-    separate: Callable[[np.ndarray], np.ndarray],
+    separate: Callable[[list[np.ndarray]], Sequence[np.ndarray]],
+    batch_size: int = 1,
 ) -> Iterator[Chunk]:
     """Consecutive chunks that add up to ``n_samples``.
 
@@ -49,7 +51,8 @@ def separate_in_chunks(
         read: Gives the next n samples of the mixture, ``(mics, n)``.
         n_samples: The length of the recording.
         sample_rate: In hertz.
-        separate: From ``(mics, samples)`` to ``(sources, samples)``, in any order of sources.
+        separate: From each ``(mics, samples)`` to ``(sources, samples)``, in any order of sources.
+        batch_size: The most chunks to separate at once. They share their excerpts.
     """
     n_chunks = _n_chunks(n_samples, sample_rate)
     edges = [index * n_samples // n_chunks for index in range(n_chunks + 1)]
@@ -59,11 +62,10 @@ def separate_in_chunks(
     talkers = TalkerTracker(sample_rate)
     tail: Chunk | None = None
 
-    for start, end in itertools.pairwise(edges):
-        mixture = read(end - start)
-        if tail is not None:
-            start, mixture = tail.start, np.hstack([tail.mixture, mixture])
-        sources = separate(np.hstack([*talkers.excerpts, mixture]))[:, -mixture.shape[1] :]
+    for end, mixture, sources in _separated(
+        _overlapping(read, edges, overlap), talkers, separate, batch_size
+    ):
+        start = end - mixture.shape[1]
         sources = sources[talkers.follow(mixture, sources, None if tail is None else tail.sources)]
         if tail is not None:
             sources[:, :overlap] = fade_in * sources[:, :overlap] + (1 - fade_in) * tail.sources
@@ -72,6 +74,35 @@ def separate_in_chunks(
         else:
             tail = Chunk(end - overlap, mixture[:, -overlap:], sources[:, -overlap:])
             yield Chunk(start, mixture[:, :-overlap], sources[:, :-overlap])
+
+
+def _overlapping(
+    read: Callable[[int], np.ndarray], edges: list[int], overlap: int
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Each chunk's end, and its mixture from ``overlap`` samples before its start."""
+    before: list[np.ndarray] = []
+    for start, end in itertools.pairwise(edges):
+        mixture = np.hstack([*before, read(end - start)])
+        before = [mixture[:, -overlap:]]
+        yield end, mixture
+
+
+def _separated(
+    chunks: Iterator[tuple[int, np.ndarray]],
+    talkers: TalkerTracker,
+    separate: Callable[[list[np.ndarray]], Sequence[np.ndarray]],
+    batch_size: int,
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Adds each chunk's sources. ``talkers`` must follow one chunk before the next is asked for."""
+    waiting = deque(itertools.islice(chunks, 1))
+    while waiting:
+        excerpts = talkers.excerpts
+        for sources in separate([np.hstack([*excerpts, mixture]) for _, mixture in waiting]):
+            end, mixture = waiting.popleft()
+            yield end, mixture, sources[:, -mixture.shape[1] :]
+            if len(talkers.excerpts) != len(excerpts):
+                break  # The rest were separated without the new talker's excerpt.
+        waiting.extend(itertools.islice(chunks, batch_size - len(waiting)))
 
 
 def _n_chunks(n_samples: int, sample_rate: int) -> int:

@@ -1,0 +1,62 @@
+"""How much memory separating a recording takes, and so how many go in a batch."""
+
+from functools import cache
+
+import torch
+
+from ..backends import choose_backend
+from ..longform.chunking import is_long, largest_chunk
+from ..stft import default_n_fft
+from .audio import AudioLayout
+from .request import Options, Settings
+
+# Peak bytes for each sample of each channel, with the default overlap of frames.
+_KERNEL_BYTES = 128
+# The same as traced on the tensor backend, whose outer products grow with the microphones.
+_TENSOR_BYTES, _TENSOR_BYTES_PER_MIC = 104, 12
+_DEFAULT_OVERLAP = 4
+_PRIOR_FRAME_SECONDS = 0.512
+# On the CPU a batch is fastest while its spectra stay in the cache.
+_CPU_BATCH_SAMPLES = 2**19
+# One batch is read, one separated and one written at a time.
+_IN_FLIGHT = 3
+
+
+def item_bytes(layout: AudioLayout, settings: Settings, options: Options) -> int:
+    """The peak for one clip, or for one chunk of a long recording."""
+    n_mics, n_samples = len(layout.channels), _samples_held(layout)
+    if _on_cpu(options) and options.backend in ("auto", "native") and _kernel_serves(n_mics):
+        return n_mics * n_samples * _KERNEL_BYTES
+    n_fft = settings.n_fft or (
+        default_n_fft(layout.sample_rate, _PRIOR_FRAME_SECONDS)
+        if settings.prior
+        else default_n_fft(layout.sample_rate)
+    )
+    if settings.hop_length:
+        n_samples = n_samples * n_fft // (_DEFAULT_OVERLAP * settings.hop_length)
+    n_samples += n_mics * n_fft // 2  # Each bin's small matrices, which matter in a short clip.
+    return n_mics * n_samples * (_TENSOR_BYTES + _TENSOR_BYTES_PER_MIC * n_mics)
+
+
+def batch_size(layout: AudioLayout, settings: Settings, options: Options) -> int:
+    """How many such clips or chunks to separate at once."""
+    size = options.memory * 2**20 // (_IN_FLIGHT * max(item_bytes(layout, settings, options), 1))
+    if _on_cpu(options):
+        if is_long(layout.n_samples, layout.sample_rate):
+            return 1  # Batching gains nothing here, and each chunk gets the newest excerpts.
+        size = min(size, _CPU_BATCH_SAMPLES // max(len(layout.channels) * layout.n_samples, 1))
+    return max(size, 1)
+
+
+def _samples_held(layout: AudioLayout) -> int:
+    return largest_chunk(layout.n_samples, layout.sample_rate, len(layout.channels))
+
+
+def _on_cpu(options: Options) -> bool:
+    return options.device.startswith("cpu")
+
+
+@cache
+def _kernel_serves(n_mics: int) -> bool:
+    spectra = torch.empty(1, n_mics, 1, n_mics, dtype=torch.complex64, device="cpu")
+    return choose_backend("auto", spectra) == "native"
