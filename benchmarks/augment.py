@@ -35,10 +35,10 @@ Transform = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From a clip (mics, samples) to its remix and the sources' gains in dB."""
 
 
-def ours(remix: Remix) -> Transform:
+def ours(remix: Remix, device: torch.device) -> Transform:
     def transform(clip: Tensor) -> tuple[Tensor, Tensor]:
-        remixed, draws = remix(clip, return_draws=True)
-        return remixed, draws.gain_db
+        remixed, draws = remix(clip.to(device), return_draws=True)
+        return remixed.cpu(), draws.gain_db
 
     return transform
 
@@ -57,12 +57,13 @@ def on_pyroomacoustics(stft: STFT, n_iter: int, model: str) -> Transform:
     return transform
 
 
-def contenders() -> dict[str, Transform]:
+def contenders(device: torch.device) -> dict[str, Transform]:
     remix = functools.partial(Remix, SAMPLE_RATE, p=1, gain_db=SCORING_GAINS_DB)
-    light = remix(backend="native")
+    backend = timing.fast_backend(device)
+    light = remix(backend=backend)
     transforms = {
-        OURS: ours(light),
-        "Remix with the offline recipe": ours(remix(default_iva(backend="native"))),
+        OURS: ours(light, device),
+        "Remix with the offline recipe": ours(remix(default_iva(backend=backend)), device),
     }
     stft = light.separator.stft
     for n_iter, model in ((20, "laplace"), (10, "gauss"), (20, "gauss"), (50, "gauss")):
@@ -115,19 +116,17 @@ def loader_rate(clips: Sequence[Tensor], collate: Callable[..., Tensor], repeats
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     scenes.add_data_option(parser)
-    parser.add_argument(
-        "--repeats", type=int, default=5, help="timed rounds (default: %(default)s)"
-    )
+    timing.add_timing_options(parser)
     parser.add_argument("--limit", type=int, help="score only the first scenes")
     args = parser.parse_args()
     timing.use_threads(1)
     torch.manual_seed(0)
-    print(timing.machine_line())
+    print(timing.machine_line(args.device))
 
     suite = scenes.load_suite("paper2", args.data, limit=args.limit)
     excerpts = [excerpt(scene, index) for index, scene in enumerate(suite)]
     clips = [scene.mixture for scene in excerpts]
-    transforms = contenders()
+    transforms = contenders(args.device)
     sdr = np.array([[sdr_gain(t, scene) for t in transforms.values()] for scene in excerpts])
 
     timed = clips[:TIMED_CLIPS]
@@ -152,6 +151,15 @@ def main() -> None:
             ["the batch", loader_rate(clips, remix_together, args.repeats)],
         ],
     )
+    if args.device.type != "cpu":
+        batch = torch.stack(clips).to(args.device)
+        remix = Remix(SAMPLE_RATE, p=1, backend=timing.fast_backend(args.device))
+        taken = timing.compare({OURS: lambda: remix(batch)}, args.repeats, args.device)[OURS]
+        timing.print_table(
+            f"Remix on a batch that is already on {args.device}",
+            ["Clips in the batch", "Clips a second"],
+            [[len(batch), len(batch) / taken]],
+        )
 
 
 if __name__ == "__main__":

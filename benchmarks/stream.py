@@ -70,14 +70,16 @@ class Result(NamedTuple):
     slowest_call: float
 
 
-def feed(scene: Scene, backend: str) -> tuple[torch.Tensor, list[float]]:
-    """The stream's output, and the processor time of each call."""
-    stream = torchiva.Stream(scene.sample_rate, scene.n_mics, backend=backend)
+def feed(scene: Scene, backend: str, device: torch.device) -> tuple[torch.Tensor, list[float]]:
+    """The stream's output, and the time of each call: on the CPU, its processor time."""
+    stream = torchiva.Stream(scene.sample_rate, scene.n_mics, backend=backend, device=device)
+    # Each call hands its output back to the host, so it has waited for the device.
+    clock = time.process_time if device.type == "cpu" else time.perf_counter
     pieces, taken = [], []
     for chunk in scene.mixture.split(CHUNK, dim=-1):
-        start = time.process_time()
+        start = clock()
         pieces.append(stream(chunk))
-        taken.append(time.process_time() - start)
+        taken.append(clock() - start)
     return torch.cat([*pieces, stream.flush()], dim=-1), taken
 
 
@@ -89,13 +91,13 @@ def window_gain(scene: Scene, sources: torch.Tensor, start: int) -> float:
     return scoring.gains(window, sources[:, span]).sdr
 
 
-def run(trial: Trial, setting: Setting, backend: str) -> Result:
+def run(trial: Trial, setting: Setting, backend: str, device: torch.device) -> Result:
     scene = trial.render(setting)
     seconds = scene.mixture.shape[-1] // SAMPLE_RATE
-    sources, taken = feed(scene, backend)
+    sources, taken = feed(scene, backend, device)
     curve = [window_gain(scene, sources, start) for start in range(0, seconds, WINDOW_SECONDS)]
     if trial.before is None:
-        offline = torchiva.separate(scene.mixture, SAMPLE_RATE, backend=backend)
+        offline = torchiva.separate(scene.mixture.to(device), SAMPLE_RATE, backend=backend).cpu()
         yardstick = float(np.mean([window_gain(scene, offline, start) for start in trial.judged]))
     else:
         yardstick = curve[trial.before // WINDOW_SECONDS]
@@ -146,13 +148,15 @@ def plot(results: dict[Trial, list[Result]], rooms: list[str], path: Path) -> No
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     scenes.add_data_option(parser)
-    parser.add_argument("--backend", default="native", help="default: %(default)s")
+    timing.add_device_option(parser)
+    parser.add_argument("--backend", help="default: native on the CPU, and tensor elsewhere")
     parser.add_argument("--plot", type=Path, default=DEFAULT_PLOT, help="where the picture goes")
     args = parser.parse_args()
     timing.use_threads(1)
-    print(timing.machine_line())
+    print(timing.machine_line(args.device))
+    backend = args.backend or timing.fast_backend(args.device)
     settings = [Setting(args.data, draw) for draw in range(len(ROOMS))]
-    results = {trial: [run(trial, s, args.backend) for s in settings] for trial in TRIALS}
+    results = {trial: [run(trial, s, backend, args.device) for s in settings] for trial in TRIALS}
     timing.print_table(
         f"16 kHz stereo, latency {torchiva.Stream(SAMPLE_RATE, 2).latency:.3f} s, "
         f"{len(settings)} rooms",
