@@ -1,8 +1,9 @@
 """Checks on what users pass in. Each error names the cause and the remedy."""
 
+import math
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 MAX_MICS = 32
 
 Lengths = Tensor | np.ndarray | Sequence[int] | int
+_Number = TypeVar("_Number", int, float)
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -118,7 +120,7 @@ def as_lengths(
         raise TypeError(f"lengths must be whole numbers of {unit}: {error}") from None
     if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
         raise TypeError(f"lengths must be whole numbers of {unit}, not {lengths.dtype}.")
-    if lengths.shape != batch_shape and not lengths.numel() == batch_shape.numel() == 1:
+    if lengths.shape != batch_shape and not lengths.numel() == math.prod(batch_shape) == 1:
         raise ValueError(
             f"lengths must have one value for each item, shape {tuple(batch_shape)}, "
             f"not {tuple(lengths.shape)}."
@@ -145,3 +147,13 @@ def holds_values(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     return not tensor.is_meta and type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
+
+
+def specialised(number: _Number) -> _Number:
+    """A plain number for one that a compiler may hold as a symbol, as it does float constants."""
+    if not torch.compiler.is_compiling():
+        return number
+    # This module is slow to import, unless a compiler has done so.
+    from torch.fx.experimental.symbolic_shapes import guard_scalar
+
+    return guard_scalar(number)  # type: ignore[return-value]

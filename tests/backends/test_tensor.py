@@ -1,5 +1,7 @@
 """What can be shown about the GPU path without a GPU."""
 
+import logging
+import os
 from functools import partial
 
 import pytest
@@ -11,7 +13,10 @@ from torch.utils._pytree import tree_leaves
 
 from benchmarks.common.tracing import Trace
 from torchiva import IVA, FasterIVA, Separator, Stage, priors
+from torchiva.augment import Separate
 from torchiva.recipes import default_iva
+from torchiva.stft import inverse_rfft
+from torchiva.training.objective import best_order
 
 METHODS = {
     **{name: partial(make, 2) for name, make in LAYERS.items()},
@@ -23,16 +28,25 @@ METHODS = {
 class Watch(TorchDispatchMode):
     """Fails on anything that would stall a GPU or that Apple's cannot do."""
 
+    def __init__(self, host_tensors=False):
+        super().__init__()
+        self.host_tensors = host_tensors
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         assert not any(
             word in str(func)
             for word in ("linalg_eig", "linalg_inv", "linalg_svd", "_local_scalar", "nonzero")
         )
+        name, inputs = func.overloadpacket.__name__, [*filter(torch.is_tensor, tree_leaves(args))]
+        if name.startswith(("gather", "scatter", "index", "_index", "take")):
+            assert not any(tensor.is_complex() for tensor in inputs), func
+        if name in ("mm", "bmm", "addmm", "baddbmm"):
+            assert not any(tensor.is_conj() for tensor in inputs), func
         result = func(*args, **(kwargs or {}))
         for tensor in filter(torch.is_tensor, tree_leaves(result)):
             assert tensor.dtype not in (torch.float64, torch.complex128), func
             # Autograd cannot run on fake CUDA tensors without a GPU, so backward is checked here.
-            assert tensor.is_meta or tensor.ndim == 0, func
+            assert tensor.is_meta or tensor.ndim == 0 or self.host_tensors, func
         return result
 
 
@@ -44,6 +58,23 @@ def test_nothing_is_read_on_the_host_or_needs_float64(method, n_mics, n_src):
     with Watch():
         separator(signal, torch.empty(2, dtype=torch.int64, device="meta")).sum().backward()
     assert signal.grad.shape == signal.shape
+
+
+def test_augmentations_and_the_loss_need_nothing_that_apples_gpus_lack():
+    signal = torch.empty(2, 3, 1000, device="meta", requires_grad=True)
+    sources = torch.empty(2, 2, 9, 20, dtype=torch.complex64, device="meta")
+    with Watch(host_tensors=True):  # The draws are made there.
+        Separate(16000, FasterIVA(1), n_fft=64, source="random")(signal).sum().backward()
+        best_order(sources, sources, torch.empty(9, device="meta"))
+
+
+@pytest.mark.parametrize("n_fft", [16, 15])
+def test_off_the_cpu_irfft_gets_no_imaginary_parts_at_dc_and_nyquist(n_fft, monkeypatch):
+    bins = torch.randn(3, n_fft // 2 + 1, dtype=torch.complex128)
+    cleaned = torch.fft.rfft(torch.fft.irfft(bins, n_fft))
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    monkeypatch.setattr(torch.fft, "irfft", lambda spectra, n: spectra)
+    assert error(inverse_rfft(bins, n_fft), cleaned) < 1e-12
 
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build of torch")
@@ -116,6 +147,17 @@ def short_default():
     return IVA(stages, sort=True, skip_pauses=True)
 
 
+@pytest.fixture
+def untraced_compiler(monkeypatch):
+    """Pytest's log capture switches on torch's structured trace, which slows tracing down."""
+    monkeypatch.setattr(logging.getLogger("torch.__trace"), "addHandler", lambda handler: None)
+
+
+def is_dynamic(method):
+    """Symbolic sizes take several times as long to trace, so the other methods do on request."""
+    return method == "default" or "ALL_DYNAMIC" in os.environ
+
+
 TRACED = {
     "evd": (lambda: FasterIVA(2), 2),
     "evd, 3 microphones": (lambda: FasterIVA(1), 3),
@@ -131,25 +173,37 @@ def test_inductor_gives_what_eager_gives(device):
     assert error(torch.compile(iva, fullgraph=True)(mixture), iva(mixture)) < 1e-3
 
 
+@pytest.mark.usefixtures("untraced_compiler")
 @pytest.mark.parametrize("method", TRACED)
 def test_forward_and_backward_trace_as_one_graph(method, device):
     make, n_mics = TRACED[method]
     separator = Separator(16000, make(), n_fft=64).to(device)
-    signal = waveform(n_mics, batch=(2,)).to(device).requires_grad_()
-    lengths = torch.tensor([4000, 3000], device=device)
     torch.compiler.reset()
-    results = []
-    for layer in (torch.compile(separator, fullgraph=True, backend="aot_eager"), separator):
-        sources = layer(signal, lengths)
-        results.append((sources, torch.autograd.grad(sources[:, 0].square().sum(), signal)[0]))
-    assert error(results[0][0], results[1][0]) < 1e-3
-    assert error(results[0][1], results[1][1]) < 1e-2
+    dynamic = is_dynamic(method)
+    backend = "eager" if dynamic else "aot_eager"
+    compiled = torch.compile(separator, fullgraph=True, dynamic=dynamic, backend=backend)
+    # Torch ties sizes that are equal at first, so that batch differs from the microphones.
+    calls = {"default": [4000, 3000, 3500, 2500, 4000], "fail_on_recompile": [2501, 2000]}
+    for stance, sizes in calls.items() if dynamic else [("default", [4000, 3000])]:
+        signal = waveform(n_mics, sizes[0], batch=(len(sizes),)).to(device).requires_grad_()
+        lengths, results = torch.tensor(sizes, device=device), []
+        for layer in (compiled, separator):
+            with torch.compiler.set_stance(stance):
+                sources = layer(signal, lengths)
+            results.append((sources, torch.autograd.grad(sources[:, 0].square().sum(), signal)[0]))
+        assert error(results[0][0], results[1][0]) < 1e-3
+        assert error(results[0][1], results[1][1]) < 1e-2
 
 
+@pytest.mark.usefixtures("untraced_compiler")
 @pytest.mark.parametrize("method", TRACED)
 def test_exports(method, device):
     make, n_mics = TRACED[method]
     separator = Separator(16000, make(), n_fft=64).to(device)
-    example, signal = (waveform(n_mics, batch=(2,)).to(device) for _ in range(2))
-    program = torch.export.export(separator, (example,))
-    assert error(program.module()(signal), separator(signal)) < 1e-3
+    example = waveform(n_mics, batch=(2,)).to(device)
+    dynamic = is_dynamic(method)
+    shapes = ({0: torch.export.Dim("batch"), 2: torch.export.Dim.DYNAMIC},) if dynamic else None
+    exported = torch.export.export(separator, (example,), dynamic_shapes=shapes).module()
+    for batch, n_samples in [(1, 2501), (5, 6007)] if dynamic else [(2, 4000)]:
+        signal = waveform(n_mics, n_samples, batch=(batch,)).to(device)
+        assert error(exported(signal), separator(signal)) < 1e-3

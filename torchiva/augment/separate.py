@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..checks import check_count
 from ..layers import IVA
+from ..linalg import gather
 from ..waveform import Separator
 from .base import Augmentation, ClipBatch, RandomSource
 
@@ -74,7 +75,7 @@ class Separate(Augmentation):
             sources = solution.apply(spectra) if spectra.requires_grad else solution.sources
             if self.source is not None:
                 kept = draws.source[items].to(clips.device)
-                sources = sources.take_along_dim(kept.view(-1, 1, 1, 1), dim=1)
+                sources = gather(sources, 1, kept.view(-1, 1, 1, 1))
             signals = self.separator.stft.inverse(sources, clips.shape[-1], lengths)
             output[items] = signals.to(output.dtype)
         return output, draws

@@ -57,4 +57,6 @@ class OuterProductEngine(DirectEngine):
 
     def _by_band(self, band: int | None) -> Tensor:
         """The outer products as ``(B, bands, bins in a band × M × M, T)``."""
-        return self._outer.view(len(self._outer), self._n_bands(band), -1, self._outer.shape[-1])
+        return self._outer.view(
+            self._outer.shape[0], self._n_bands(band), -1, self._outer.shape[-1]
+        )

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from ..linalg.basics import TINY
-
-_MOST_GROWTH = 1e4
+# An int, since torch.compile makes a float a symbol and then fails on its first use in backward.
+_MOST_GROWTH = 10_000
 
 
 class GradientLimiter:
@@ -44,7 +43,7 @@ class _Limit(Function):
         sizes = _sizes(onward)
         limit = torch.where(limit > 0, limit, _MOST_GROWTH * sizes.amax(1, keepdim=True))
         limit = torch.maximum(limit, _MOST_GROWTH * _sizes(aside).amax(1, keepdim=True))
-        grad = torch.where(sizes > limit, onward * (limit / (sizes + TINY)), onward) + aside
+        grad = torch.where(sizes > limit, onward * (limit / sizes), onward) + aside
         return grad, None if ctx.is_first else limit
 
 

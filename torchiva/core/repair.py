@@ -13,6 +13,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..checks import specialised
 from ..linalg import best_match, matmul, take_rows, unit_rows
 from ..linalg.basics import TINY
 from ..priors.banded import SPEECH_HZ, band_centres
@@ -66,7 +67,7 @@ def repair_order(engine: Engine, demixing: Tensor, grid: Grid) -> Tensor:
 
 def band_width(grid: Grid) -> int:
     """How many bins are matched to the same pattern."""
-    return min(max(round(_BAND_HZ / grid.bin_hz), 1), grid.n_bins)
+    return min(max(round(specialised(_BAND_HZ) / grid.bin_hz), 1), grid.n_bins)
 
 
 def regions(grid: Grid, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 from .assignment import best_match
 from .basics import (
+    gather,
     gram_schmidt,
     identity_like,
     inner,
@@ -27,6 +28,7 @@ __all__ = [
     "Solvers",
     "best_match",
     "combine",
+    "gather",
     "gram",
     "gram_schmidt",
     "identity_like",

@@ -40,10 +40,24 @@ def join_rows(rows: Sequence[Tensor]) -> Tensor:
     return matrix_last(torch.cat([row.movedim((-2, -1), (0, 1)) for row in rows]))
 
 
+def gather(values: Tensor, dim: int, index: Tensor) -> Tensor:
+    """``take_along_dim`` for complex values and ``dim`` ≥ 0. ``index`` broadcasts over them.
+
+    MPS cannot gather complex numbers, and ``take_along_dim`` fixes the sizes of a traced graph.
+    """
+    parts = torch.view_as_real(values.resolve_conj())
+    sizes = (*parts.shape[:dim], -1, *parts.shape[dim + 1 :])
+    return torch.view_as_complex(parts.gather(dim, index.unsqueeze(-1).expand(sizes)))
+
+
+def index_select(values: Tensor, dim: int, index: Tensor) -> Tensor:
+    """``index_select`` for complex values and ``dim`` ≥ 0, on any device."""
+    return torch.view_as_complex(torch.view_as_real(values).index_select(dim, index))
+
+
 def take_rows(matrix: Tensor, order: Tensor) -> Tensor:
     """The rows of complex matrices in an ``order`` ``(..., rows)`` that broadcasts over them."""
-    parts = torch.view_as_real(matrix.resolve_conj())  # MPS cannot gather complex numbers.
-    return torch.view_as_complex(parts.gather(-3, order[..., None, None].expand_as(parts)))
+    return gather(matrix, matrix.ndim - 2, order.unsqueeze(-1))
 
 
 def squared_magnitude(values: Tensor) -> Tensor:

@@ -3,59 +3,53 @@
 It is an operator of its own so that this also holds in backward and in compiled graphs.
 """
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-
-class _FullPrecision:
-    """Holds a process-wide precision switch at IEEE for as long as any thread is inside."""
-
-    def __init__(self, switch: Any) -> None:
-        self._switch = switch
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._lowered_to: str | None = None
-
-    @contextmanager
-    def hold(self) -> Iterator[None]:
-        with self._lock:
-            self._holders += 1
-            if self._switch.fp32_precision not in ("none", "ieee"):
-                self._lowered_to = self._switch.fp32_precision
-                self._switch.fp32_precision = "ieee"
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if not self._holders and self._lowered_to:
-                    self._switch.fp32_precision, self._lowered_to = self._lowered_to, None
-
-
-_SWITCHES = {
-    "cpu": _FullPrecision(torch.backends.mkldnn.matmul),  # type: ignore[attr-defined]
-    "cuda": _FullPrecision(torch.backends.cuda.matmul),
+# For each device, torch's precision switch and the types that it lowers, with their wider twins.
+_LOWERED: dict[str, tuple[Any, dict[torch.dtype, torch.dtype]]] = {
+    "cpu": (torch.backends.mkldnn.matmul, {torch.float32: torch.float64}),  # type: ignore[attr-defined]
+    "cuda": (
+        torch.backends.cuda.matmul,
+        {torch.float32: torch.float64, torch.complex64: torch.complex128},
+    ),
 }
+
+
+def _working_type(device: str, dtype: torch.dtype) -> torch.dtype:
+    """Double precision where single is lowered. The switch is process-wide, so it is only read."""
+    switch, wider = _LOWERED.get(device, (None, {}))
+    if dtype in wider and switch.fp32_precision not in ("none", "ieee"):
+        return wider[dtype]
+    return dtype
 
 
 def _for_blas(matrix: Tensor) -> Tensor:
     """Torch multiplies a batch one matrix at a time unless rows or columns are contiguous."""
+    if not (matrix.is_cpu or matrix.is_cuda):
+        matrix = matrix.resolve_conj()  # MPS is reported to ignore a lazy conjugate.
     return matrix if matrix.is_contiguous() or matrix.mT.is_contiguous() else matrix.contiguous()
 
 
 def _forward(a: Tensor, b: Tensor) -> Tensor:
-    device = a.device.type
+    device, dtype = a.device.type, a.dtype
+    working = _working_type(device, dtype)
+    if working != dtype:
+        return _forward(a.to(working), b.to(working)).to(dtype)
     lowered = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-    with (
-        torch.autocast(device, enabled=False) if lowered else nullcontext(),
-        _SWITCHES[device].hold() if device in _SWITCHES else nullcontext(),
-    ):
+    with torch.autocast(device, enabled=False) if lowered else nullcontext():
         return (_for_blas(a) @ _for_blas(b)).contiguous()
+
+
+def _empty_product(a: Tensor, b: Tensor) -> Tensor:
+    """For tracing. A real product would tie the graph to what it asks about sizes and strides."""
+    if a.device != b.device:
+        raise RuntimeError(f"Cannot multiply matrices on {a.device} and {b.device}. Move one.")
+    batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    return a.new_empty((*batch, a.shape[-2], b.shape[-1]))
 
 
 def _save_factors(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
@@ -65,7 +59,11 @@ def _save_factors(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> No
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
     a, b = ctx.saved_tensors
-    grad, grad_a, grad_b = _for_blas(grad), None, None
+    grad_a = grad_b = None
+    if not all(isinstance(size, int) for size in grad.shape):
+        # Comparing symbolic sizes would tie the graph to the outcome.
+        return None if b is None else matmul(grad, b.mH), None if a is None else matmul(a.mH, grad)
+    grad = _for_blas(grad)
     # BLAS is many times slower when the larger factor is the transposed one.
     if b is not None:
         grad_a = matmul(b, grad.mH).mH if min(b.shape[-2:]) > grad.shape[-2] else matmul(grad, b.mH)
@@ -78,7 +76,7 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
 _LIBRARY = torch.library.Library("torchiva", "DEF")
 _LIBRARY.define("matmul(Tensor a, Tensor b) -> Tensor")
 _LIBRARY.impl("matmul", _forward, "CompositeExplicitAutograd")
-torch.library.register_fake("torchiva::matmul", _forward)
+torch.library.register_fake("torchiva::matmul", _empty_product)
 torch.library.register_autograd("torchiva::matmul", _backward, setup_context=_save_factors)
 
 

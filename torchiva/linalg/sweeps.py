@@ -11,7 +11,9 @@ from torch import Tensor
 
 from .basics import (
     TINY,
+    gather,
     identity_like,
+    index_select,
     matrix_first,
     matrix_last,
     product,
@@ -49,17 +51,20 @@ def eigh(hermitian: Tensor) -> tuple[Tensor, Tensor]:
         side = (partner - index).sign().unsqueeze(-1)
         diagonal = matrix.diagonal().real.T
         gap = diagonal - diagonal[partner]
-        coupling = (matrix[partner, index] + matrix[index, partner].conj()) * side.abs()
+        crossed = index_select(matrix, 1, partner)
+        upper = crossed.diagonal().T
+        coupling = (index_select(upper, 0, partner) + upper.conj()) * side.abs()
         strength = squared_magnitude(coupling)
         radius = (torch.addcmul(strength, gap, gap) + TINY).sqrt()
         reach = gap + radius.copysign(torch.where(gap == 0, side, gap))
         cosine = (1 + strength / reach.square()).rsqrt()
         sine = coupling * (cosine / reach)
-        vectors = torch.addcmul(vectors * cosine, vectors[:, partner], sine)
-        matrix = torch.addcmul(matrix * cosine, matrix[:, partner], sine)
-        matrix = torch.addcmul(matrix * cosine[:, None], matrix[partner], sine.conj()[:, None])
+        vectors = torch.addcmul(vectors * cosine, index_select(vectors, 1, partner), sine)
+        matrix = torch.addcmul(matrix * cosine, crossed, sine)
+        crossed = index_select(matrix, 0, partner)
+        matrix = torch.addcmul(matrix * cosine[:, None], crossed, sine.conj()[:, None])
     values, order = matrix.diagonal().real.sort(dim=-1)
-    vectors = vectors.permute(2, 0, 1).gather(-1, order.unsqueeze(-2).expand(-1, size, -1))
+    vectors = gather(vectors.permute(2, 0, 1), 2, order.unsqueeze(-2))
     return values.reshape(hermitian.shape[:-1]), vectors.reshape(hermitian.shape)
 
 
@@ -99,7 +104,7 @@ def smallest_eigenvector(hermitian: Tensor) -> Tensor:
         projector = product(projector, projector)
     projector = matrix_first(projector)
     strongest = projector.diagonal().real.max(-1).indices
-    row = matrix_last(projector.gather(0, strongest.expand_as(projector[:1])))
+    row = matrix_last(gather(projector, 0, strongest[None, None]))
     for _ in range(3):  # As good as two more squarings, and cheaper.
         row = unit_rows(product(row, matrix_last(projector)))
     return row.mH.resolve_conj()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..checks import length_mask
+from ..checks import length_mask, specialised
 
 DEFAULT_SAMPLE_RATE = 16000
 
@@ -30,7 +30,9 @@ class Grid:
     @staticmethod
     def of(spectra: Tensor, lengths: Tensor | None, sample_rate: float) -> "Grid":
         """The grid of one-sided spectra ``(batch, channels, freq, frames)``."""
-        n_bins, n_frames = spectra.shape[-2:]
+        # Bands are laid out in Python, so a traced graph serves one frame size and one rate.
+        n_bins, sample_rate = specialised(spectra.shape[-2]), specialised(sample_rate)
+        n_frames = spectra.shape[-1]
         mask = None if lengths is None else length_mask(lengths, n_frames)[:, None, None]
         return Grid(n_bins, sample_rate / max(2 * (n_bins - 1), 1), lengths, mask)
 

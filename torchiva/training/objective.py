@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from ..backends import choose_backend, solve
 from ..core.loop import Plan
-from ..linalg import best_match, matmul, squared_magnitude
+from ..linalg import best_match, gather, matmul, squared_magnitude
 from ..priors import Neural, Prior
 from ..priors.base import State
 from ..priors.grid import Grid
@@ -52,7 +52,7 @@ def best_order(references: Tensor, sources: Tensor, widths: Tensor) -> Tensor:
     )
     errors = (energy_out.unsqueeze(-1) + energy_in.unsqueeze(-2) - 2 * overlap).clamp_min(1e-20)
     best = best_match(-errors.log()).argmax(-1)
-    return references.take_along_dim(best[..., None, None], 1)
+    return gather(references, 1, best[..., None, None])
 
 
 def _decibels(ratio: Tensor) -> Tensor:
