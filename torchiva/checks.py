@@ -157,3 +157,12 @@ def specialised(number: _Number) -> _Number:
     from torch.fx.experimental.symbolic_shapes import guard_scalar
 
     return guard_scalar(number)  # type: ignore[return-value]
+
+
+def is_symbolic(number: float) -> bool:
+    """Whether a compiler holds ``number`` as a symbol."""
+    if not torch.compiler.is_compiling():
+        return False
+    from torch.fx.experimental.symbolic_shapes import has_static_value
+
+    return not has_static_value(number)

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..checks import holds_values
+from ..checks import holds_values, is_symbolic
 from ..linalg import SWEEPS, identity_like, inner, product, squared_magnitude, take_rows, unit_rows
+from ..linalg.basics import TINY
 from ..priors.base import State
 from ..priors.grid import Grid
 from ..stage import Stage
@@ -63,13 +64,15 @@ def run(engine: Engine, grid: Grid, plan: Plan, init: Tensor | None, keep: bool)
         if must_become_unitary(plan, index, warm=init is not None):
             demixing = SWEEPS.nearest_unitary(unit_rows(demixing))
 
-        step = partial(_iterate, engine, grid, stage)
+        step = first_step = partial(_iterate, engine, grid, stage)
         if plan.checkpoint and torch.is_grad_enabled():
             step = partial(checkpoint, step, use_reentrant=False)
+            # Where torch.compile makes floats symbols, it fails on one first read in a checkpoint.
+            first_step = first_step if is_symbolic(TINY) else step
         state: State = ()
         progress, path = _Progress(stage), []
-        for _ in range(stage.n_iter):
-            updated, state = step(demixing, state, progress.settled)
+        for count in range(stage.n_iter):
+            updated, state = (step if count else first_step)(demixing, state, progress.settled)
             progress.record(demixing, updated)
             demixing, remaining = updated, remaining - 1
             if plan.grad_iters is not None and remaining >= plan.grad_iters:
