@@ -43,7 +43,7 @@ def default_iva(
 def light_iva(*, n_src: int | None = None, ref_mic: int = 0, backend: str = "auto") -> IVA:
     """The recipe behind ``augment.Remix``, which is cheap enough for a data loader.
 
-    It has no banded prior, repair or sorting, so the native kernel runs it in one call.
+    It has no banded prior, repair or sorting, which take most of the default's time.
     """
     stages = [Stage("pairwise", 4, Gauss()), Stage("ip2", 5, Gauss(), normalize=True)]
     return IVA(stages, n_src=n_src, ref_mic=ref_mic, backend=backend, start="principal")

@@ -8,7 +8,20 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from helpers import LAYERS, VIEWS, SmallNet, error, input_gradient, loss, paper_stft, spectra, wide
+from helpers import (
+    LAYERS,
+    VIEWS,
+    SmallNet,
+    error,
+    frequency_contiguous,
+    input_gradient,
+    loss,
+    paper_stft,
+    spectra,
+    wide,
+)
+from hypothesis import given
+from hypothesis import strategies as st
 from torch.utils.checkpoint import checkpoint
 
 from benchmarks.common.timing import saved_bytes
@@ -232,10 +245,16 @@ def test_a_checkpoint_around_the_layer(reentrant, way, backend, device):
 
 @both_ways
 @on_both_kernels
-def test_an_input_changed_in_place_is_noticed(way, backend, device):
-    mixture = spectra().to(device).requires_grad_().clone()
-    sources = way(FasterIVA(2, backend=backend), mixture)
-    mixture.mul_(2)
+@pytest.mark.parametrize("changed", [0, 1], ids=["mixture", "lengths"])
+def test_an_input_changed_in_place_is_noticed(changed, way, backend, device):
+    inputs = (
+        spectra(batch=(1,)).to(device).requires_grad_().clone(),
+        torch.tensor([50], device=device),
+    )
+    sources = way(FasterIVA(2, backend=backend), *inputs)
+    if changed and device.type != "cpu":
+        pytest.skip("lengths on a GPU are clamped, and so copied")
+    inputs[changed].sub_(2)
     with pytest.raises(RuntimeError, match="inplace"):
         loss(sources).backward()
 
@@ -272,3 +291,22 @@ def test_the_default_recipe_on_a_real_scene(scene, backend, device):
         device
     )
     assert_matches(backend, default_iva(), mixture, WAYS["whole"], 0.01)
+
+
+@on_every_build
+@given(
+    st.integers(2, 4),
+    st.integers(1, 140),
+    st.integers(24, 70),
+    st.booleans(),
+    st.sampled_from(list(WAYS)),
+)
+def test_awkward_sizes(every_build, device, n_mics, n_bins, n_frames, along_bins, way):
+    torch.manual_seed(0)
+    mixture = torch.randn(2, n_mics, n_bins, n_frames, dtype=torch.complex64).to(device)
+    mixture = frequency_contiguous(mixture) if along_bins else mixture
+    layer, lengths = (
+        IVA([Stage("ip", 1), Stage("ip", 1, priors.Banded())]),
+        [n_frames - 3, n_frames],
+    )
+    assert_matches(every_build, layer, mixture, lambda layer, x: WAYS[way](layer, x, lengths))

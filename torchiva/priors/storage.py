@@ -48,8 +48,8 @@ def save(prior: Neural, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str]) -> Neural:
     """Read a prior that :func:`save` or ``torchiva train`` wrote. No code in the file is run.
 
-    It comes in float32 on the CPU, in eval mode and with frozen parameters, which lets
-    ``backend="auto"`` take the native kernel. Call ``requires_grad_()`` to train it further.
+    It comes in float32 on the CPU, in eval mode and with frozen parameters, so that separating
+    records no gradients. Call ``requires_grad_()`` to train it further.
     """
     weights, config = read_tensors(Path(path), _KIND, _VERSION)
     try:

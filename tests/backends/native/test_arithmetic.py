@@ -234,9 +234,9 @@ def test_the_nearest_unitary_matrix_of_an_ill_conditioned_one(n_mics, smallest):
 def test_banded_weights_match_the_priors_own(prior, n_bins, sample_rate):
     mixture, lengths = spectra(3, n_bins, 70, batch=(2,)), torch.tensor([70, 33])
     engine, grid = native.NativeEngine(mixture, lengths), Grid.of(mixture, lengths, sample_rate)
-    power = engine.power(orthonormal_rows(mixture, 3), 16)
-    expected = grid.masked(prior.weigh(wide(power), grid, ())[0])
-    assert error(engine.weigh(prior, power, grid, ())[0], expected) < 1e-5
+    rows = orthonormal_rows(mixture, 3)
+    expected = grid.masked(prior.weigh(wide(engine.power(rows, 16)), grid, ())[0])
+    assert error(engine.weigh(prior, rows, grid, ()).values, expected) < 1e-5
 
 
 @pytest.mark.parametrize(("n_mics", "n_src"), [(2, 2), (3, 3), (4, 4), (6, 6), (5, 2)])

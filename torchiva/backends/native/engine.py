@@ -160,23 +160,23 @@ class _Graph:
 
     def __init__(self, batch: WhitenedBatch) -> None:
         self.batch: Any = weakref.ref(batch)
-        self._kind, self._lengths, self._mask = type(batch), batch.lengths, batch.mask
+        self._kind = type(batch)
         self._passes: dict[int, _BackwardPass] = {}
 
     def save(self, ctx: Any, *tensors: Tensor | None) -> WhitenedBatch:
         """In a node's forward: save W and other ``tensors``, and give the whitened data."""
         batch, ctx.graph = self.batch(), self
-        ctx.save_for_backward(batch.mixture, *tensors)
+        ctx.save_for_backward(batch.mixture, batch.lengths, batch.mask, *tensors)
         return batch
 
     def restore(self, ctx: Any) -> tuple[Any, ...]:
         """In a node's backward: the pass that is under way, and then what was saved."""
         refuse_second_derivative()
-        mixture, *tensors = ctx.saved_tensors
+        mixture, lengths, mask, *tensors = ctx.saved_tensors
         # A graph can be run backward many times, in part, or by several threads at once.
         key = torch._C._current_graph_task_id()
         if key not in self._passes:
-            batch = self.batch() or self._kind(mixture, self._lengths, self._mask)
+            batch = self.batch() or self._kind(mixture, lengths, mask)
             self._passes[key] = _BackwardPass(batch)
             Variable._execution_engine.queue_callback(lambda: self.end(key))
         current = self._passes[key]

@@ -12,7 +12,6 @@
 
 namespace {
 
-constexpr int kBlockBins = 64;
 constexpr int kBlockTiles = kBlockBins / kLanes;
 
 // Frames in a chunk: of powers or of weights for each bin, and of spectra that are transposed.

@@ -50,7 +50,7 @@ class Assignment {
         rows[k] = source == splat(k) ? row : rows[k];
         for (int j = 0; j < n_; ++j)
           scores_[k * n_ + j] =
-              (source == splat(k)) | (row == splat(j)) ? kNone : scores_[k * n_ + j];
+              ((source == splat(k)) | (row == splat(j))) ? kNone : scores_[k * n_ + j];
       }
     }
   }

@@ -6,6 +6,8 @@
 
 namespace {
 
+constexpr int kBlockBins = 64;  // See item.h.
+
 // Asks the second-level cache for what lies some floats further on, which need not exist.
 INLINE void prefetch(const void* base, int64_t floats) {
   __builtin_prefetch((const void*)((uintptr_t)base + floats * sizeof(float)), 0, 2);
@@ -39,9 +41,10 @@ struct Window {
   }
 
  private:
+  // The same bins of the next block. Hardware does not foresee those when frames take turns.
   INLINE void fetch_ahead(const float* address) const {
-    prefetch(address, 128);
-    if (kLanes == 16) prefetch(address, 128 + kLanes);
+    prefetch(address, 2 * kBlockBins);
+    if (kLanes == 16) prefetch(address, 2 * kBlockBins + kLanes);
   }
 };
 
