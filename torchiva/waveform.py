@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .checks import Lengths, as_lengths, check_finite, check_waveform, length_mask
 from .layers import IVA
-from .placement import on_device
+from .priors.placement import on_device
 from .recipes import default_iva
 from .stft import STFT, Window, default_n_fft
 

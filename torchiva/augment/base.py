@@ -13,8 +13,8 @@ from torch.utils.data import get_worker_info
 from ..analysis.channels import channel_covariance, live_and_copied
 from ..checks import Lengths, as_lengths, check_waveform
 from ..layers import IVA
-from ..placement import on_device
 from ..priors.grid import Grid
+from ..priors.placement import on_device
 from ..solution import Solution
 from ..waveform import Separator, from_numpy
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..checks import MAX_MICS, check_count, check_finite, check_positive
 from ..layers import IVA
-from ..placement import on_device
+from ..priors.placement import on_device
 from ..stft import default_n_fft
 from ..waveform import Audio, Separator, from_numpy
 from .framing import Framer

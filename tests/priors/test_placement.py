@@ -9,7 +9,7 @@ from helpers import SmallNet
 import torchiva
 from torchiva import FasterIVA, priors
 from torchiva.augment import Remix, Separate
-from torchiva.placement import on_device
+from torchiva.priors.placement import on_device
 
 META = torch.device("meta")
 
