@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import augment, priors
     from .layers import IVA, AuxIVA, FasterIVA, FastIVA, HybridIVA
+    from .reverb import WPE
     from .solution import Solution
     from .stage import Stage
     from .stream import Stream
@@ -15,6 +16,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "IVA",
+    "WPE",
     "AuxIVA",
     "FastIVA",
     "FasterIVA",
@@ -34,6 +36,7 @@ _HOMES = {
     "Solution": "solution",
     "Stage": "stage",
     "Stream": "stream",
+    "WPE": "reverb",
 }
 
 

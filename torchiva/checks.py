@@ -34,7 +34,7 @@ def check_positive(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be positive and finite, not {value}.")
 
 
-def check_spectra(spectra: object) -> None:
+def check_spectra(spectra: object, allow_mono: bool = False) -> None:
     """Require complex ``(..., mics, freq, frames)``."""
     if not isinstance(spectra, Tensor):
         raise TypeError(
@@ -46,6 +46,8 @@ def check_spectra(spectra: object) -> None:
             f"Expected a complex64 or complex128 spectrum, not {spectra.dtype}. Pass an STFT "
             "(Spectrogram(power=None)), or give real waveforms to torchiva.Separator or separate."
         )
+    if allow_mono and spectra.shape[-3:-2] == (1,) and spectra.numel():
+        return
     if spectra.ndim < 3:
         raise ValueError(
             f"Expected the shape (..., mics, freq, frames), not {tuple(spectra.shape)}. "

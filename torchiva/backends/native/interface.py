@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-VERSION = 2
+VERSION = 3
 MOST_MICS = 16
 RULES = {None: 0, "evd": 1, "pairwise": 2, "fixed_point": 3, "ip": 4, "ip2": 5}
 STARTS = {"whitened": 0, "microphones": 1, "principal": 2}
@@ -125,6 +125,15 @@ class MixtureGradient(Structure):
     )
 
 
+class RegressionArgs(Structure):
+    _fields_ = (
+        ("taps", c_void_p),
+        *fields(c_int64, "most_taps delay n_iter one_target split"),
+        *fields(c_double, "loading floor smoothing"),
+        ("result", Strided),
+    )
+
+
 _STRIDED, _UPDATE, _FILTERS = POINTER(Strided), POINTER(UpdateArgs), POINTER(Filters)
 _W = [c_int64, c_void_p]  # The number of rows, and the matrices.
 SIGNATURES: dict[str, list[Any]] = {
@@ -144,5 +153,6 @@ SIGNATURES: dict[str, list[Any]] = {
     "invert_backward": [*_W, c_int64, _FILTERS, c_void_p, POINTER(Factors)],
     "filter_backward": [*_W, c_int64, _STRIDED, c_void_p, c_void_p, _STRIDED, c_int64],
     "mixture_backward": [POINTER(MixtureGradient)],
+    "regress": [POINTER(RegressionArgs)],
 }
 """Each function's arguments after the first, which is a pointer to a :class:`BatchArgs`."""

@@ -6,7 +6,7 @@
 #define TORCHIVA_EXPORT extern "C" __attribute__((visibility("default")))
 
 // Raise this here and in interface.py whenever a structure or a signature changes.
-constexpr int kInterfaceVersion = 2;
+constexpr int kInterfaceVersion = 3;
 
 enum Status : int64_t { kDone, kOutOfMemory };
 enum Rule : int64_t { kKeep, kEvd, kPairwise, kFixedPoint, kIp, kIp2 };
@@ -119,6 +119,14 @@ struct MixtureGradient {
                         // are not included.
   Strided result;
   int64_t accumulate;  // Whether to add to the result.
+};
+
+// Least squares on delayed frames. reverb/regression.py explains the fields.
+struct Regression {
+  const int64_t* taps;  // For each item.
+  int64_t most_taps, delay, n_iter, one_target, split;
+  double loading, floor, smoothing;
+  Strided result;
 };
 
 namespace {

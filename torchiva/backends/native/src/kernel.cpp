@@ -1,5 +1,6 @@
 // The kernel's entry points. setup.py compiles this file once for each instruction set, with
 // TORCHIVA_ISA set to the suffix that tells the builds apart.
+#include "regression.h"
 #include "solve_backward.h"
 #include "steps.h"
 
@@ -117,3 +118,5 @@ ENTRY(solve_backward)
   const BackwardJob job = {*history, n_last, *grad, *result};
   return with_mics(batch, [&](auto m) { return solve_backward(m, *batch, *plan, job); });
 }
+
+ENTRY(regress)(const Batch* batch, const Regression* job) { return regress(*batch, *job); }
