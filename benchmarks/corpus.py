@@ -102,7 +102,13 @@ def main() -> None:
         f"{len(clips)} ten-second stereo clips on {args.cores} cores; a sample of {len(sample)}",
         ["Program", "Seconds", "Times ours", "CPU seconds", "SDR gain (dB)"],
         [
-            ["`torchiva separate`", ours.seconds, 1.0, ours.cpu_seconds, our_gain],
+            [
+                f"`torchiva separate --reverb {args.reverb}`",
+                ours.seconds,
+                1.0,
+                ours.cpu_seconds,
+                our_gain,
+            ],
             ["The same again, with nothing left", again.seconds, None, again.cpu_seconds, None],
             [f"{peer}, one loop", plain, plain / ours.seconds, peer_cpu, peer_gain],
             [f"{peer}, a loop on each core", split, split / ours.seconds, None, peer_gain],

@@ -48,7 +48,8 @@ def measure(meeting: Meeting, minutes: int, args: argparse.Namespace) -> list[ob
         for window in both[:: -(-len(both) // MOST_SCORED)]:
             scene = meeting.scene(window)
             whole.append(scoring.gains(scene, read_window(files, window)).sdr)
-            alone.append(scoring.gains(scene, torchiva.separate(scene.mixture, SAMPLE_RATE)).sdr)
+            sources = torchiva.separate(scene.mixture, SAMPLE_RATE, reverb=args.reverb)
+            alone.append(scoring.gains(scene, sources).sdr)
         swaps = count_swaps(meeting, files, n_windows)
     return [minutes, *usage, np.mean(whole), np.mean(alone), swaps]
 
@@ -66,7 +67,7 @@ def main() -> None:
     print(timing.machine_line(args.device))
     meeting = Meeting(args.data, args.room)
     timing.print_table(
-        f"One 16 kHz stereo recording on {args.cores} cores, whole process",
+        f"One 16 kHz stereo recording on {args.cores} cores, whole process, --reverb {args.reverb}",
         [
             "Minutes",
             "Seconds taken",

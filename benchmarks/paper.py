@@ -93,14 +93,17 @@ def print_runtimes(mixtures: dict[int, torch.Tensor], args: argparse.Namespace) 
 
 
 def race(suite: Sequence[Scene], args: argparse.Namespace) -> dict[str, plots.Curve]:
-    """Seconds on the first scene and mean SDR gain on all, by the label of each curve."""
+    """Seconds on the first scene and mean SDR gain on all, by the label of each curve.
+
+    No method here looks across frames, so the default runs with ``reverb="ignore"``.
+    """
     ours = {
-        f"default, {frame.ms} ms": [default_method(args.device, n_fft=frame.n_fft)]
+        f"default, {frame.ms} ms": [default_method(args.device, "ignore", n_fft=frame.n_fft)]
         for frame in (DEFAULT_FRAME, LONG_FRAME)
     }
     prior = torchiva.priors.speech().to(args.device)
     ours[f"speech prior, {LONG_FRAME.ms} ms"] = [
-        default_method(args.device, prior=prior, n_fft=LONG_FRAME.n_fft)
+        default_method(args.device, "ignore", prior=prior, n_fft=LONG_FRAME.n_fft)
     ]
     for name, methods in paper_series(RACE_ITERATIONS, args.device).items():
         ours[f"{name}, Laplace, {PAPER_FRAME.ms} ms"] = methods

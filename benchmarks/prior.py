@@ -17,7 +17,9 @@ import torchiva
 from benchmarks.common import scenes, scoring, simulation, timing
 from benchmarks.common.scenes import N_SAMPLES, SAMPLE_RATE, Scene, shortened
 from benchmarks.common.scoring import Method
+from torchiva.files.request import METHODS
 from torchiva.priors import Neural
+from torchiva.recipes import refined_iva
 from torchiva.stft import default_n_fft
 
 N_DUETS = 6
@@ -28,13 +30,31 @@ def methods(prior: Neural, device: torch.device) -> dict[str, Method]:
     def separate(scene: Scene, prior: Neural | None, seconds: float) -> torch.Tensor:
         rate = scene.sample_rate
         n_fft = default_n_fft(rate, seconds)
-        return torchiva.separate(scene.mixture.to(device), rate, prior=prior, n_fft=n_fft)
+        return torchiva.separate(
+            scene.mixture.to(device), rate, prior=prior, n_fft=n_fft, reverb="ignore"
+        )
 
     frames = (default_n_fft(SAMPLE_RATE) / SAMPLE_RATE, prior.frame_seconds)
     return {
         f"{name}, {1000 * seconds:.0f} ms": partial(separate, prior=model, seconds=seconds)
         for name, model in (("blind", None), ("trained prior", prior))
         for seconds in frames
+    }
+
+
+def each_method(prior: Neural, device: torch.device) -> dict[str, Method]:
+    """What the command runs for ``--method``, without and with ``--prior``."""
+
+    def separate(scene: Scene, name: str, refine: bool) -> torch.Tensor:
+        layer, arguments = METHODS[name]
+        iva = getattr(torchiva, layer)(**arguments, n_src=scene.n_src)
+        iva = refined_iva(iva, prior) if refine else iva
+        return torchiva.separate(scene.mixture.to(device), scene.sample_rate, iva)
+
+    return {
+        f"`{name}`" + ", trained prior" * refine: partial(separate, name=name, refine=refine)
+        for name in METHODS
+        for refine in (False, True)
     }
 
 
@@ -75,7 +95,9 @@ def print_speed(prior: Neural, args: argparse.Namespace) -> None:
     mixture = duet(0, in_step=False).mixture.to(args.device)
     backend = timing.fast_backend(args.device)
     calls = {
-        name: partial(torchiva.separate, mixture, SAMPLE_RATE, prior=model, backend=backend)
+        name: partial(
+            torchiva.separate, mixture, SAMPLE_RATE, prior=model, backend=backend, reverb="ignore"
+        )
         for name, model in (("default", None), ("default, trained prior", prior))
     }
     seconds = timing.compare(calls, args.repeats, args.device)
@@ -84,14 +106,16 @@ def print_speed(prior: Neural, args: argparse.Namespace) -> None:
         for name, taken in seconds.items()
     ]
     header = ["Method", "Times real time", "Time over the default's"]
-    timing.print_table(f"10 s of stereo at 16 kHz, {backend} backend", header, rows)
+    timing.print_table(f"10 s of stereo at 16 kHz, reverb=ignore, {backend} backend", header, rows)
 
 
 def print_quality(prior: Neural, suites: dict[str, list[Scene]], args: argparse.Namespace) -> None:
     compared = methods(prior, args.device)
 
     def table(title: str, methods: dict[str, Method], suites: dict[str, list[Scene]]) -> None:
-        scoring.print_scores(title, scoring.measure(methods, suites, args.check_every))
+        scoring.print_scores(
+            f"{title}, reverb=ignore", scoring.measure(methods, suites, args.check_every)
+        )
 
     duets = {
         name: [duet(index, in_step) for index in range(N_DUETS)]
@@ -122,11 +146,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     timing.add_timing_options(parser, repeats=10)
     parser.add_argument("--file", help="a prior's file, in place of the speech prior")
     parser.add_argument("--only-speed", action="store_true", help="leave out the quality tables")
+    parser.add_argument("--methods", action="store_true", help="score each --method instead")
     args = parser.parse_args(argv)
     timing.use_threads(1)
     print(timing.machine_line(args.device))
 
     prior = torchiva.priors.load(args.file) if args.file else torchiva.priors.speech()
+    if args.methods:
+        compared = each_method(prior.to(args.device), args.device)
+        scores = scoring.measure(compared, scenes.selected(parser, args), args.check_every)
+        scoring.print_scores("each --method, reverb=ignore", scores)
+        return
     print_speed(prior.to(args.device), args)
     if not args.only_speed:
         has_data = scenes.has_data(args.data)

@@ -6,6 +6,7 @@ suites, so their scores are cached, and only ``--run-peers`` works out missing o
 """
 
 import argparse
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -28,16 +29,17 @@ PAPER_ITERATIONS = 10
 
 def our_methods(args: argparse.Namespace) -> dict[str, scoring.Method]:
     methods = {
-        f"**default, {frame.ms} ms**": default_method(args.device, n_fft=frame.n_fft)
+        f'**`"ignore"`, {frame.ms} ms**': default_method(args.device, "ignore", n_fft=frame.n_fft)
         for frame in (DEFAULT_FRAME, LONG_FRAME)
     }
+    methods['**`"keep"`, the default**'] = default_method(args.device, "keep")
     if args.prior:
         priors = torchiva.priors
         prior = priors.speech() if args.prior == "speech" else priors.load(Path(args.prior))
         ms = 1000 * torchiva.Separator(SAMPLE_RATE, prior=prior).stft.n_fft // SAMPLE_RATE
-        methods[f"**trained prior, {ms} ms**"] = default_method(
-            args.device, prior=prior.to(args.device)
-        )
+        with_prior = functools.partial(default_method, args.device, prior=prior.to(args.device))
+        methods[f'**`"ignore"`, trained prior, {ms} ms**'] = with_prior("ignore")
+        methods['**`"keep"`, trained prior**'] = with_prior("keep")
     return methods
 
 

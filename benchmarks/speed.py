@@ -121,7 +121,10 @@ def growth(args: argparse.Namespace) -> None:
 
 
 def waveform(args: argparse.Namespace) -> None:
-    """The default from waveform to waveform, against each peer at its best, and its parts."""
+    """The default from waveform to waveform, against each peer at its best, and its parts.
+
+    No method here looks across frames: ``benchmarks.reverb`` times ``reverb="keep"``.
+    """
     for n_src in (2, 3):
         x = speech_mixture(n_src, args.data).to(args.device)
         separator = torchiva.Separator(scenes.SAMPLE_RATE).to(args.device)
@@ -130,7 +133,7 @@ def waveform(args: argparse.Namespace) -> None:
         default = f"**`separate`, {DEFAULT_FRAME.ms} ms**"
         plain = f"`Separator` with FasterIVA, Laplace, {N_ITER}, {DEFAULT_FRAME.ms} ms"
         calls = {
-            default: functools.partial(torchiva.separate, x, scenes.SAMPLE_RATE),
+            default: functools.partial(torchiva.separate, x, scenes.SAMPLE_RATE, reverb="ignore"),
             "... its STFT": functools.partial(separator.stft, x),
             "... its solver": functools.partial(separator.iva, X),
             "... its inverse STFT": functools.partial(separator.stft.inverse, X, x.shape[-1]),
@@ -143,14 +146,14 @@ def waveform(args: argparse.Namespace) -> None:
         gains = {}
         if suite := _quick_set(n_src, args):
             gains = {peer.label: peer.mean_gain(suite) for peer in peers.timed(n_src)}
-            gains[default] = scoring.mean_gain(default_method(args.device), suite)
+            gains[default] = scoring.mean_gain(default_method(args.device, "ignore"), suite)
             gains[plain] = scoring.mean_gain(separator_method(args.device, faster), suite)
         rows = [
             [name, f"{1e3 * t:.1f}", t / taken[default], gains.get(name)]
             for name, t in taken.items()
         ]
         real_time = x.shape[-1] / scenes.SAMPLE_RATE / taken[default]
-        title = f"{n_src} sources, 10 s at 16 kHz: `separate` runs {real_time:.0f} times real time"
+        title = f"{n_src} sources, 10 s at 16 kHz, reverb=ignore: {real_time:.0f} times real time"
         timing.print_table(title, ["Method", "ms", "Time over `separate`'s", "SDR gain (dB)"], rows)
 
 

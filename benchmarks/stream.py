@@ -97,7 +97,9 @@ def run(trial: Trial, setting: Setting, backend: str, device: torch.device) -> R
     sources, taken = feed(scene, backend, device)
     curve = [window_gain(scene, sources, start) for start in range(0, seconds, WINDOW_SECONDS)]
     if trial.before is None:
-        offline = torchiva.separate(scene.mixture.to(device), SAMPLE_RATE, backend=backend).cpu()
+        offline = torchiva.separate(
+            scene.mixture.to(device), SAMPLE_RATE, backend=backend, reverb="ignore"
+        ).cpu()
         yardstick = float(np.mean([window_gain(scene, offline, start) for start in trial.judged]))
     else:
         yardstick = curve[trial.before // WINDOW_SECONDS]

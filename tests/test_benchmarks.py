@@ -13,7 +13,7 @@ import pytest
 import soundfile
 import torch
 
-from benchmarks import corpus, paper, quality, speed, tune_peers
+from benchmarks import corpus, paper, quality, recognition, speed, tune_peers
 from benchmarks.common import memory, peers, plots, scenes, scoring, simulation, timing
 from benchmarks.common.cache import cached_gains
 from benchmarks.common.inputs import random_spectrum
@@ -197,7 +197,7 @@ def test_peers_are_called_so_that_they_separate(peer, n_mics):
 def test_quality_command(data_dir, capsys):
     quality.main(["--data", str(data_dir), "--suites", "wide2", "--no-paper"])
     output = capsys.readouterr().out
-    short, long = (cells(output, f"**default, {ms} ms**")[0].split()[0] for ms in (256, 512))
+    short, long = (cells(output, f'**`"ignore"`, {ms} ms**')[0].split()[0] for ms in (256, 512))
     assert short != long
     assert min(float(short), float(long)) > 12
     assert [cells(output, peer.label) for peer in peers.tuned(2)] == [["-"]] * len(peers.TUNED)
@@ -261,3 +261,10 @@ def test_paper_command_without_data(tmp_path, monkeypatch, capsys):
     assert measure == "ΔSDR"
     assert float(gains[-1]) > 5
     assert (tmp_path / "simulated_iterations.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("heard", "count"), [("The cat, sat.", 0), ("the sat", 1), ("a cat sat down", 2), ("", 3)]
+)
+def test_word_errors(heard, count):
+    assert recognition.word_errors(["the", "cat", "sat"], recognition.words(heard)) == count

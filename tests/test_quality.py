@@ -14,6 +14,8 @@ from benchmarks.common.scoring import gains
 
 pytestmark = pytest.mark.usefixtures("kernel")
 
+CPU = torch.device("cpu")
+
 # Mean SDR gain on the quick sets after 1, 4, 10 and 30 iterations, from a separate implementation.
 ITERATIONS = (1, 4, 10, 30)
 REFERENCE_GAINS = {
@@ -65,23 +67,33 @@ def test_the_papers_methods_match_the_reference_figures(suite, name):
         ("linear3", 3.2),
     ],
 )
-def test_the_default_reaches_its_target(suite, name, least):
-    scores = [conditions.default_gain(scene) for scene in suite(name)]
+def test_the_default_recipe_reaches_its_target(suite, name, least):
+    scores = [conditions.default_gain(scene, CPU, "ignore") for scene in suite(name)]
     assert np.mean(scores) >= least
     assert min(scores) > 0, "a scene came out worse than it went in"
 
 
-@pytest.mark.parametrize("condition", [c for c in conditions.CONDITIONS if c != "16 kHz"])
-def test_the_default_holds_in_other_conditions(suite, condition):
+@pytest.mark.parametrize(("name", "least"), [("paper2", 17), ("paper3", 16.5), ("wide2", 16.5)])
+def test_keeping_the_echo_reaches_its_target(suite, name, least):
+    assert np.mean([conditions.default_gain(scene, CPU, "keep") for scene in suite(name)]) >= least
+
+
+@pytest.mark.parametrize(
+    ("condition", "reverb"),
+    [(name, "ignore") for name in conditions.CONDITIONS if name != "16 kHz"]
+    + [(name, "keep") for name in conditions.CONDITIONS if name.startswith(("8", "44", "after"))],
+)
+def test_the_default_holds_in_other_conditions(suite, condition, reverb):
     some = suite("paper2")[1::8]
     yardstick = "more noise" if condition.startswith("more noise, ") else "16 kHz"
-    usual = np.mean([conditions.CONDITIONS[yardstick](scene) for scene in some])
-    assert np.mean([conditions.CONDITIONS[condition](scene) for scene in some]) > usual - 1
+    usual = np.mean([conditions.CONDITIONS[yardstick](scene, CPU, reverb) for scene in some])
+    gain = conditions.CONDITIONS[condition]
+    assert np.mean([gain(scene, CPU, reverb) for scene in some]) > usual - 1
 
 
 def test_the_default_separates_short_clips(suite):
     clips = [shortened(scene, 3) for scene in suite("paper2")[::3]]
-    assert np.mean([conditions.default_gain(clip) for clip in clips]) > 7
+    assert np.mean([conditions.default_gain(clip, CPU, "keep") for clip in clips]) > 7
 
 
 def test_the_default_is_repeatable_and_draws_no_random_numbers(scene):

@@ -1,6 +1,7 @@
 """The recipes: the stages that run unless the user passes a layer."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -28,7 +29,7 @@ def default_iva(
         Stage("ip2", 5, Banded(), normalize=True, repair=True),
     ]
     if prior is not None:
-        stages.append(Stage("ip2", 3, prior, normalize=True))
+        stages.append(_refinement(prior))
     return IVA(
         stages,
         n_src=n_src,
@@ -38,6 +39,22 @@ def default_iva(
         sort=True,
         skip_pauses=True,
     )
+
+
+def refined_iva(blind: IVA, prior: Callable[..., Tensor]) -> IVA:
+    """The recipe behind ``--method`` with ``--prior``: a preset, repair, and the prior's stage.
+
+    A trained prior has learnt only to refine talkers that are already apart, and only by IP2.
+    """
+    *first, last = blind.stages
+    stages = [*first, replace(last, repair=True), _refinement(prior)]
+    return IVA(
+        stages, n_src=blind.n_src, ref_mic=blind.ref_mic, backend=blind.backend, start=blind.start
+    )
+
+
+def _refinement(prior: Callable[..., Tensor]) -> Stage:
+    return Stage("ip2", 3, prior, normalize=True)
 
 
 def light_iva(*, n_src: int | None = None, ref_mic: int = 0, backend: str = "auto") -> IVA:

@@ -153,6 +153,12 @@ class STFT(nn.Module):
         """Enough frames that the last sample lies well inside one."""
         return 1 + (n_samples + max(self.hop_length - self.n_fft // 4, 0)) // self.hop_length
 
+    def frames_of(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
+        """The valid frames ``(...)`` of each item of ``(..., channels, samples)``."""
+        if lengths is None:
+            lengths = torch.full(waveform.shape[:-2], waveform.shape[-1], device=waveform.device)
+        return self.n_frames(lengths)
+
     def fewest_samples(self, n_frames: int) -> int:
         """The shortest signal that has ``n_frames`` frames."""
         return max((n_frames - 2) * self.hop_length + min(self.hop_length, self.n_fft // 4), 1)

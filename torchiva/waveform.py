@@ -7,27 +7,35 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .checks import Lengths, as_lengths, check_finite, check_waveform, length_mask
+from .checks import Lengths, as_lengths, check_choice, check_finite, check_waveform, length_mask
 from .layers import IVA
+from .linalg.basics import TINY
 from .priors.placement import on_device
 from .recipes import default_iva
+from .reverb import Dereverberation, Postfilter
 from .stft import STFT, Window, default_n_fft
 
 Audio = TypeVar("Audio", Tensor, np.ndarray)
+
+REVERBS = ("keep", "remove", "ignore")
+# The longest default frame from so many microphones on, once WPE has shortened the echo. Larger
+# arrays need more frames to learn from.
+_ARRAY_FRAME_SECONDS = {3: 0.384, 6: 0.256, 8: 0.192}
 
 
 class Separator(nn.Module):
     """A differentiable layer from microphone waveforms to source waveforms.
 
     The output has the input's length and no delay. With as many sources as microphones, they
-    add up to the reference microphone.
+    add up to the reference microphone, unless the echo is removed.
 
     Args:
         sample_rate: In hertz.
         iva: The layer that separates the spectra. None is the default recipe, which gives the
             loudest source first.
         n_fft: The frame in samples. None is about 256 ms, or the ``frame_seconds`` of a prior
-            that has one, as trained priors do.
+            that has one, as trained priors do. Unless ``reverb`` is ``"ignore"``, it is at most
+            384 ms from 3 microphones on, 256 ms from 6 and 192 ms from 8.
         hop_length: The step between frames. None is a quarter of the frame.
         window: ``"hann"``, ``"hamming"``, ``"blackman"``, a tensor of ``n_fft`` values, or a
             function such as ``torch.kaiser_window``.
@@ -35,6 +43,9 @@ class Separator(nn.Module):
         prior: A source model for the default recipe, such as ``priors.speech()``.
         ref_mic: The microphone at which the default recipe gives the sources.
         backend: The default recipe's backend. Set these last four on ``iva`` if you pass one.
+        reverb: What to do about echo that is longer than a frame. ``"remove"`` runs :class:`WPE`
+            first, and gives the dry talkers. ``"keep"`` then gives each talker their echo back,
+            as the reference microphone heard it. ``"ignore"`` does neither, and is the fastest.
 
     Example:
         >>> Separator(16000, n_src=2)(torch.randn(3, 4, 32000)).shape
@@ -43,6 +54,8 @@ class Separator(nn.Module):
 
     # The version of the state dict's layout.
     _version = 1
+    # Also for pickles from before the option.
+    _reverb = "ignore"
 
     def __init__(
         self,
@@ -56,8 +69,10 @@ class Separator(nn.Module):
         prior: Callable[..., Tensor] | None = None,
         ref_mic: int = 0,
         backend: str = "auto",
+        reverb: str = "ignore",
     ) -> None:
         super().__init__()
+        check_choice("reverb", reverb, REVERBS)
         self.sample_rate = sample_rate
         if iva is None:
             iva = default_iva(n_src=n_src, prior=prior, ref_mic=ref_mic, backend=backend)
@@ -68,10 +83,26 @@ class Separator(nn.Module):
                 "n_src, prior, ref_mic and backend set up the default recipe. With iva=, give "
                 "them to that layer instead, as in FasterIVA(n_src=2)."
             )
-        if n_fft is None:
-            n_fft = _frame_of_prior(iva, sample_rate)
-        self.stft = STFT(sample_rate, n_fft, hop_length, window)
+        chosen = _frame_of_prior(iva, sample_rate) if n_fft is None else n_fft
+        self.stft = STFT(sample_rate, chosen, hop_length, window)
         self.iva = iva
+        if reverb == "ignore":
+            return
+        # A kernel that serves the layer need not serve these steps: they can have a channel more.
+        backend = "tensor" if getattr(iva, "backend", None) in ("tensor", "reference") else "auto"
+        self._reverb = reverb
+        self._dereverberation = Dereverberation(sample_rate, backend)
+        self._postfilter = Postfilter(sample_rate, backend)
+        self._array_stfts = nn.ModuleList()
+        if n_fft is None and hop_length is None and not isinstance(window, Tensor):
+            for seconds in _ARRAY_FRAME_SECONDS.values():
+                size = min(default_n_fft(sample_rate, seconds), self.stft.n_fft)
+                self._array_stfts.append(STFT(sample_rate, size, window=window))
+
+    @property
+    def reverb(self) -> str:
+        """``"keep"``, ``"remove"`` or ``"ignore"``."""
+        return self._reverb
 
     def forward(self, waveform: Tensor, lengths: Lengths | None = None) -> Tensor:
         """Separate ``(..., mics, samples)`` into ``(..., sources, samples)``.
@@ -81,12 +112,48 @@ class Separator(nn.Module):
             lengths: Each item's valid samples, ``(...)``. The rest is ignored and comes out zero.
         """
         waveform, samples = prepare(waveform, lengths, self.stft)
-        frames = None if samples is None else self.stft.n_frames(samples)
-        sources = self.iva(self.stft(waveform, samples), frames, sample_rate=self.sample_rate)
-        return self.stft.inverse(sources, waveform.shape[-1], samples)
+        stft = self._stft_for(waveform.shape[-2])
+        if not self._dereverberates(waveform):
+            return self._separate(waveform, samples, stft)
+        echo, strength = self._dereverberation(waveform, samples)
+        dry = self._separate(waveform - echo, samples, stft)
+        heard = echo.narrow(-2, getattr(self.iva, "ref_mic", 0), 1)
+        sources = self._postfilter(dry, heard if self.reverb == "keep" else None, strength, samples)
+        return _loudest_first(sources) if getattr(self.iva, "sort", False) else sources
+
+    def _dereverberates(self, waveform: Tensor) -> bool:
+        return self.reverb != "ignore" and self._dereverberation.can_fit(waveform)
+
+    def _stft_for(self, n_mics: int) -> STFT:
+        if self.reverb == "ignore":
+            return self.stft
+        chosen: Any = self.stft
+        for least, stft in zip(_ARRAY_FRAME_SECONDS, self._array_stfts, strict=False):
+            chosen = stft if n_mics >= least else chosen
+        return chosen
+
+    def _separate(self, waveform: Tensor, samples: Tensor | None, stft: STFT) -> Tensor:
+        frames = None if samples is None else stft.n_frames(samples)
+        sources = self.iva(stft(waveform, samples), frames, sample_rate=self.sample_rate)
+        return stft.inverse(sources, waveform.shape[-1], samples)
 
     def extra_repr(self) -> str:
-        return f"sample_rate={self.sample_rate}"
+        return f"sample_rate={self.sample_rate}, reverb={self.reverb!r}"
+
+
+def solver_input(separator: Separator, waveform: Tensor) -> Tensor:
+    """The spectra that ``separator`` gives to its layer for ``(..., mics, samples)``."""
+    if separator._dereverberates(waveform):
+        waveform = waveform - separator._dereverberation(waveform, None)[0]
+    return separator._stft_for(waveform.shape[-2])(waveform)
+
+
+def _loudest_first(sources: Tensor) -> Tensor:
+    """Echo can change the order that the dry talkers had."""
+    values = sources.detach()
+    levels = (values / values.amax((-2, -1), keepdim=True).clamp_min(TINY)).norm(dim=-1)
+    order = levels.argsort(dim=-1, descending=True, stable=True)
+    return sources.gather(-2, order.unsqueeze(-1).expand_as(sources))
 
 
 def _frame_of_prior(iva: nn.Module, sample_rate: float) -> int | None:
@@ -101,6 +168,7 @@ def separate(
     iva: IVA | None = None,
     *,
     lengths: Lengths | None = None,
+    reverb: str | None = None,
     **options: Any,
 ) -> Audio:
     """Separate the talkers in ``(..., mics, samples)`` into ``(..., sources, samples)``.
@@ -114,6 +182,8 @@ def separate(
         sample_rate: In hertz.
         iva: The layer to use. None is the default recipe, which gives the loudest source first.
         lengths: Each item's valid samples, ``(...)``.
+        reverb: ``"keep"``, ``"remove"`` or ``"ignore"``, as for :class:`Separator`. None is
+            ``"keep"`` with the default recipe, and ``"ignore"`` with ``iva``.
         **options: ``n_src``, ``prior``, ``n_fft`` and the other options of :class:`Separator`.
 
     Example:
@@ -122,7 +192,9 @@ def separate(
         >>> np.allclose(sources.sum(0), mixture[0], atol=1e-3)
         True
     """
-    separator = Separator(sample_rate, iva, **options)
+    if reverb is None:
+        reverb = "keep" if iva is None else "ignore"
+    separator = Separator(sample_rate, iva, reverb=reverb, **options)
     if not isinstance(waveform, np.ndarray):
         return _separate_finite(separator, waveform, lengths)
     double = waveform.dtype.kind == "f" and waveform.dtype.itemsize >= 8

@@ -7,6 +7,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks.common.methods import add_reverb_option
+
 # A child's peak memory starts at that of its parent, so a small process stands in between.
 _MEASURE = """
 import resource, subprocess, sys, time
@@ -25,14 +27,16 @@ class Usage(NamedTuple):
 
 
 def add_command_options(parser: argparse.ArgumentParser) -> None:
-    """Add ``--cores``, ``--device`` and ``--scratch``."""
+    """Add ``--cores``, ``--device``, ``--reverb`` and ``--scratch``."""
     parser.add_argument("--cores", type=int, default=2, help="cores to use (default: %(default)s)")
     parser.add_argument("--device", default="cpu", help="cpu, cuda, cuda:1, ...")
+    add_reverb_option(parser)
     parser.add_argument("--scratch", type=Path, help="where the temporary audio goes")
 
 
 def run_separate(source: Path, output: Path, args: argparse.Namespace) -> Usage:
     command = [sys.executable, "-m", "torchiva", "separate", source, "-o", output]
+    command += ["--reverb", args.reverb]
     measured = subprocess.run(
         [sys.executable, "-c", _MEASURE, *map(str, command), "--device", args.device],
         env=os.environ | {"OMP_NUM_THREADS": str(args.cores)},

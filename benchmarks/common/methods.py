@@ -1,5 +1,6 @@
 """The STFT frames and our own methods, as the benchmarks set them up."""
 
+import argparse
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import torch
 import torchiva
 from benchmarks.common.scenes import SAMPLE_RATE, Scene
 from benchmarks.common.scoring import Method
+from torchiva.waveform import REVERBS
 
 
 class Frame(NamedTuple):
@@ -49,12 +51,16 @@ def paper_separator(iva: torchiva.IVA | None = None) -> torchiva.Separator:
     return torchiva.Separator(SAMPLE_RATE, iva, **PAPER_FRAME._asdict())
 
 
-def default_method(device: torch.device, **options: Any) -> Method:
-    """`torchiva.separate` with ``options``, told the number of sources."""
+def add_reverb_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--reverb", choices=REVERBS, default="keep", help="default: %(default)s")
+
+
+def default_method(device: torch.device, reverb: str, **options: Any) -> Method:
+    """`torchiva.separate` with ``reverb`` and ``options``, told the number of sources."""
 
     def separate(scene: Scene) -> torch.Tensor:
         x = scene.mixture.to(device)
-        return torchiva.separate(x, scene.sample_rate, n_src=scene.n_src, **options)
+        return torchiva.separate(x, scene.sample_rate, n_src=scene.n_src, reverb=reverb, **options)
 
     return separate
 

@@ -31,7 +31,8 @@ class PypiTorchiva:
     """`load` a spectrum (..., mics, freq, frames), then separate it or measure a method on it.
 
     ``method`` is one of `METHODS`. Further settings: ``n_iter`` (10), ``prior`` (one of
-    `MODELS`; "Laplace") and ``n_src``. Use it as a context manager, which ends the child.
+    `MODELS`; "Laplace"), ``n_src``, and T-ISS's ``n_taps`` and ``n_delay``. Use it as a context
+    manager, which ends the child.
     """
 
     def __init__(self) -> None:
@@ -122,11 +123,15 @@ class _Server:
         layer, X = self._layer(**settings), self.X.detach().requires_grad_()
         return timing.saved_bytes(lambda: layer(X))
 
-    def _layer(self, method: str, n_iter: int, prior: str, n_src: int | None) -> torch.nn.Module:
+    def _layer(
+        self, method: str, n_iter: int, prior: str, n_src: int | None, **taps: int
+    ) -> torch.nn.Module:
         count = {} if method == "ip2" else {"n_src": n_src or self.X.shape[-3]}
         torch.manual_seed(0)  # NMF starts from the global generator.
         source_model = getattr(self.peer.models, MODELS[prior])()
-        return getattr(self.peer, LAYERS[method])(n_iter=n_iter, model=source_model, **count)
+        return getattr(self.peer, LAYERS[method])(
+            n_iter=n_iter, model=source_model, **count, **taps
+        )
 
 
 def _serve() -> None:

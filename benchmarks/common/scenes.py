@@ -120,12 +120,16 @@ def shortened(scene: Scene, seconds: float) -> Scene:
 
 
 def mix(
-    name: str, talkers: Sequence[np.ndarray], rirs: Sequence[np.ndarray], noise_seed: int
+    name: str,
+    talkers: Sequence[np.ndarray],
+    rirs: Sequence[np.ndarray],
+    noise_seed: int,
+    n_samples: int = N_SAMPLES,
 ) -> Scene:
     """Play each talker (samples,) through its responses (mics, taps), equally loud, in noise."""
     images = np.stack(
         [
-            fftconvolve(talker[None, :N_SAMPLES], rir, axes=-1)[:, :N_SAMPLES]
+            fftconvolve(talker[None, :n_samples], rir, axes=-1)[:, :n_samples]
             for talker, rir in zip(talkers, rirs, strict=True)
         ]
     )

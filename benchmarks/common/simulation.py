@@ -21,6 +21,7 @@ from benchmarks.common.scenes import (
 
 MIC_SPACING = 0.042
 ROOM_SIZES = {0.2: (6.0, 5.0, 2.8), 0.4: (7.0, 6.0, 3.0), 0.9: (11.0, 9.0, 4.0)}  # by T60
+DRY_ROOMS = {0.0: (6.0, 5.0, 2.8), 0.12: (6.0, 5.0, 2.8)}
 DISTANCES = (1.0, 2.0)
 DIRECTIONS = {2: (40.0, 140.0), 3: (40.0, 90.0, 140.0)}  # degrees from the array's axis
 N_DRAWS = 20
@@ -49,8 +50,8 @@ def simulated_suite(n_src: int, draws: Draws = "quick") -> Iterator[Scene]:
 @functools.cache
 def room_responses(t60: float, distance: float, n_src: int) -> list[np.ndarray]:
     """One (mics, taps) array for each talker."""
-    size = ROOM_SIZES[t60]
-    absorption, max_order = pyroomacoustics.inverse_sabine(t60, size)
+    size = (ROOM_SIZES | DRY_ROOMS)[t60]
+    absorption, max_order = pyroomacoustics.inverse_sabine(t60, size) if t60 else (1.0, 0)
     walls = pyroomacoustics.Material(absorption)
     room = pyroomacoustics.ShoeBox(size, fs=SAMPLE_RATE, materials=walls, max_order=max_order)
     centre = np.array([0.47 * size[0], 0.31 * size[1], 1.3])  # off the planes of symmetry

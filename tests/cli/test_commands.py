@@ -67,7 +67,7 @@ def test_the_default_is_the_librarys():
             "plot": None,
             "sample_rate": RATE,
             "n_samples": 32000,
-            "settings": {"method": "default", "ref_mic": 0}
+            "settings": {"method": "default", "ref_mic": 0, "reverb": "keep"}
             | dict.fromkeys(["n_iter", "n_src", "channels", "n_fft", "hop_length", "prior"]),
             "warnings": [],
         }

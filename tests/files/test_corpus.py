@@ -124,7 +124,12 @@ def test_batches_of_unequal_clips_give_what_each_gives_alone():
 def test_batches_hold_like_clips_within_the_budget(shapes, memory):
     recording = Recording((Path("a.wav"),), Path("a"))
     jobs = [
-        Job(recording, AudioLayout(rate, rate * seconds, tuple(range(n_mics)), 0), Path(str(index)))
+        Job(
+            recording,
+            AudioLayout(rate, rate * seconds, tuple(range(n_mics)), 0),
+            Path(str(index)),
+            "keep",
+        )
         for index, (rate, n_mics, seconds) in enumerate(shapes * 3)
     ]
     batches = make_batches(jobs, Settings(), Options(device="cuda", memory=memory))

@@ -55,6 +55,7 @@ def test_a_dead_device_ends_the_run_under_torchrun_too(clips, monkeypatch):
     ("n_mics", "seconds", "settings"),
     [
         (2, 2, Settings()),
+        (2, 2, Settings(reverb="ignore")),
         (2, 2, Settings(hop_length=256)),
         (2, 6, Settings(prior="speech")),
         (4, 2, Settings()),
@@ -64,7 +65,9 @@ def test_a_dead_device_ends_the_run_under_torchrun_too(clips, monkeypatch):
 def test_the_budget_covers_what_the_tensor_backend_takes(n_mics, seconds, settings):
     iva = default_iva(prior=priors.speech() if settings.prior else None, backend="tensor")
     iva._stages = [type(s)(**vars(s) | {"n_iter": 1}) for s in iva.stages[2:]]
-    separator = Separator(RATE, iva, hop_length=settings.hop_length)
+    separator = Separator(
+        RATE, iva, hop_length=settings.hop_length, reverb=settings.reverb_in_effect
+    )
     mixture = torch.randn(1, n_mics, seconds * RATE)
     with torch.no_grad():
         traced = peak_bytes(lambda: separator(mixture.clone(), [seconds * RATE - 1]))

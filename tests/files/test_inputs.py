@@ -23,7 +23,7 @@ from command_line import (  # noqa: F401
     torchiva,
     written,
 )
-from scipy.signal import resample, resample_poly
+from scipy.signal import resample
 
 from benchmarks.common.scoring import gains
 from torchiva.files.writing import wav_header, wav_samples
@@ -75,7 +75,8 @@ def test_every_form_is_read_and_its_truncation_noticed(name, container, subtype,
 )
 def test_high_rates_separate_as_well_as_16_khz(scene, rate, hiss, subtype):
     talk = scene("paper2", 0)
-    x = resample_poly(talk.mixture.numpy(), rate, RATE, axis=1)
+    # A filter's skirt below 8 kHz would cost a decibel by itself, at any rate.
+    x = resample(talk.mixture.numpy(), 10 * rate, axis=1)
     noise = np.fft.rfft(np.random.default_rng(0).standard_normal(x.shape))
     noise[:, : len(talk.mixture[0]) // 2] = 0
     save("high.wav", x + hiss * np.fft.irfft(noise), rate, subtype=subtype)

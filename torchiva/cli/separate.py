@@ -83,6 +83,13 @@ def _parse_channels(
     help="Use the trained speech prior, or one that `torchiva train` saved.",
 )
 @click.option(
+    "--reverb",
+    type=click.Choice(["keep", "remove", "ignore"], case_sensitive=False),
+    metavar="MODE",
+    help="keep each talker's echo, remove it, or ignore it, which is fastest.  "
+    "[default: keep, or ignore with --method]",
+)
+@click.option(
     "--n-fft",
     type=POSITIVE,
     metavar="N",

@@ -14,6 +14,7 @@ from .request import Options, Settings
 _KERNEL_BYTES = 128
 # The same as traced on the tensor backend, whose outer products grow with the microphones.
 _TENSOR_BYTES, _TENSOR_BYTES_PER_MIC = 104, 12
+_TENSOR_REVERB_BYTES = 16
 _DEFAULT_OVERLAP = 4
 _PRIOR_FRAME_SECONDS = 0.512
 # On the CPU a batch is fastest while its spectra stay in the cache.
@@ -35,7 +36,8 @@ def item_bytes(layout: AudioLayout, settings: Settings, options: Options) -> int
     if settings.hop_length:
         n_samples = n_samples * n_fft // (_DEFAULT_OVERLAP * settings.hop_length)
     n_samples += n_mics * n_fft // 2  # Each bin's small matrices, which matter in a short clip.
-    return n_mics * n_samples * (_TENSOR_BYTES + _TENSOR_BYTES_PER_MIC * n_mics)
+    for_reverb = _TENSOR_REVERB_BYTES * (settings.reverb_in_effect != "ignore")
+    return n_mics * n_samples * (_TENSOR_BYTES + _TENSOR_BYTES_PER_MIC * n_mics + for_reverb)
 
 
 def batch_size(layout: AudioLayout, settings: Settings, options: Options) -> int:

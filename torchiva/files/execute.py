@@ -80,8 +80,12 @@ def _fits(job: Job, batch: JobBatch) -> bool:
     )
 
 
-def _kind(job: Job) -> tuple[int, int]:
-    return job.layout.sample_rate, len(job.layout.channels)
+def _kind(job: Job) -> tuple[int, int, str]:
+    return job.layout.sample_rate, len(job.layout.channels), _reverb(job)
+
+
+def _reverb(job: Job) -> str:
+    return job.reverb or "ignore"
 
 
 def do_jobs(
@@ -200,7 +204,7 @@ class _Worker:
         if self.stop.is_set():
             raise _Stopped
         try:
-            return self.separators.separate(mixtures, job.layout.sample_rate)
+            return self.separators.separate(mixtures, job.layout.sample_rate, _reverb(job))
         except (ValueError, RuntimeError, MemoryError) as error:
             # Only the text is kept: the traceback holds the failed batch's memory.
             cause = str(error).partition("\n")[0] or "out of memory"
@@ -223,7 +227,7 @@ class _Worker:
             manifest = Manifest(
                 inputs=job.recording.inputs,
                 fingerprints=opened.fingerprints,
-                settings=self.settings,
+                settings=self.settings | {"reverb": job.reverb},
                 n_src=len(draft.order),
                 sample_rate=layout.sample_rate,
                 n_samples=layout.n_samples,
@@ -235,7 +239,7 @@ class _Worker:
     def _draw(self, job: Job, chunk: Chunk, order: list[int]) -> bytes:
         from .plotting import draw  # Matplotlib is optional.
 
-        costs = self.separators.costs(chunk.mixture, job.layout.sample_rate)
+        costs = self.separators.costs(chunk.mixture, job.layout.sample_rate, _reverb(job))
         numbered = Chunk(chunk.start, chunk.mixture, chunk.sources[order])
         return draw(job.recording.name.name, numbered, job.layout, costs)
 

@@ -14,16 +14,20 @@ from pathlib import Path
 
 from .audio import AudioLayout, read_layout
 from .manifest import MANIFEST, PLOT, Manifest, Outcome, is_result, read_manifest
-from .request import InputError, Options, Recording, Settings, shown, stored
+from .request import DEFAULT_METHOD, InputError, Options, Recording, Settings, shown, stored
 
 
 @dataclass(frozen=True)
 class Job:
-    """``stale`` files in ``folder`` make way for the new results; all others there are kept."""
+    """``stale`` files in ``folder`` make way for the new results; all others there are kept.
+
+    ``reverb`` is the run's, or None to complete the results of a release that had no such option.
+    """
 
     recording: Recording
     layout: AudioLayout
     folder: Path
+    reverb: str | None
     stale: tuple[str, ...] = ()
 
 
@@ -57,8 +61,11 @@ class Planner:
                 return Outcome(recording, folder, manifest, was_done=True)
 
         layout = read_layout(recording, self._settings)
+        reverb = self._settings.reverb_in_effect
         if conflict is None:
-            return Job(recording, layout, folder)
+            if manifest is not None and present:
+                return Job(recording, layout, folder, manifest.settings.get("reverb"))
+            return Job(recording, layout, folder, reverb)
         for name in present:
             if {str(folder / name), os.path.realpath(folder / name)} & self._input_paths:
                 refusal = f"its results would replace the input {shown(folder / name)}"
@@ -66,7 +73,7 @@ class Planner:
         if not self._options.overwrite:
             refusal = f"{shown(folder)} holds {conflict}; add --overwrite or choose another -o"
             return Outcome(recording, error=refusal, was_refused=True)
-        return Job(recording, layout, folder, tuple(present))
+        return Job(recording, layout, folder, reverb, tuple(present))
 
     def _conflict(
         self, recording: Recording, folder: Path, manifest: Manifest | None, present: list[str]
@@ -78,10 +85,18 @@ class Planner:
             if manifest.inputs[0] == recording.inputs[0]:
                 return "the results of an earlier version"
             return f"the results of {shown(Path(manifest.inputs[0]))}"
+        earlier, wanted = manifest.settings, self._settings_json
+        if earlier.get("reverb") is None:
+            # A release that ignored the echo began these. Its command is still finished.
+            if self._settings.reverb in (None, "ignore"):
+                wanted = wanted | {"reverb": None}
+            refines = self._settings.prior and self._settings.method != DEFAULT_METHOD
+            if refines and not set(manifest.sources) <= set(present):
+                return "some results from before --prior refined a --method"
         changed = [
             f"--{key.replace('_', '-')}"
-            for key, value in self._settings_json.items()
-            if manifest.settings.get(key) != value
+            for key, value in wanted.items()
+            if earlier.get(key) != value
         ]
         if changed:
             return f"results made with another {' and '.join(changed)}"

@@ -68,10 +68,15 @@ class Settings:
     n_fft: int | None = None
     hop_length: int | None = None
     prior: str | None = None
+    reverb: str | None = None
+
+    @property
+    def reverb_in_effect(self) -> str:
+        return self.reverb or ("keep" if self.method == DEFAULT_METHOD else "ignore")
 
     def as_json(self) -> dict[str, Any]:
         """A prior's file counts by its content: training it further changes the results."""
-        values = asdict(self)
+        values = asdict(self) | {"reverb": self.reverb_in_effect}
         if self.channels is not None:
             values["channels"] = list(self.channels)
         if self.ref_mic is None:

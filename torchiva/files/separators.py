@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from .. import layers, priors
-from ..recipes import default_iva
-from ..waveform import Separator
+from ..recipes import default_iva, refined_iva
+from ..waveform import Separator, solver_input
 from .audio import AudioLayout
 from .request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, InputError, Options, Settings
 
@@ -35,11 +35,11 @@ class Separators:
     ) -> None:
         self._settings = settings
         self._device = named_device(options.device)
-        self._by_rate: dict[int, Separator] = {}
+        self._made: dict[tuple[int, str], Separator] = {}
         try:
             iva = _iva(settings, first.ref_mic, options.backend)
             self._iva = iva.to(self._device).eval().requires_grad_(False)
-            stft = self._separator(first.sample_rate).stft
+            stft = self._separator(first.sample_rate, "ignore").stft
             self._iva.backend_for(stft(torch.zeros(2, 2 * stft.n_fft, device=self._device)))
         except (ValueError, RuntimeError, OSError) as error:
             raise InputError(str(error)) from error
@@ -64,10 +64,12 @@ class Separators:
                 "once that is mended, the same command finishes what is left"
             ) from error
 
-    def separate(self, mixtures: Sequence[np.ndarray], sample_rate: int) -> list[np.ndarray]:
+    def separate(
+        self, mixtures: Sequence[np.ndarray], sample_rate: int, reverb: str
+    ) -> list[np.ndarray]:
         """Each (mics, samples) to (sources, samples), as one batch."""
         sizes = [mixture.shape[1] for mixture in mixtures]
-        separator = self._separator(sample_rate)
+        separator = self._separator(sample_rate, reverb)
         fewest = separator.stft.fewest_samples(len(mixtures[0]))
         if min(sizes) < fewest:
             raise ValueError(
@@ -86,20 +88,22 @@ class Separators:
             sources = separator(x, lengths).cpu().numpy()
         return [rows[:, :size] for rows, size in zip(sources, sizes, strict=True)]
 
-    def costs(self, mixture: np.ndarray, sample_rate: int) -> list[np.ndarray]:
+    def costs(self, mixture: np.ndarray, sample_rate: int, reverb: str) -> list[np.ndarray]:
         """For each stage, the cost after each of its iterations on ``mixture``."""
         with self._slots, torch.inference_mode():
-            X = self._separator(sample_rate).stft(torch.from_numpy(mixture).to(self._device))
+            x = torch.from_numpy(mixture).to(self._device)
+            X = solver_input(self._separator(sample_rate, reverb), x)
             cost = self._iva.solve(X, sample_rate=sample_rate).cost.cpu().numpy()
         ends = np.cumsum([stage.n_iter for stage in self._iva.stages])
         return np.split(cost, ends[:-1])
 
-    def _separator(self, sample_rate: int) -> Separator:
-        if sample_rate not in self._by_rate:
+    def _separator(self, sample_rate: int, reverb: str) -> Separator:
+        if (sample_rate, reverb) not in self._made:
             n_fft, hop_length = self._settings.n_fft, self._settings.hop_length
-            separator = Separator(sample_rate, self._iva, n_fft=n_fft, hop_length=hop_length)
-            self._by_rate[sample_rate] = separator
-        return self._by_rate[sample_rate]
+            self._made[sample_rate, reverb] = Separator(
+                sample_rate, self._iva, n_fft=n_fft, hop_length=hop_length, reverb=reverb
+            )
+        return self._made[sample_rate, reverb]
 
 
 def _iva(settings: Settings, ref_mic: int, backend: str) -> layers.IVA:
@@ -108,9 +112,10 @@ def _iva(settings: Settings, ref_mic: int, backend: str) -> layers.IVA:
         return default_iva(n_src=settings.n_src, prior=prior, ref_mic=ref_mic, backend=backend)
     layer, arguments = METHODS[settings.method]
     n_iter = {} if settings.n_iter is None else {"n_iter": settings.n_iter}
-    return getattr(layers, layer)(
-        **arguments, **n_iter, n_src=settings.n_src, prior=prior, ref_mic=ref_mic, backend=backend
+    blind = getattr(layers, layer)(
+        **arguments, **n_iter, n_src=settings.n_src, ref_mic=ref_mic, backend=backend
     )
+    return blind if prior is None else refined_iva(blind, prior)
 
 
 def named_device(name: str) -> torch.device:

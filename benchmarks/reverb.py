@@ -1,0 +1,170 @@
+"""What ``reverb=`` gains, risks and costs: ``python -m benchmarks.reverb [TABLE ...]``."""
+
+import argparse
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from nara_wpe.wpe import wpe_v6, wpe_v8
+
+import torchiva
+from benchmarks.common import peers, scenes, scoring, simulation, timing
+from benchmarks.common.inputs import speech_mixture
+from benchmarks.common.methods import default_method, hann
+from benchmarks.common.scenes import SAMPLE_RATE, Scene, shortened
+from torchiva.reverb import Postfilter
+from torchiva.stft import STFT
+
+Suites = dict[str, list[Scene]]
+
+WPE_STFT = STFT(SAMPLE_RATE, 1024)
+WPE_DELAY, WPE_ITERATIONS = 2, 3
+T_ISS = {"n_iter": 50, "prior": "NMF", "n_taps": 5, "n_delay": 1}
+T_ISS_STFT = STFT(SAMPLE_RATE, hann(128).n_fft)
+N_DRY_SCENES = 8
+
+
+def wpe_taps(n_mics: int) -> int:
+    return max(6, 30 // n_mics)
+
+
+def dry_scenes(args: argparse.Namespace, t60: float | None, n_src: int) -> Iterator[Scene]:
+    """The scenes' speakers in a simulated room, or panned without one if ``t60`` is None."""
+    paths = sorted((args.data / "speech").glob("*.flac"))
+    for seed in range(0, N_DRY_SCENES, args.every):
+        rng = np.random.default_rng(seed)
+        talkers = [scenes.read_audio(paths[i])[0] for i in rng.permutation(len(paths))[:n_src]]
+        if t60 is None:
+            angles = rng.uniform([0.1, 0.9], [0.7, 1.5])
+            rirs = [np.array([[np.cos(angle)], [np.sin(angle)]]) for angle in angles]
+        else:
+            rirs = simulation.room_responses(t60, 1.0, n_src)
+        scene = scenes.mix(f"dry/{seed}", talkers, rirs, seed)
+        if t60 is None:  # A studio's mix has no noise to speak of.
+            gains = np.hstack(rirs) / np.hstack(rirs)[0]
+            scene = replace(scene, mixture=torch.from_numpy(gains).float() @ scene.references)
+        yield scene
+
+
+def with_noise(scene: Scene, snr_db: float) -> Scene:
+    noise = torch.randn(scene.mixture.shape, generator=torch.Generator().manual_seed(0))
+    level = scene.mixture.std() * 10 ** (-snr_db / 20)
+    return replace(scene, mixture=scene.mixture + level * noise)
+
+
+def harm(suites: Suites, args: argparse.Namespace) -> None:
+    """The default beside ``"ignore"`` where WPE has little to gain or little to learn from."""
+    cases = {"panned": list(dry_scenes(args, None, 2))}
+    for t60 in simulation.DRY_ROOMS:
+        cases |= {f"T60 {t60} s, {n} talkers": list(dry_scenes(args, t60, n)) for n in (2, 3)}
+    for name, suite in suites.items():
+        cases[f"`{name}`, 10 dB SNR"] = [with_noise(scene, 10) for scene in suite]
+        cases |= {f"`{name}`, {s} s": [shortened(scene, s) for scene in suite] for s in (1, 2, 4)}
+    methods = [default_method(args.device, reverb=reverb) for reverb in ("ignore", "keep")]
+    rows = []
+    for name, suite in cases.items():
+        ignore, keep = np.array([[scoring.gains(s, m(s)).sdr for m in methods] for s in suite]).T
+        change = keep - ignore
+        rows.append([name, len(suite), ignore.mean(), keep.mean(), change.mean(), change.min()])
+    header = ["Case", "Scenes", '`"ignore"`', '`"keep"`', "Mean change", "Worst change"]
+    timing.print_table("SDR gain in dB", header, rows)
+
+
+def after_nara_wpe(peer: peers.Peer, scene: Scene) -> torch.Tensor:
+    return peer.separate_waveform(_nara_wpe(scene), scene.n_src)
+
+
+@functools.lru_cache(maxsize=1)
+def _nara_wpe(scene: Scene) -> torch.Tensor:
+    X = WPE_STFT(scene.mixture.double()).transpose(0, 1).contiguous().numpy()
+    Z = torch.from_numpy(wpe_v8(X, wpe_taps(scene.n_mics), WPE_DELAY, WPE_ITERATIONS))
+    return WPE_STFT.inverse(Z.transpose(0, 1), scene.mixture.shape[-1]).float()
+
+
+def t_iss(scene: Scene) -> torch.Tensor:
+    peers.pypi_torchiva().load(T_ISS_STFT(scene.mixture))
+    Y = peers.pypi_torchiva().separate("iss", n_src=scene.n_src, **T_ISS)
+    return T_ISS_STFT.inverse(Y, scene.mixture.shape[-1])
+
+
+def against_peers(suites: Suites, args: argparse.Namespace) -> None:
+    """The references keep their echo, so each peer is also scored with our postfilter after it."""
+    postfilter = Postfilter(SAMPLE_RATE, "auto")
+
+    def projected(method: scoring.Method, scene: Scene) -> torch.Tensor:
+        dry = method(scene)
+        return postfilter(dry, scene.mixture[:1] - dry.sum(0), torch.tensor(1.0), None)
+
+    for name, suite in suites.items():
+        theirs: dict[str, scoring.Method] = {
+            f"nara_wpe, {peer.label}": functools.partial(after_nara_wpe, peer)
+            for peer in peers.tuned(suite[0].n_src)
+            if peer.method in ("AuxIVA", "IPA")
+        }
+        theirs["PyPI torchiva T-ISS, NMF, 50, 128 ms, 5 taps"] = t_iss
+        methods = {'**default, `"keep"`**': default_method(args.device, reverb="keep")}
+        for label, method in theirs.items():
+            methods[label] = once = functools.lru_cache(maxsize=1)(method)
+            methods[f"{label}, our postfilter"] = functools.partial(projected, once)
+        scoring.print_scores(name, scoring.measure(methods, {name: suite}, args.check_every))
+
+
+def speed(suites: Suites, args: argparse.Namespace) -> None:
+    """Ten seconds at 16 kHz. ``benchmarks.long`` times an hour."""
+    rows = []
+    for n_src in (2, 3):
+        x = speech_mixture(n_src, args.data)
+        separate = functools.partial(torchiva.separate, x.to(args.device), SAMPLE_RATE)
+        timers = {
+            reverb: timing.timer(functools.partial(separate, reverb=reverb), args.device)
+            for reverb in ("ignore", "remove", "keep")
+        }
+        timers["peer"] = peers.tuned_auxiva(n_src).waveform_timer(x)
+        taken = timing.best_of(timers, args.repeats)
+        rows.append([n_src, *(f"{1e3 * t:.0f}" for t in taken.values())])
+        rows[-1].append(f"{taken['peer'] / taken['keep']:.1f}")
+    header = ["Talkers", '`"ignore"`', '`"remove"`', '`"keep"`', "AuxIVA, 50", 'Over `"keep"`']
+    timing.print_table("`separate` and pyroomacoustics, in ms", header, rows)
+
+    rows = []
+    for n_mics in (2, 3):
+        X = WPE_STFT(speech_mixture(n_mics, args.data))
+        settings = wpe_taps(n_mics), WPE_DELAY, WPE_ITERATIONS
+        theirs = X.transpose(0, 1).contiguous().numpy()
+        calls = {"ours": functools.partial(torchiva.WPE(*settings), X.to(args.device))}
+        calls |= {f.__name__: functools.partial(f, theirs, *settings) for f in (wpe_v6, wpe_v8)}
+        ours, *others = timing.compare(calls, args.repeats, args.device).values()
+        times = f"{1e3 * ours:.0f}", f"{1e3 * min(others):.0f}", f"{min(others) / ours:.1f}"
+        rows.append([n_mics, settings[0], *times])
+    header = ["Microphones", "Taps", "`WPE`", "nara_wpe, the faster of v6 and v8", "Ratio"]
+    timing.print_table(f"WPE on complex64, {WPE_ITERATIONS} iterations, in ms", header, rows)
+
+
+TABLES: dict[str, Callable[[Suites, argparse.Namespace], None]] = {
+    "harm": harm,
+    "peers": against_peers,
+    "speed": speed,
+}
+
+
+@torch.no_grad()
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.reverb", description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"of {', '.join(TABLES)}")
+    scenes.add_selection_options(parser, suites=("paper2", "paper3"))
+    scoring.add_scoring_option(parser, default=100)
+    timing.add_timing_options(parser)
+    args = parser.parse_args(argv)
+    if unknown := set(args.tables) - set(TABLES):
+        parser.error(f"there is no table {unknown.pop()!r}; choose from {', '.join(TABLES)}")
+    suites = {} if args.tables == ["speed"] else scenes.selected(parser, args)
+    timing.use_threads(1)
+    print(timing.machine_line(args.device))
+    for name in args.tables or TABLES:
+        TABLES[name](suites, args)
+
+
+if __name__ == "__main__":
+    main()

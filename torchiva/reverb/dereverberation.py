@@ -1,0 +1,57 @@
+"""WPE on waveforms, applied only as far as a recording shows echo."""
+
+import torch
+from torch import Tensor, nn
+
+from ..checks import length_mask
+from ..linalg import squared_magnitude
+from ..linalg.basics import TINY
+from ..stft import STFT, default_n_fft
+from .regression import NEGLIGIBLE
+from .wpe import WPE
+
+FRAME_SECONDS = 0.064
+# Where echo is looked for: lower down, a dry voice's steady harmonics are predictable too.
+_BAND_HZ = (250, 4000)
+# A fit explains something even of dry speech, and removing that costs a good separation several
+# decibels. Between these two prediction gains, in nats for each coefficient, WPE is faded in.
+_DRY, _REVERBERANT = 2.2, 3.7
+
+
+class Dereverberation(nn.Module):
+    """Finds the late echo that WPE predicts, as far as the prediction beats chance."""
+
+    def __init__(self, sample_rate: float, backend: str) -> None:
+        super().__init__()
+        self.stft = STFT(sample_rate, default_n_fft(sample_rate, FRAME_SECONDS))
+        self.wpe = WPE(n_iter=2, backend=backend)
+        low, high = (round(hertz * self.stft.n_fft / sample_rate) for hertz in _BAND_HZ)
+        self._band = (min(low, self.stft.n_fft // 4), high + 1)
+
+    def can_fit(self, waveform: Tensor) -> bool:
+        """False if ``(..., mics, samples)`` is too short for a single tap."""
+        return self.wpe.most_taps(waveform.shape[-2], self.stft.n_frames(waveform.shape[-1])) > 0
+
+    def forward(self, waveform: Tensor, samples: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The echo in ``(..., mics, samples)``, and the share of WPE's that it is, ``(...)``."""
+        spectra, frames = self.stft(waveform, samples), self.stft.frames_of(waveform, samples)
+        dry = self.wpe(spectra, frames)
+        strength = self._strength(spectra, dry, frames)
+        echo = waveform - self.stft.inverse(dry, waveform.shape[-1], samples)
+        if samples is not None:
+            echo = torch.where(length_mask(samples, echo.shape[-1]).unsqueeze(-2), echo, 0)
+        return strength[..., None, None] * echo, strength
+
+    def _strength(self, spectra: Tensor, dry: Tensor, frames: Tensor) -> Tensor:
+        """From 0 to 1 for each item."""
+        n_mics, (low, high) = spectra.shape[-3], self._band
+        # Neighbouring bins say much the same.
+        band = torch.stack([x[..., low:high:3, :] for x in (spectra, dry)])
+        valid = length_mask(frames, band.shape[-1])[..., None, None, :]
+        band = torch.view_as_real(torch.where(valid, band, 0))
+        peak = band[0].detach().abs().amax((-4, -3, -2, -1), keepdim=True).clamp_min(TINY)
+        before, after = squared_magnitude(torch.view_as_complex(band / peak)).sum(-3)
+        floor = self.wpe.floor * before.sum(-1, keepdim=True) / frames[..., None, None] + NEGLIGIBLE
+        gain = ((before + floor) / (after + floor)).log().sum(-1).mean(-1)
+        gain = gain / (n_mics * self.wpe.taps_for(n_mics, frames)).clamp_min(1)
+        return ((gain - _DRY) / (_REVERBERANT - _DRY)).clamp(0, 1)
