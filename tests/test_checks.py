@@ -109,7 +109,7 @@ WRONG = {
     "infinity": (lambda: separate(poisoned(-torch.inf).numpy(), 16000), ValueError, "infinity"),
     "n_iter": (lambda: FasterIVA(2.5), TypeError, "n_iter"),
     "update": (lambda: FasterIVA(update="ip"), ValueError, "'evd', 'pairwise'"),
-    "backend": (lambda: FasterIVA(backend="cuda"), ValueError, "'auto'"),
+    "backend": (lambda: FasterIVA(backend="gpu"), ValueError, "'auto'"),
     "native double": (
         lambda: FasterIVA(backend="native")(spectra(dtype=torch.complex128)),
         RuntimeError,
