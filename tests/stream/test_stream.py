@@ -328,7 +328,7 @@ class TestSpeechInRooms:
     def test_settles_near_the_offline_gain(self, setting):
         scene = setting.still(30)
         output = run(Stream(16000, 2), scene.mixture)
-        offline = torchiva.separate(scene.mixture, 16000)
+        offline = torchiva.separate(scene.mixture, 16000, reverb="ignore")
         assert gain(scene, output, 20, 30) > gain(scene, offline, 20, 30) - 2
         assert swapped_seconds(scene, output) == []
 
