@@ -74,7 +74,7 @@ def main() -> None:
             "CPU seconds",
             "Peak memory (GiB)",
             "SDR gain (dB)",
-            "Gain of 10 s pieces (dB)",
+            "Gain of 10 s clips (dB)",
             "Windows with talkers swapped",
         ],
         [measure(meeting, minutes, args) for minutes in args.minutes],
