@@ -91,7 +91,7 @@ class Separator(nn.Module):
         # A kernel that serves the layer need not serve these steps: they can have a channel more.
         backend = "tensor" if getattr(iva, "backend", None) in ("tensor", "reference") else "auto"
         self._reverb = reverb
-        self._dereverberation = Dereverberation(sample_rate, backend)
+        self._dereverberation = Dereverberation(sample_rate, backend, reverb == "keep")
         self._postfilter = Postfilter(sample_rate, backend)
         self._array_stfts = nn.ModuleList()
         if n_fft is None and hop_length is None and not isinstance(window, Tensor):

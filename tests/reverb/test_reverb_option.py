@@ -64,6 +64,13 @@ def test_a_mix_without_a_room_is_left_alone(data_dir):
     assert error(separate(x, 16000), separate(x, 16000, reverb="ignore")) < 1e-5
 
 
+def test_a_panned_mix_of_tracks_that_echo_is_left_alone(scene):
+    x = torch.tensor([[1, 0.6], [0.7, 1]]) @ scene("paper2", 25).references
+    ignored = separate(x, 16000, reverb="ignore")
+    assert error(separate(x, 16000), ignored) < 1e-5
+    assert separate(x, 16000, reverb="remove").norm() < 0.95 * ignored.norm()
+
+
 def test_it_survives_pickling_and_adds_no_state():
     separator, x = Separator(RATE, reverb="keep"), in_a_room()
     assert torch.equal(pickle.loads(pickle.dumps(separator))(x), separator(x))
@@ -110,6 +117,5 @@ def change(scene):
 def test_it_gains_in_measured_rooms_and_does_no_harm(scene):
     scenes = [scene("paper2", index) for index in (0, 10, 15)]
     assert np.mean([*map(change, scenes)]) > 3
-    for seconds in (1, 2):
-        assert np.mean([change(shortened(one, seconds)) for one in scenes]) > -0.3
-    assert np.mean([change(with_noise(one, 10)) for one in scenes]) > -0.3
+    for one in (scene("paper2", index) for index in range(0, 30, 4)):
+        assert min(map(change, [shortened(one, 1), shortened(one, 2), with_noise(one, 10)])) > -0.3

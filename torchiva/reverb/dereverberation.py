@@ -15,18 +15,33 @@ FRAME_SECONDS = 0.064
 _BAND_HZ = (250, 4000)
 # A fit explains something even of dry speech, and removing that costs a good separation several
 # decibels. Between these two prediction gains, in nats for each coefficient, WPE is faded in.
-_DRY, _REVERBERANT = 2.2, 3.7
+_PREDICTION_GAIN = (2.2, 3.7)
+# Where the echo is given back, WPE is only a means to separate better. In a short or noisy clip it
+# helps on average but single recordings lose decibels, so there it must predict this much more.
+_MARGIN = 2.1
+_LONG_SECONDS = (2.5, 4.0)
+# The log of a bin's arithmetic over its geometric mean power, which steady noise takes towards 0.
+# So does a long echo, but that passes the margin with ease.
+_CLEAN_DYNAMICS = (1.4, 1.8)
+# A panned mix has real cross-spectra, and needs no more than a frame however its tracks echo. This
+# is the squared t statistic of their imaginary parts, which overlapping frames raise to about 2.
+_PHASE_EVIDENCE = (2.5, 4.0)
 
 
 class Dereverberation(nn.Module):
-    """Finds the late echo that WPE predicts, as far as the prediction beats chance."""
+    """Finds the late echo that WPE predicts, as far as the prediction beats chance.
 
-    def __init__(self, sample_rate: float, backend: str) -> None:
+    With ``only_to_separate``, it also holds back wherever separation might not gain.
+    """
+
+    def __init__(self, sample_rate: float, backend: str, only_to_separate: bool) -> None:
         super().__init__()
         self.stft = STFT(sample_rate, default_n_fft(sample_rate, FRAME_SECONDS))
         self.wpe = WPE(n_iter=2, backend=backend)
         low, high = (round(hertz * self.stft.n_fft / sample_rate) for hertz in _BAND_HZ)
         self._band = (min(low, self.stft.n_fft // 4), high + 1)
+        self._hop_seconds = self.stft.hop_length / sample_rate
+        self._only_to_separate = only_to_separate
 
     def can_fit(self, waveform: Tensor) -> bool:
         """False if ``(..., mics, samples)`` is too short for a single tap."""
@@ -50,8 +65,24 @@ class Dereverberation(nn.Module):
         valid = length_mask(frames, band.shape[-1])[..., None, None, :]
         band = torch.view_as_real(torch.where(valid, band, 0))
         peak = band[0].detach().abs().amax((-4, -3, -2, -1), keepdim=True).clamp_min(TINY)
-        before, after = squared_magnitude(torch.view_as_complex(band / peak)).sum(-3)
+        band = torch.view_as_complex(band / peak)
+        before, after = squared_magnitude(band).sum(-3)
         floor = self.wpe.floor * before.sum(-1, keepdim=True) / frames[..., None, None] + NEGLIGIBLE
         gain = ((before + floor) / (after + floor)).log().sum(-1).mean(-1)
         gain = gain / (n_mics * self.wpe.taps_for(n_mics, frames)).clamp_min(1)
-        return ((gain - _DRY) / (_REVERBERANT - _DRY)).clamp(0, 1)
+        if not self._only_to_separate:
+            return _ramp(gain, _PREDICTION_GAIN)
+
+        count = frames[..., None, None]
+        power = before + floor
+        relative = power / (before.sum(-1, keepdim=True) / count + floor)
+        dynamics = -(torch.where(valid.squeeze(-2), relative.log(), 0) / count).sum(-1).mean(-1)
+        safety = _ramp(frames * self._hop_seconds, _LONG_SECONDS) * _ramp(dynamics, _CLEAN_DYNAMICS)
+        cross = (band[0][..., 1:, :, :] * band[0][..., :1, :, :].conj()).imag / power.unsqueeze(-3)
+        evidence = cross.sum(-1).square() / (cross.square().sum(-1) + NEGLIGIBLE)
+        is_room = _ramp(evidence.mean(-1).amax(-1), _PHASE_EVIDENCE)
+        return is_room * _ramp(gain - _MARGIN * (1 - safety), _PREDICTION_GAIN)
+
+
+def _ramp(values: Tensor, ends: tuple[float, float]) -> Tensor:
+    return ((values - ends[0]) / (ends[1] - ends[0])).clamp(0, 1)
