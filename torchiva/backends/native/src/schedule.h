@@ -77,4 +77,17 @@ NOINLINE Status for_each_item(const Batch& batch, int64_t n_passes, size_t works
   return kDone;
 }
 
+// Runs a `Job` on every item. Its constructor takes its workspace from an arena.
+template <class Job, class Mics, class... Arguments>
+Status run_on_items(Mics m, const Batch& batch, int64_t n_passes, const Arguments&... arguments) {
+  if (!batch.n_items) return kDone;
+  Arena measure = {0};
+  Job(m, batch, 0, arguments..., measure);
+  const auto one_item = [&](int64_t index, const Workers<Mics>& workers) {
+    Arena workspace = {uintptr_t(workers.workspace)};
+    Job(m, batch, index, arguments..., workspace).run(workers);
+  };
+  return for_each_item<Mics>(batch, n_passes, measure.next, one_item);
+}
+
 }  // namespace

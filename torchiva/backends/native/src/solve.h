@@ -198,15 +198,8 @@ class Solver {
 
 template <class Mics>
 Status solve(Mics m, const Batch& batch, const Plan& plan, const Outputs& outputs) {
-  if (!batch.n_items) return kDone;
-  Arena measure = {0};
-  Solver<Mics>(m, batch, 0, plan, outputs, measure);
   prefer_huge_pages(outputs.sources.data, batch.n_items * outputs.sources.item_stride * 8);
-  const auto solve_item = [&](int64_t index, const Workers<Mics>& workers) {
-    Arena workspace = {uintptr_t(workers.workspace)};
-    Solver<Mics>(m, batch, index, plan, outputs, workspace).run(workers);
-  };
-  return for_each_item<Mics>(batch, 2 * count_iterations(plan) + 6, measure.next, solve_item);
+  return run_on_items<Solver<Mics>>(m, batch, 2 * count_iterations(plan) + 6, plan, outputs);
 }
 
 }  // namespace

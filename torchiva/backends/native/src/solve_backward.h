@@ -208,15 +208,8 @@ class BackwardSolver {
 
 template <class Mics>
 Status solve_backward(Mics m, const Batch& batch, const Plan& plan, const BackwardJob& job) {
-  if (!batch.n_items) return kDone;
-  Arena measure = {0};
-  BackwardSolver<Mics>(m, batch, 0, plan, job, measure);
   prefer_huge_pages(job.grad_mixture.data, batch.n_items * job.grad_mixture.item_stride * 8);
-  const auto take_item = [&](int64_t index, const Workers<Mics>& workers) {
-    Arena workspace = {uintptr_t(workers.workspace)};
-    BackwardSolver<Mics>(m, batch, index, plan, job, workspace).run(workers);
-  };
-  return for_each_item<Mics>(batch, 5 * job.n_last + 12, measure.next, take_item);
+  return run_on_items<BackwardSolver<Mics>>(m, batch, 5 * job.n_last + 12, plan, job);
 }
 
 }  // namespace
