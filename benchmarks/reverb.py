@@ -27,7 +27,7 @@ N_DRY_SCENES = 8
 
 
 def wpe_taps(n_mics: int) -> int:
-    return torchiva.WPE().most_taps(n_mics, WPE_STFT.n_frames(scenes.N_SAMPLES))
+    return torchiva.WPE()._most_taps(n_mics, WPE_STFT.n_frames(scenes.N_SAMPLES))
 
 
 def dry_scenes(args: argparse.Namespace, t60: float | None, n_src: int) -> Iterator[Scene]:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .analysis.close_mics import OWN
 from .backends import BACKENDS, choose_backend, cost_curve, solve
 from .checks import Lengths, as_lengths, check_choice, check_count, check_positive, check_spectra
 from .core.loop import STARTS, Plan
@@ -23,7 +24,8 @@ class IVA(nn.Module):
         stages: The :class:`Stage` objects to run in turn. Priors that are modules are registered.
         n_src: How many sources to find; None is one for each microphone. With fewer, what is
             left over counts as background and is dropped.
-        ref_mic: The microphone at which the sources are given.
+        ref_mic: The microphone at which the sources are given. ``"own"`` gives each at the
+            microphone that hears it best, and in the order of those microphones.
         backend: ``"native"``, ``"cuda"``, ``"tensor"``, ``"reference"``, or ``"auto"`` for the
             fastest that can serve the call, which is never ``"cuda"`` yet.
         start: The first estimates: the ``"whitened"`` microphones, the raw ``"microphones"``, or
@@ -51,7 +53,7 @@ class IVA(nn.Module):
         stages: Iterable[Stage],
         *,
         n_src: int | None = None,
-        ref_mic: int = 0,
+        ref_mic: int | str = 0,
         backend: str = "auto",
         start: str = "whitened",
         sort: bool = False,
@@ -65,7 +67,7 @@ class IVA(nn.Module):
             raise TypeError("stages must be a list of one or more torchiva.Stage objects.")
         if n_src is not None:
             check_count("n_src", n_src)
-        check_count("ref_mic", ref_mic, least=0)
+        check_ref_mic(ref_mic)
         check_choice("backend", backend, BACKENDS)
         check_choice("start", start, STARTS)
         if grad_iters is not None:
@@ -105,6 +107,8 @@ class IVA(nn.Module):
             lengths: Each item's valid frames, ``(...)``. The rest is ignored and comes out zero.
             sample_rate: Tells priors and repair where the bins lie.
         """
+        if self._rearranges():
+            return self.solve(spectra, lengths, sample_rate=sample_rate).sources
         mixture, grid, plan = self._prepare(spectra, lengths, sample_rate)
         backend = choose_backend(self.backend, mixture)
         sources = solve(mixture, grid, plan, backend, None, keep=False).sources
@@ -135,7 +139,7 @@ class IVA(nn.Module):
         zeros = torch.zeros(len(mixture), dtype=torch.int64, device=mixture.device)
         counts = [zeros + count for count in result.iterations]
         switches = [n for n, stage in zip(counts, plan.stages, strict=True) if stage.then]
-        return Solution(
+        solution = Solution(
             unflatten(result.sources),
             unflatten(result.demixing),
             unflatten(torch.stack(counts, dim=-1)),
@@ -147,6 +151,13 @@ class IVA(nn.Module):
             _mixture=partial(_without_padding, spectra, grid),
             _cost=partial(cost_curve, mixture, grid, plan, backend, result.history),
         )
+        return self._arranged(solution) if self._rearranges() else solution
+
+    def _rearranges(self) -> bool:
+        return self.ref_mic == OWN
+
+    def _arranged(self, solution: Solution) -> Solution:
+        return solution._at_own_microphones()
 
     def backend_for(self, spectra: Tensor) -> str:
         """The name of the backend that a call on ``spectra`` would take now."""
@@ -168,9 +179,10 @@ class IVA(nn.Module):
         if n_src > n_mics:
             raise ValueError(
                 f"n_src={n_src} asks for more sources than the {n_mics} microphones. "
-                f"Lower n_src to {n_mics} or fewer, or record with more microphones."
+                f"Lower n_src to {n_mics} or fewer, or use separate_talkers if they take turns."
             )
-        if not 0 <= self.ref_mic < n_mics:
+        ref_mic = 0 if isinstance(self.ref_mic, str) else self.ref_mic
+        if not 0 <= ref_mic < n_mics:
             raise ValueError(
                 f"ref_mic={self.ref_mic} is not one of the {n_mics} microphones. "
                 f"Choose from 0 to {n_mics - 1}."
@@ -181,12 +193,19 @@ class IVA(nn.Module):
         mixture = spectra.reshape(-1, n_mics, n_bins, n_frames)
         start = "whitened" if self.start == "principal" and n_src == n_mics else self.start
         options = self.sort, self.checkpoint, self.grad_iters, self.skip_pauses
-        plan = Plan(self.stages, n_src, self.ref_mic, start, *options)
+        plan = Plan(self.stages, n_src, ref_mic, start, *options)
         return mixture, Grid.of(mixture, frames, sample_rate), plan
 
     def extra_repr(self) -> str:
         stages = " + ".join(f"{stage.n_iter} {stage.update}" for stage in self.stages)
         return f"{stages}, n_src={self.n_src}, ref_mic={self.ref_mic}, backend={self.backend!r}"
+
+
+def check_ref_mic(ref_mic: object) -> None:
+    if not isinstance(ref_mic, str):
+        check_count("ref_mic", ref_mic, least=0)
+    elif ref_mic != OWN:
+        raise TypeError(f"ref_mic must be a whole number or {OWN!r}, not {ref_mic!r}.")
 
 
 def _without_padding(spectra: Tensor, grid: Grid) -> Tensor:

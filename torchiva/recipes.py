@@ -14,7 +14,7 @@ def default_iva(
     *,
     n_src: int | None = None,
     prior: Callable[..., Tensor] | None = None,
-    ref_mic: int = 0,
+    ref_mic: int | str = 0,
     backend: str = "auto",
 ) -> IVA:
     """The blind recipe behind ``separate``. The sources come out loudest first.

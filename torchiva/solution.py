@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
 from typing import Any
@@ -10,10 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .analysis.close_mics import own_microphones
 from .backends import cost_curve
 from .checks import check_spectra
 from .core.loop import Plan
 from .linalg import matmul, squared_magnitude
+from .linalg.basics import TINY
 from .priors.grid import Grid
 
 
@@ -44,7 +46,7 @@ class Solution:
     # come from the matrices before it.
     _separating: Tensor = field(kw_only=True)
     _mixing: Tensor = field(kw_only=True)
-    _ref_mic: int = field(kw_only=True)
+    _ref_mic: int | Tensor = field(kw_only=True)
     _mixture: Callable[[], Tensor] = field(kw_only=True)
     _cost: Callable[[], Tensor] = field(kw_only=True)
 
@@ -54,7 +56,7 @@ class Solution:
 
         It inverts ``demixing``. A column is zero where the reference does not hear that source.
         """
-        reference = self._mixing[..., self._ref_mic, None, :]
+        reference = _at(self._mixing, self._ref_mic)
         heard = squared_magnitude(reference) > torch.finfo(reference.dtype).tiny
         return torch.where(heard, self._mixing / torch.where(heard, reference, 1), 0)
 
@@ -81,6 +83,37 @@ class Solution:
             )
         return _filter(self.demixing.to(spectra), spectra)
 
+    def _shares(self) -> Tensor:
+        """Each source's share of each microphone's energy, ``(..., sources, mics)``."""
+        mixture = self._mixture().detach()
+        peak = torch.view_as_real(mixture.resolve_conj()).abs().amax((-4, -3, -2, -1))
+        mixture = mixture / peak.clamp_min(TINY)[..., None, None, None]
+        power = squared_magnitude(_filter(self._separating.detach(), mixture)).sum(-1)
+        heard = (squared_magnitude(self._mixing.detach()) * power.mT.unsqueeze(-2)).sum(-3).mT
+        return heard / (squared_magnitude(mixture).sum((-2, -1)).unsqueeze(-2) + TINY)
+
+    def _at_own_microphones(self) -> "Solution":
+        mics, order = own_microphones(self._shares()).sort(-1)
+        return self._rearranged(order, mics)
+
+    def _rearranged(self, order: Tensor, mics: int | Tensor) -> "Solution":
+        """The sources in ``order``, each at its microphone in ``mics``, both ``(..., sources)``."""
+        separating = self._separating.take_along_dim(order[..., None, :, None], -2)
+        mixing = self._mixing.take_along_dim(order[..., None, None, :], -1)
+        demixing = separating * _at(mixing, mics).mT
+        if isinstance(mics, int) and mics == self._ref_mic:
+            sources = self.sources.mT.take_along_dim(order[..., None, None], -3).mT
+        else:
+            sources = _filter(demixing, self._mixture())
+        return replace(
+            self,
+            sources=sources,
+            demixing=demixing,
+            _separating=separating,
+            _mixing=mixing,
+            _ref_mic=mics,
+        )
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if "_spreading" in state:  # Its name in version 0.2.0.
@@ -88,6 +121,13 @@ class Solution:
 
     def __repr__(self) -> str:
         return f"Solution(sources={tuple(self.sources.shape)}, backend={self.backend!r})"
+
+
+def _at(mixing: Tensor, mics: int | Tensor) -> Tensor:
+    """The entry of each column of ``(..., freq, mics, sources)`` at its reference microphone."""
+    if isinstance(mics, Tensor):
+        return mixing.take_along_dim(mics[..., None, None, :], -2)
+    return mixing[..., mics, None, :]
 
 
 def _filter(matrices: Tensor, spectra: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Separation from waveform to waveform."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,7 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .checks import Lengths, as_lengths, check_choice, check_finite, check_waveform, length_mask
+from .analysis.channels import as_signal, placement_advice
+from .analysis.close_mics import OWN, LevelDifferences, bleed
+from .analysis.signal import as_float
+from .analysis.tones import steady_part
+from .checks import (
+    Lengths,
+    as_lengths,
+    check_choice,
+    check_finite,
+    check_waveform,
+    holds_values,
+    length_mask,
+)
 from .layers import IVA
 from .linalg.basics import TINY
 from .priors.placement import on_device
@@ -41,7 +54,8 @@ class Separator(nn.Module):
             function such as ``torch.kaiser_window``.
         n_src: How many sources the default recipe finds. None is one for each microphone.
         prior: A source model for the default recipe, such as ``priors.speech()``.
-        ref_mic: The microphone at which the default recipe gives the sources.
+        ref_mic: The microphone at which the default recipe gives the sources. ``"own"``, for
+            talkers with a microphone each, gives each at theirs, in the microphones' order.
         backend: The default recipe's backend. Set these last four on ``iva`` if you pass one.
         reverb: What to do about echo that is longer than a frame. ``"remove"`` runs :class:`WPE`
             first, and gives the dry talkers. ``"keep"`` then gives each talker their echo back,
@@ -67,7 +81,7 @@ class Separator(nn.Module):
         window: Window = "hann",
         n_src: int | None = None,
         prior: Callable[..., Tensor] | None = None,
-        ref_mic: int = 0,
+        ref_mic: int | str = 0,
         backend: str = "auto",
         reverb: str = "ignore",
     ) -> None:
@@ -83,7 +97,7 @@ class Separator(nn.Module):
                 "n_src, prior, ref_mic and backend set up the default recipe. With iva=, give "
                 "them to that layer instead, as in FasterIVA(n_src=2)."
             )
-        chosen = _frame_of_prior(iva, sample_rate) if n_fft is None else n_fft
+        chosen = frame_of_prior(iva, sample_rate) if n_fft is None else n_fft
         self.stft = STFT(sample_rate, chosen, hop_length, window)
         self.iva = iva
         if reverb == "ignore":
@@ -113,6 +127,8 @@ class Separator(nn.Module):
         """
         waveform, samples = prepare(waveform, lengths, self.stft)
         stft = self._stft_for(waveform.shape[-2])
+        if _gives_own(self):
+            return self._at_own_microphones(waveform, samples, stft)
         if not self._dereverberates(waveform):
             return self._separate(waveform, samples, stft)
         echo, strength = self._dereverberation(waveform, samples)
@@ -121,7 +137,30 @@ class Separator(nn.Module):
         sources = self._postfilter(dry, heard if self.reverb == "keep" else None, strength, samples)
         return _loudest_first(sources) if getattr(self.iva, "sort", False) else sources
 
+    def _at_own_microphones(self, waveform: Tensor, samples: Tensor | None, stft: STFT) -> Tensor:
+        if self._dereverberates(waveform):
+            waveform = waveform - self._dereverberation(waveform, samples)[0]
+        spectra = stft(waveform, samples)
+        frames = None if samples is None else stft.n_frames(samples)
+        solution = self.iva.solve(spectra, frames, sample_rate=self.sample_rate)
+        sources = stft.inverse(solution.sources, waveform.shape[-1], samples)
+        if self.reverb != "ignore":
+            sources = self._postfilter(sources, None, sources.new_ones(()), samples)
+        # Any filter would only add its own error to a microphone that hears nobody else.
+        mics = torch.as_tensor(solution._ref_mic).unsqueeze(-1)
+        if samples is not None:
+            valid = length_mask(samples, waveform.shape[-1]).unsqueeze(-2)
+            waveform = torch.where(valid, waveform, 0)
+            spectra = (
+                spectra * length_mask(stft.n_frames(samples), spectra.shape[-1])[..., None, None, :]
+            )
+        shared = bleed(spectra).unsqueeze(-1).take_along_dim(mics, -2)
+        return torch.lerp(waveform.take_along_dim(mics, -2), sources, shared.to(sources.dtype))
+
     def _dereverberates(self, waveform: Tensor) -> bool:
+        # Close to the mouth there is little echo, and crosstalk cancellation alone does better.
+        if self.reverb == "keep" and _gives_own(self):
+            return False
         return self.reverb != "ignore" and self._dereverberation.can_fit(waveform)
 
     def _stft_for(self, n_mics: int) -> STFT:
@@ -141,11 +180,8 @@ class Separator(nn.Module):
         return f"sample_rate={self.sample_rate}, reverb={self.reverb!r}"
 
 
-def solver_input(separator: Separator, waveform: Tensor) -> Tensor:
-    """The spectra that ``separator`` gives to its layer for ``(..., mics, samples)``."""
-    if separator._dereverberates(waveform):
-        waveform = waveform - separator._dereverberation(waveform, None)[0]
-    return separator._stft_for(waveform.shape[-2])(waveform)
+def _gives_own(separator: Separator) -> bool:
+    return getattr(separator.iva, "ref_mic", 0) == OWN
 
 
 def _loudest_first(sources: Tensor) -> Tensor:
@@ -156,7 +192,7 @@ def _loudest_first(sources: Tensor) -> Tensor:
     return sources.gather(-2, order.unsqueeze(-1).expand_as(sources))
 
 
-def _frame_of_prior(iva: nn.Module, sample_rate: float) -> int | None:
+def frame_of_prior(iva: nn.Module, sample_rate: float) -> int | None:
     wishes = (getattr(module, "frame_seconds", None) for module in iva.modules())
     seconds = next(filter(None, wishes), None)
     return None if seconds is None else default_n_fft(sample_rate, seconds)
@@ -173,7 +209,10 @@ def separate(
 ) -> Audio:
     """Separate the talkers in ``(..., mics, samples)`` into ``(..., sources, samples)``.
 
-    NaN and infinity are refused. A NumPy array gives a NumPy array; float64 arrays, as
+    Hum, steady tones and offsets are kept out of the filters. NaN and infinity are refused, and a
+    recording with a microphone for each talker gets a warning unless ``ref_mic`` is given.
+
+    A NumPy array gives a NumPy array; float64 arrays, as
     soundfile reads them, are worked in float32 for the native kernel's sake unless another
     backend is named. A prior on another device is copied for the call, and still gets gradients.
 
@@ -195,12 +234,15 @@ def separate(
     if reverb is None:
         reverb = "keep" if iva is None else "ignore"
     separator = Separator(sample_rate, iva, reverb=reverb, **options)
+    advise = "ref_mic" not in options and getattr(separator.iva, "ref_mic", 0) == 0
     if not isinstance(waveform, np.ndarray):
-        return _separate_finite(separator, waveform, lengths)
+        return _separate_finite(separator, waveform, lengths, advise)
     double = waveform.dtype.kind == "f" and waveform.dtype.itemsize >= 8
     precise = double and getattr(separator.iva, "backend", None) in ("reference", "tensor")
     with torch.no_grad():
-        sources = _separate_finite(separator, from_numpy(waveform, precise), lengths).numpy()
+        sources = _separate_finite(
+            separator, from_numpy(waveform, precise), lengths, advise
+        ).numpy()
     return sources.astype(np.float64 if double else np.float32, copy=False)
 
 
@@ -208,7 +250,14 @@ def from_numpy(waveform: np.ndarray, double: bool = False) -> Tensor:
     """A float copy of any array, whatever its strides, byte order or flags."""
     if waveform.dtype.kind == "c":
         return torch.from_numpy(waveform.astype(np.complex64))
-    return torch.from_numpy(waveform.astype(np.float64 if double else np.float32, order="C"))
+    return torch.from_numpy(as_float(waveform, np.float64 if double else np.float32))
+
+
+def as_float32(waveform: Tensor) -> Tensor:
+    """At the same scale. Unsigned samples are centred."""
+    if waveform.dtype.is_signed or waveform.dtype == torch.bool:
+        return waveform.float()
+    return waveform.float() - 2.0 ** (8 * waveform.element_size() - 1)
 
 
 def prepare(waveform: Tensor, lengths: Lengths | None, stft: STFT) -> tuple[Tensor, Tensor | None]:
@@ -222,13 +271,61 @@ def prepare(waveform: Tensor, lengths: Lengths | None, stft: STFT) -> tuple[Tens
             f"{fewest} samples as (..., mics, samples), or a smaller n_fft and hop_length."
         )
     samples = as_lengths(lengths, waveform.shape[:-2], fewest, n_samples, "samples")
-    waveform = waveform if waveform.dtype == torch.float64 else waveform.float()
+    waveform = waveform if waveform.dtype == torch.float64 else as_float32(waveform)
     return waveform, None if samples is None else samples.to(waveform.device)
 
 
-def _separate_finite(separator: Separator, waveform: Tensor, lengths: Lengths | None) -> Tensor:
+def _separate_finite(
+    separator: Separator, waveform: Tensor, lengths: Lengths | None, advise: bool
+) -> Tensor:
     waveform, samples = prepare(waveform, lengths, separator.stft)
     if samples is not None:
         waveform = torch.where(length_mask(samples, waveform.shape[-1]).unsqueeze(-2), waveform, 0)
     check_finite(waveform)
-    return on_device(separator, waveform.device)(waveform, samples)
+    separator = on_device(separator, waveform.device)
+    if not holds_values(waveform):
+        return separator(waveform, samples)
+    if advise:
+        found = (_advice(item, separator.sample_rate) for item in _items(waveform, samples))
+        if advice := next(filter(None, found), None):
+            message = f"{advice[0].upper()}{advice[1:]}, or ref_mic=0 to go on as it is."
+            warnings.warn(message, stacklevel=3)
+    return separate_around_tones(separator, waveform, samples)
+
+
+def _items(waveform: Tensor, samples: Tensor | None) -> list[Tensor]:
+    items = waveform.detach().reshape(-1, *waveform.shape[-2:]).unbind()
+    if samples is None:
+        return list(items)
+    return [x[:, :n] for x, n in zip(items, samples.flatten().tolist(), strict=True)]
+
+
+def _advice(waveform: Tensor, sample_rate: float) -> str | None:
+    levels = LevelDifferences(len(waveform), sample_rate)
+    levels.add(waveform)
+    if not levels.show_own_microphones(range(len(waveform))):
+        return None
+    return placement_advice(as_signal(waveform, sample_rate), True)
+
+
+def separate_around_tones(separator: Separator, waveform: Tensor, samples: Tensor | None) -> Tensor:
+    """``separator`` on all but the steady part of ``(..., mics, samples)``. It reads values."""
+    parts = [steady_part(item, separator.sample_rate) for item in _items(waveform, samples)]
+    if all(part is None for part in parts):
+        return separator(waveform, samples)
+    steady = waveform.new_zeros(len(parts), *waveform.shape[-2:])
+    for row, part in zip(steady, parts, strict=True):
+        if part is not None:
+            row[:, : part.shape[-1]] = part
+    steady = steady.view(waveform.shape)
+    return with_tones(separator, separator(waveform - steady, samples), steady)
+
+
+def with_tones(separator: Separator, sources: Tensor, steady: Tensor) -> Tensor:
+    """Give the steady part back where the sources must hold all of their microphones' sound."""
+    n_src = sources.shape[-2]
+    if n_src < steady.shape[-2] or separator.reverb == "remove":
+        return sources
+    if _gives_own(separator):
+        return sources + steady
+    return sources + steady.narrow(-2, getattr(separator.iva, "ref_mic", 0), 1) / n_src

@@ -16,7 +16,7 @@ from ..layers import IVA
 from ..priors.grid import Grid
 from ..priors.placement import on_device
 from ..solution import Solution
-from ..waveform import Separator, from_numpy
+from ..waveform import Separator, as_float32, from_numpy
 
 # On a CPU, a sub-batch of about this many samples keeps its spectra in the cache.
 _SUB_BATCH_SAMPLES = 2**19
@@ -51,7 +51,7 @@ class ClipBatch:
             # A slice copies nothing.
             items = slice(part[0], part[-1] + 1) if part[-1] - part[0] < len(part) else part
             lengths = None if self.lengths is None else self.lengths[items].to(self.clips.device)
-            yield items, self.clips[items].float(), lengths
+            yield items, as_float32(self.clips[items]), lengths
 
     def at_least(self, n_samples: int) -> Tensor:
         """Which items have that many valid samples, ``(B,)``."""
@@ -100,6 +100,8 @@ class Augmentation(nn.Module):
                 f"generator must be a torch.Generator, not {generator!r}. "
                 "Make one with torch.Generator().manual_seed(seed)."
             )
+        if isinstance(separator.iva.ref_mic, str):
+            raise ValueError("An augmentation needs a number as ref_mic, not 'own'.")
         self.separator, self.p, self.generator = separator, p, generator
 
     def forward(
@@ -166,7 +168,7 @@ class Augmentation(nn.Module):
         chosen = rng.bernoulli(self.p if self.training else 0, len(batch))
         chosen &= batch.at_least(self.separator.stft.fewest_samples(batch.clips.shape[1]))
         for items, clips, lengths in batch.sub_batches(chosen):
-            chosen[items] = _separable(clips, lengths, n_src, self.separator.iva.ref_mic)
+            chosen[items] = _separable(clips, lengths, n_src, int(self.separator.iva.ref_mic))
         return chosen
 
     def _solve(self, clips: Tensor, lengths: Tensor | None) -> tuple[Tensor, Solution]:
@@ -190,7 +192,7 @@ class Augmentation(nn.Module):
 
     def _check_channels(self, n_mics: int, n_src: int) -> None:
         """Fail on every call, and not only once ``p`` picks an item."""
-        ref_mic = self.separator.iva.ref_mic
+        ref_mic = int(self.separator.iva.ref_mic)
         if n_src > n_mics or ref_mic >= n_mics:
             raise ValueError(
                 f"The input's {n_mics} microphones are too few for n_src={n_src} and "
@@ -240,4 +242,4 @@ def _as_tensor(waveform: Tensor | np.ndarray) -> Tensor:
     if isinstance(waveform, np.ndarray):
         waveform = from_numpy(waveform, double=_is_float(waveform) and waveform.itemsize >= 8)
     check_waveform(waveform)
-    return waveform if waveform.is_floating_point() else waveform.float()
+    return waveform if waveform.is_floating_point() else as_float32(waveform)

@@ -94,7 +94,7 @@ class Separate(Augmentation):
 
     def _microphones(self, clips: Tensor, count: int) -> Tensor:
         """What stands in for ``count`` sources in an item that is not separated."""
-        n_mics, first = clips.shape[1], self.separator.iva.ref_mic
+        n_mics, first = clips.shape[1], int(self.separator.iva.ref_mic)
         if count == n_mics:
             return clips
         return clips[:, [(first + k) % n_mics for k in range(count)]]

@@ -45,7 +45,7 @@ class Dereverberation(nn.Module):
 
     def can_fit(self, waveform: Tensor) -> bool:
         """False if ``(..., mics, samples)`` is too short for a single tap."""
-        return self.wpe.most_taps(waveform.shape[-2], self.stft.n_frames(waveform.shape[-1])) > 0
+        return self.wpe._most_taps(waveform.shape[-2], self.stft.n_frames(waveform.shape[-1])) > 0
 
     def forward(self, waveform: Tensor, samples: Tensor | None) -> tuple[Tensor, Tensor]:
         """The echo in ``(..., mics, samples)``, and the share of WPE's that it is, ``(...)``."""
@@ -69,7 +69,7 @@ class Dereverberation(nn.Module):
         before, after = squared_magnitude(band).sum(-3)
         floor = self.wpe.floor * before.sum(-1, keepdim=True) / frames[..., None, None] + NEGLIGIBLE
         gain = ((before + floor) / (after + floor)).log().sum(-1).mean(-1)
-        gain = gain / (n_mics * self.wpe.taps_for(n_mics, frames)).clamp_min(1)
+        gain = gain / (n_mics * self.wpe._taps_for(n_mics, frames)).clamp_min(1)
         if not self._only_to_separate:
             return _ramp(gain, _PREDICTION_GAIN)
 

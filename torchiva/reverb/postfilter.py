@@ -1,12 +1,17 @@
 """Filters across frames on the separated talkers: less of the others, and their own echo back."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d
 
+from ..analysis.activity import noise_floor
 from ..checks import length_mask
+from ..linalg import squared_magnitude
+from ..linalg.basics import TINY
 from ..stft import STFT, default_n_fft
 from .dereverberation import FRAME_SECONDS
 from .regression import FRAMES_PER_COEFFICIENT, Regression
@@ -14,6 +19,8 @@ from .regression import FRAMES_PER_COEFFICIENT, Regression
 _CROSSTALK = Regression(most_taps=6, delay=0, n_iter=2, loading=1e-5, floor=1e-3, one_target=True)
 # From one frame ahead to four behind. The loading keeps a silent output from fitting others' echo.
 _PROJECTION = Regression(most_taps=6, delay=-1, n_iter=0, loading=1e-2, one_target=True, split=True)
+# The noise's mean power over its tenth percentile, and a little more.
+_FLOOR_TO_NOISE, _LEAST_GAIN = 2.2, 0.1
 
 
 class Postfilter(nn.Module):
@@ -54,6 +61,23 @@ class Postfilter(nn.Module):
             removed = reduce(torch.sub, talkers, spectra[-1])
             result = _PROJECTION(_joined(*talkers, removed), frames, None, self.backend)
         return self.stft.inverse(result, dry.shape[-1], samples)
+
+    def project_without_noise(self, dry: Tensor, microphone: Tensor) -> Tensor:
+        """The talkers ``(sources, samples)`` as ``microphone`` ``(1, samples)`` heard them.
+
+        What they do not explain of it is echo and noise. A Wiener filter passes only the echo.
+        """
+        talkers = self.stft(dry)
+        channels = _joined(talkers, self.stft(microphone) - talkers.sum(0))
+        heard = _PROJECTION(channels, None, None, self.backend)
+        rest = replace(_PROJECTION, split=False)(channels, None, None, self.backend)
+        scale = 1 / microphone.abs().max().clamp_min(TINY)
+        power = squared_magnitude(rest * scale)
+        power = avg_pool2d(power, (5, 3), 1, (2, 1), count_include_pad=False) + TINY
+        noise = _FLOOR_TO_NOISE * noise_floor(power, valid=power > 2 * TINY)
+        shares = squared_magnitude(heard * scale) + TINY
+        shares *= (noise / power).clamp_max(1 - _LEAST_GAIN) / shares.sum(0)
+        return self.stft.inverse(heard - shares * rest, dry.shape[-1])
 
     def _without_crosstalk(
         self, talkers: Sequence[Tensor], frames: Tensor, strength: Tensor

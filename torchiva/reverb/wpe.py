@@ -70,16 +70,16 @@ class WPE(nn.Module):
         if frames is None:
             frames = torch.full(spectra.shape[:-3], n_frames, device=spectra.device)
         frames = frames.to(spectra.device)
-        most_taps = max(self.most_taps(n_mics, n_frames), 1)
+        most_taps = max(self._most_taps(n_mics, n_frames), 1)
         regression = Regression(
             most_taps, self.delay, self.n_iter, self.loading, self.floor, self.smoothing
         )
-        return regression(spectra, frames, self.taps_for(n_mics, frames), self.backend)
+        return regression(spectra, frames, self._taps_for(n_mics, frames), self.backend)
 
-    def most_taps(self, n_mics: int, n_frames: int) -> int:
+    def _most_taps(self, n_mics: int, n_frames: int) -> int:
         return min(self._wanted_taps(n_mics), n_frames // (FRAMES_PER_COEFFICIENT * n_mics))
 
-    def taps_for(self, n_mics: int, frames: Tensor) -> Tensor:
+    def _taps_for(self, n_mics: int, frames: Tensor) -> Tensor:
         return (frames // (FRAMES_PER_COEFFICIENT * n_mics)).clamp_max(self._wanted_taps(n_mics))
 
     def _wanted_taps(self, n_mics: int) -> int:

@@ -12,7 +12,7 @@ from ..checks import MAX_MICS, check_count, check_finite, check_positive
 from ..layers import IVA
 from ..priors.placement import on_device
 from ..stft import default_n_fft
-from ..waveform import Audio, Separator, from_numpy
+from ..waveform import Audio, Separator, as_float32, from_numpy
 from .framing import Framer
 from .tracker import Tracker
 
@@ -83,6 +83,10 @@ class Stream:
             )
         if iva is not None and not isinstance(iva, IVA):
             raise TypeError(f"iva must be a layer such as torchiva.FasterIVA(), not {iva!r}.")
+        if isinstance(getattr(iva, "ref_mic", ref_mic), str):
+            raise ValueError(
+                "A stream needs a number as ref_mic. For 'own', use torchiva.separate."
+            )
         self._device = torch.device(device)
         separator = Separator(
             sample_rate,
@@ -172,7 +176,7 @@ class Stream:
                 f"Expected a chunk (mics, samples) with n_mics={self._n_mics}, not the shape "
                 f"{tuple(chunk.shape)}. {remedy}"
             )
-        samples = chunk.detach().to(self._device, torch.float32)
+        samples = as_float32(chunk.detach()).to(self._device)
         if not math.isfinite(samples.sum()):  # Quicker than the full check, on tiny chunks.
             check_finite(samples)
         return samples

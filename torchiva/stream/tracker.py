@@ -42,7 +42,7 @@ class Tracker:
         self, iva: IVA, n_mics: int, sample_rate: float, n_fft: int, memory: float
     ) -> None:
         self._fitter, self._activity, self._memory = Fitter(iva, sample_rate), Activity(), Memory()
-        self._n_src, self._ref_mic = iva.n_src or n_mics, iva.ref_mic
+        self._n_src, self._ref_mic = iva.n_src or n_mics, int(iva.ref_mic)
         low, high = (round(hz * n_fft / sample_rate) for hz in _PROBE_HZ)
         self._probe = slice(low, high, _PROBE_STEP)
         self._fewest = max(_FIRST_FIT, 2 * n_mics // BLOCK_FRAMES)
