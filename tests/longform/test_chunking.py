@@ -17,79 +17,71 @@ from command_line import (  # noqa: F401
     torchiva,
     written,
 )
-from hypothesis import given
-from hypothesis import strategies as st
+from rooms import sdr, talk
 
 import torchiva as library
 from benchmarks.common.scoring import gains
-from benchmarks.long import WINDOW, Meeting
-from torchiva.longform.chunking import largest_chunk, separate_in_chunks
-
-SLOW_RATE = 200
-
-
-def in_chunks(mixture, separate_chunk, batch_size=1, sizes=None):
-    position = 0
-
-    def read(n_samples):
-        nonlocal position
-        position += n_samples
-        return mixture[:, position - n_samples : position]
-
-    def separate_each(mixtures):
-        if sizes is not None:
-            sizes.append(len(mixtures))
-        return [*map(separate_chunk, mixtures)]
-
-    chunks = separate_in_chunks(read, mixture.shape[1], SLOW_RATE, separate_each, batch_size)
-    return np.hstack([chunk.sources for chunk in chunks])
+from benchmarks.long import WINDOW, Meeting, ScriptedMeeting
+from torchiva.analysis.signal import Signal
+from torchiva.longform import chunking
+from torchiva.longform.segments import Segment, cross_faded
 
 
-@given(st.integers(2, 4), st.integers(30 * SLOW_RATE + 1, 900 * SLOW_RATE), st.integers(0, 99))
-def test_shuffled_chunks_are_put_back_in_order_across_any_pauses(n_src, n_samples, seed):
-    rng = np.random.default_rng(seed)
-    clock = np.arange(n_samples)
-    syllables = (rng.random((n_src, n_samples)) < 0.5)[:, clock // 50]
-    talking = (rng.random((n_src, n_samples)) < 0.4)[:, clock // (60 * SLOW_RATE)]
-    levels = 10 ** rng.uniform(-1, 0, (n_src, 1))
-    speech = levels * syllables * talking * rng.standard_normal((n_src, n_samples))
-    talkers = (speech + 1e-3 * rng.standard_normal(speech.shape)).astype(np.float32)
-
-    def shuffle(mixture):
-        assert mixture.shape[1] <= largest_chunk(n_samples, SLOW_RATE, n_src)
-        return rng.permutation(mixture)
-
-    result = in_chunks(talkers, shuffle)
-    assert result.shape == talkers.shape
-    for voice in speech:
-        heard = voice != 0
-        assert any(np.allclose(row[heard], voice[heard], atol=0.01) for row in result)
-
-
-def test_a_batch_of_chunks_is_redone_from_where_a_new_talker_starts():
-    talkers = np.random.default_rng(0).standard_normal((2, 144 * SLOW_RATE)).astype(np.float32)
-    talkers *= np.arange(talkers.shape[1]) // 50 % 2 + 1e-3
-    talkers[1, : 26 * SLOW_RATE] = 0
+@pytest.mark.parametrize(
+    ("n_mics", "n_src", "batch_size"), [(2, 2, 1), (3, 3, 3), (4, 2, 1), (4, 4, 1)]
+)
+def test_talkers_keep_their_outputs_across_any_pauses(n_mics, n_src, batch_size):
+    n_talkers, windows = min(n_src, 3), ["1", "", "0", "02", "", "", "12", "01"]
+    script = [
+        (k, 8 * n + 0.2, 8 * n + 8)
+        for n, who in enumerate(windows)
+        for k in range(n_talkers)
+        if str(k) in who
+    ]
+    scene = talk(script, 64, n_mics)
     sizes = []
-    np.testing.assert_allclose(in_chunks(talkers, np.copy, 4, sizes), talkers, atol=1e-5)
-    assert sizes == [1, 4, 4, 4, 1]
+
+    def separator_for(iva):
+        separator = library.Separator(RATE, iva)
+        separator.register_forward_pre_hook(lambda _, args: sizes.append(args[0].shape))
+        return separator
+
+    iva, signal = library.Separator(RATE, n_src=n_src).iva, Signal.of(scene.mixture, RATE)
+    chunks = chunking.separate_in_chunks(
+        signal, iva, separator_for, torch.device("cpu"), batch_size
+    )
+    tracks = np.hstack([chunk.sources for chunk in chunks])
+    outputs = {
+        (k, (tracks[:, span] @ scene.images[k, span]).argmax())
+        for k, start, end in script
+        for span in [slice(round(start * RATE), end * RATE)]
+    }
+    assert len(outputs) == len({output for _, output in outputs}) == n_talkers
+    assert sdr(scene.images, tracks).min() > 7
+    assert max(size[0] for size in sizes) == batch_size
+    assert max(size[-1] for size in sizes) <= 1.2 * chunking.largest_chunk(64 * RATE, RATE, n_src)
+
+
+def test_sources_without_known_talkers_are_continued_by_the_overlap():
+    noise = np.random.default_rng(0).standard_normal((3, 400), np.float32)
+    spans = [(0, 100), (100, 250), (250, 400)]
+    results = (
+        (Segment(a, b, [], [(first := max(a - 20, 0), b)]), np.roll(noise[:, first:b], shift, 0))
+        for shift, (a, b) in enumerate(spans)
+    )
+    chunks = cross_faded(chunking._continued(results, [0, 1, 2], 1), Signal.of(noise, 1), 1, 8)
+    np.testing.assert_allclose(np.hstack([chunk.sources for chunk in chunks]), noise, atol=1e-6)
 
 
 def test_chunks_that_disagree_are_joined_without_a_step():
-    gain = iter([1, 3, 1, 3, 1])
-    level = np.float32([[1], [-1]]).repeat(60 * SLOW_RATE, axis=1)
-    result = in_chunks(level, lambda mixture: next(gain) * mixture)
-    assert np.ptp(result[0]) == pytest.approx(2)
-    assert np.abs(np.diff(result)).max() < 8 / SLOW_RATE
-
-
-class Turns(Meeting):
-    """Each talker starts alone, and in the end both return from a minute's silence."""
-
-    SCRIPT = 2 * ["A"] + ["", "B", "B", "AB", "AB"] + 6 * [""] + ["B", "AB", "AB"]
-
-    def talking(self, window):
-        return [name in self.SCRIPT[window] for name in "AB"]
+    results = [
+        (Segment(a, a + 20, [], [(max(a - 16, 0), a + 20)]), np.full((1, 360), gain, np.float32))
+        for a, gain in ((0, 1), (20, 3), (40, 1))
+    ]
+    chunks = cross_faded(results, Signal.of(np.zeros((2, 595)), 1), 10, 8)
+    (result,) = np.hstack([chunk.sources for chunk in chunks])
+    assert (len(result), np.ptp(result)) == (595, pytest.approx(2))
+    assert np.abs(np.diff(result)).max() < 0.05
 
 
 @pytest.mark.parametrize(
@@ -97,15 +89,7 @@ class Turns(Meeting):
     [
         ("default", "medium1_near"),
         ("fasteriva-pairwise", "small1_near"),
-        pytest.param(
-            "auxiva-ip2",
-            "medium1_near",
-            marks=pytest.mark.xfail(
-                strict=True,
-                raises=AssertionError,
-                reason="talker B changes output, and for a time takes that of talker A",
-            ),
-        ),
+        ("auxiva-ip2", "medium1_near"),
     ],
 )
 def test_talkers_keep_their_outputs_and_their_gain(data_dir, method, room):
@@ -118,8 +102,8 @@ def test_talkers_keep_them_when_chunks_are_batched_as_on_a_gpu(data_dir, monkeyp
 
 
 def check_outputs_and_gain(data_dir, method, room):
-    meeting = Turns(data_dir, room)
-    windows = [meeting.scene(window) for window in range(len(Turns.SCRIPT))]
+    meeting = ScriptedMeeting(data_dir, room)
+    windows = [meeting.scene(window) for window in range(len(meeting.script))]
     mixture = torch.cat([window.mixture for window in windows], dim=1).numpy()
     save("a.flac", mixture)
     assert torchiva("separate", "a.flac", "-o", "out", "--method", method).exit_code == 0
@@ -132,7 +116,7 @@ def check_outputs_and_gain(data_dir, method, room):
         "auxiva-ip2": library.AuxIVA(update="ip2"),
     }[method]
     outputs, losses = set(), []
-    for window, result, names in zip(windows, results, Turns.SCRIPT, strict=True):
+    for window, result, names in zip(windows, results, meeting.script, strict=True):
         nearest = (window.references.numpy() @ result.T).argmax(axis=1)
         outputs |= {(name, nearest["AB".index(name)]) for name in names}
         if names == "AB":

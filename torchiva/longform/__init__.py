@@ -1,1 +1,1 @@
-"""Separation of arrays of any length in bounded memory: chunking, and tracking the talkers."""
+"""Separation of recordings of any length in bounded memory, guided by who spoke when."""

@@ -1,109 +1,131 @@
-"""Separate a recording of any length chunk by chunk, keeping each talker on one output."""
+"""Separates a long recording into a fixed number of sources, keeping each talker on one of them."""
 
-import itertools
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
+import torch
 
-from .talkers import EXCERPT_SECONDS, TalkerTracker
+from ..analysis.close_mics import OWN, own_microphones
+from ..analysis.diarization import Diarization, diarize
+from ..analysis.signal import Signal
+from ..analysis.tones import without_steady_part
+from ..layers import IVA
+from ..linalg import best_match
+from ..waveform import Separator, with_tones
+from .guided import GuidedIVA, padded
+from .segments import LEAD_BLOCKS, Chunk, Excerpts, Segment, cross_faded, energy_shares
 
 WHOLE_SECONDS = 30
-CHUNK_SECONDS = 12
-OVERLAP_SECONDS = 1
+_CHUNK_SECONDS = 12  # Short enough to follow a talker who moves.
+_EXCERPT_SECONDS = 2.5
+_FADE_BLOCKS = 8
+_SELDOM = 0.05
 
 
-@dataclass(frozen=True)
-class Chunk:
-    """``mixture`` (mics, samples) and ``sources`` (sources, samples), from sample ``start`` on."""
-
-    start: int
-    mixture: np.ndarray
-    sources: np.ndarray
-
-
-def is_long(n_samples: int, sample_rate: int) -> bool:
+def is_long(n_samples: int, sample_rate: float) -> bool:
     return n_samples > WHOLE_SECONDS * sample_rate
 
 
-def largest_chunk(n_samples: int, sample_rate: int, n_src: int) -> int:
+def largest_chunk(n_samples: int, sample_rate: float, n_src: int) -> int:
     """About the most samples of a recording that are separated at once."""
     if not is_long(n_samples, sample_rate):
         return n_samples
-    context = (OVERLAP_SECONDS + n_src * EXCERPT_SECONDS) * sample_rate
-    return -(-n_samples // _n_chunks(n_samples, sample_rate)) + context
+    return round((_CHUNK_SECONDS + 2 + (n_src - 1) * _EXCERPT_SECONDS) * sample_rate)
 
 
 def separate_in_chunks(
-    read: Callable[[int], np.ndarray],
-    n_samples: int,
-    sample_rate: int,
-    separate: Callable[[list[np.ndarray]], Sequence[np.ndarray]],
+    signal: Signal,
+    iva: IVA,
+    separator_for: Callable[[IVA], Separator],
+    device: torch.device,
     batch_size: int = 1,
 ) -> Iterator[Chunk]:
-    """Consecutive chunks that add up to ``n_samples``.
+    """Consecutive chunks of ``iva``'s sources, ``batch_size`` of them separated at once."""
+    found, n_src = diarize(signal), iva.n_src or signal.n_channels
+    block, clean = found.block, without_steady_part(signal)
+    starts = [start // block for start, _ in signal.spans(_CHUNK_SECONDS)]
+    presence = _shared_out(found, n_src, starts)
+    excerpts, mics = Excerpts(presence > 0), None
+    if iva.ref_mic == OWN:
+        shares = energy_shares(clean, excerpts, range(n_src), block)
+        owned, order = own_microphones(torch.from_numpy(shares)).sort()
+        mics, presence = owned.tolist(), presence[order.numpy()]
+        excerpts = Excerpts(presence > 0)
+    wanted = round(_EXCERPT_SECONDS * signal.sample_rate / block)
 
-    Each is separated together with an excerpt of every talker so far. A talker who is silent in
-    the chunk then still takes an output, and those who speak are not spread over it.
+    @torch.no_grad()
+    def separate(segments: list[Segment]) -> list[np.ndarray]:
+        guide = padded([presence[:, segment.blocks] / 255 for segment in segments], device)
+        separator = separator_for(GuidedIVA(iva, guide, mics))
+        mixtures = [segment.read(clean, block) for segment in segments]
+        sizes = [mixture.shape[1] for mixture in mixtures]
+        lengths = torch.tensor(sizes, device=device) if len(set(sizes)) > 1 else None
+        batch = separator(padded(mixtures, device), lengths).cpu()
+        results = []
+        for segment, mixture, sources in zip(segments, mixtures, batch, strict=True):
+            raw = signal.read(*(edge * block for edge in segment.spans[-1]))
+            own = slice(mixture.shape[1] - raw.shape[1], mixture.shape[1])
+            steady = torch.from_numpy(raw - mixture[:, own])
+            results.append(with_tones(separator, sources[:, own], steady).numpy())
+        return results
 
-    Args:
-        read: Gives the next n samples of the mixture, ``(mics, n)``.
-        n_samples: The length of the recording.
-        sample_rate: In hertz.
-        separate: From each ``(mics, samples)`` to ``(sources, samples)``, in any order of sources.
-        batch_size: The most chunks to separate at once. They share their excerpts.
+    def results() -> Iterator[tuple[Segment, np.ndarray]]:
+        edges = [*starts, presence.shape[1]]
+        for first in range(0, len(starts), batch_size):
+            segments = [
+                excerpts.segment(start, stop, [*range(n_src)], wanted, LEAD_BLOCKS + _FADE_BLOCKS)
+                for start, stop in pairwise(edges[first : first + batch_size + 1])
+            ]
+            try:
+                batch = separate(segments)
+            except (torch.OutOfMemoryError, MemoryError):
+                if len(segments) == 1:
+                    raise
+                batch = []
+            yield from zip(segments, batch or (separate([one])[0] for one in segments), strict=True)
+
+    spare = [] if mics else np.flatnonzero(~presence.any(1)).tolist()
+    return cross_faded(_continued(results(), spare, block), signal, block, _FADE_BLOCKS)
+
+
+def _shared_out(found: Diarization, n_src: int, starts: list[int]) -> np.ndarray:
+    """The presence of each output's talkers, ``(n_src, blocks)``.
+
+    Where there are more places than outputs, those share one that are seldom heard in the same
+    chunk and lie near each other, as a talker's places before and after a move do.
     """
-    n_chunks = _n_chunks(n_samples, sample_rate)
-    edges = [index * n_samples // n_chunks for index in range(n_chunks + 1)]
-    overlap = OVERLAP_SECONDS * sample_rate
-    # Only the overlap's second half fades: the excerpts ring on into the first.
-    fade_in = np.sin(np.linspace(-np.pi / 2, np.pi / 2, overlap, dtype=np.float32).clip(0)) ** 2
-    talkers = TalkerTracker(sample_rate)
-    tail: Chunk | None = None
-
-    for end, mixture, sources in _separated(
-        _overlapping(read, edges, overlap), talkers, separate, batch_size
-    ):
-        start = end - mixture.shape[1]
-        sources = sources[talkers.follow(mixture, sources, None if tail is None else tail.sources)]
-        if tail is not None:
-            sources[:, :overlap] = fade_in * sources[:, :overlap] + (1 - fade_in) * tail.sources
-        if end == n_samples:
-            yield Chunk(start, mixture, sources)
+    n_places, n_blocks = found.presence.shape
+    outputs = np.zeros((n_src, n_blocks), np.uint8)
+    talk = np.add.reduceat(found.presence > 0, starts, axis=1, dtype=np.int16)
+    members: list[list[int]] = []
+    # The outputs go to the first that are heard at length.
+    for place in np.argsort((talk > talk.max(initial=0) / 8).argmax(1), kind="stable").tolist():
+        clashes = [
+            np.minimum(talk[place], talk[m].sum(0)).sum() / talk[place].sum() for m in members
+        ]
+        if len(members) < n_src and (n_places <= n_src or min(clashes, default=1) > _SELDOM):
+            members.append([])
+            output = len(members) - 1
         else:
-            tail = Chunk(end - overlap, mixture[:, -overlap:], sources[:, -overlap:])
-            yield Chunk(start, mixture[:, :-overlap], sources[:, :-overlap])
+            nearness = [found.likeness[place, m].max() for m in members]
+            output = int(np.argmin(np.array(clashes) - 0.3 * np.array(nearness)))
+        members[output].append(place)
+        np.maximum(outputs[output], found.presence[place], out=outputs[output])
+    return outputs
 
 
-def _overlapping(
-    read: Callable[[int], np.ndarray], edges: list[int], overlap: int
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Each chunk's end, and its mixture from ``overlap`` samples before its start."""
-    before: list[np.ndarray] = []
-    for start, end in itertools.pairwise(edges):
-        mixture = np.hstack([*before, read(end - start)])
-        before = [mixture[:, -overlap:]]
-        yield end, mixture
-
-
-def _separated(
-    chunks: Iterator[tuple[int, np.ndarray]],
-    talkers: TalkerTracker,
-    separate: Callable[[list[np.ndarray]], Sequence[np.ndarray]],
-    batch_size: int,
-) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Adds each chunk's sources. ``talkers`` must follow one chunk before the next is asked for."""
-    waiting = deque(itertools.islice(chunks, 1))
-    while waiting:
-        excerpts = talkers.excerpts
-        for sources in separate([np.hstack([*excerpts, mixture]) for _, mixture in waiting]):
-            end, mixture = waiting.popleft()
-            yield end, mixture, sources[:, -mixture.shape[1] :]
-            if len(talkers.excerpts) != len(excerpts):
-                break  # The rest were separated without the new talker's excerpt.
-        waiting.extend(itertools.islice(chunks, batch_size - len(waiting)))
-
-
-def _n_chunks(n_samples: int, sample_rate: int) -> int:
-    return max(1, round(n_samples / (CHUNK_SECONDS * sample_rate)))
+def _continued(
+    results: Iterator[tuple[Segment, np.ndarray]], spare: list[int], block: int
+) -> Iterator[tuple[Segment, np.ndarray]]:
+    """Orders the outputs that have no known talker, by where the chunks overlap."""
+    tail = None
+    for segment, sources in results:
+        first = segment.spans[-1][0]
+        if tail is not None and len(spare) > 1:
+            head = sources[spare, : (segment.start - first) * block]
+            scores = tail[:, -head.shape[1] :].astype(float) @ head.T
+            order = best_match(torch.from_numpy(scores / (np.abs(scores).max() + 1e-300)))
+            sources[spare] = sources[spare][order.argmax(-1).numpy()]
+        tail = sources[spare, : (segment.stop - first) * block]
+        yield segment, sources

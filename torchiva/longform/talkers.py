@@ -1,140 +1,292 @@
-"""Track who is on which output, by an excerpt of each talker and their steering vectors."""
+"""Conversations: a track for each talker, and who spoke when."""
 
-from dataclasses import dataclass
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d, interpolate
 
-from ..analysis.activity import noise_floor
-from ..linalg import best_match
+from ..analysis.channels import ChannelCheck, as_signal, placement_advice
+from ..analysis.close_mics import OWN, own_microphones
+from ..analysis.diarization import Turn, diarize, from_turns, runs, widened
+from ..analysis.places import MOST_TALKERS
+from ..analysis.signal import Signal
+from ..analysis.tones import without_steady_part
+from ..checks import check_choice, check_count
+from ..layers import IVA
+from ..priors.placement import on_device
+from ..recipes import default_iva
+from ..reverb import Postfilter
+from ..stft import default_n_fft
+from ..waveform import REVERBS, Separator, frame_of_prior
+from .guided import GuidedIVA, padded
+from .segments import (
+    LEAD_BLOCKS,
+    Chunk,
+    Excerpts,
+    Segment,
+    cross_faded,
+    energy_shares,
+    spans_of_few_talkers,
+)
 
-EXCERPT_SECONDS = 2
-_BLOCK_SECONDS = 0.125
-# Talkers are told apart below the upper edge. Below the lower, frequencies count less and less.
-_SPEECH_BAND_HZ = (1000, 4000)
-# A block counts as speech at this many times the energy of its output's quietest blocks.
-_ABOVE_FLOOR = 4.0
-# An excerpt is replaced once its output has been heard with this share of its energy. The hiss and
-# rustle of a pause take very long to add up to that; a talker who has moved needs one chunk.
-_REPLACE_AT = 0.1
-# On the scale of `_similarity`: the score of an unused output, and the most that a source gains
-# by continuing an output across the overlap.
-_UNUSED_OUTPUT = 0.45
-_CONTINUITY = 0.25
-# This far below the strongest output, a talker may be no more than that one's reverberation.
-_FAINT = 0.03
-
-
-@dataclass
-class _Talker:
-    excerpt: np.ndarray  # (mics, samples)
-    covariance: Tensor  # (freq, mics, mics)
-    steering: Tensor  # (freq, mics, 1)
-    is_faint: bool
-    energy_to_replace: float
-
-
-class TalkerTracker:
-    """Nothing but waveforms is involved, so this serves any method and any prior."""
-
-    def __init__(self, sample_rate: int) -> None:
-        self._block = max(4, round(_BLOCK_SECONDS * sample_rate))
-        self._known: dict[int, _Talker] = {}
-
-    @property
-    def excerpts(self) -> list[np.ndarray]:
-        """For each talker, the mixture where they were last heard clearly."""
-        return [talker.excerpt for talker in self._known.values()]
-
-    def follow(
-        self, mixture: np.ndarray, sources: np.ndarray, overlap: np.ndarray | None
-    ) -> list[int]:
-        """The order of ``sources`` that keeps the talkers on their outputs; remembers them anew.
-
-        ``mixture`` is ``(mics, samples)`` and ``sources`` ``(sources, samples)``. ``overlap`` is
-        the start of the sources as the last chunk had them, if there was one.
-        """
-        X, Y = self._spectra(mixture), self._spectra(sources)
-        energy = torch.view_as_real(Y).square().sum((1, 3))
-        order = list(range(len(sources)))
-        if overlap is not None:
-            loudness = energy.sum(-1).sqrt()
-            scores = self._similarity(X, Y) * loudness / loudness.max()
-            before = self._spectra(overlap)
-            shared = (before.flatten(1) @ Y[..., : before.shape[-1]].flatten(1).mH).real
-            usual = energy.sum(0).mean() * before.shape[-1]
-            continuity = _CONTINUITY * shared / shared.max().clamp(min=usual)
-            order = best_match(scores.nan_to_num() + continuity.nan_to_num()).argmax(-1).tolist()
-        self._remember(mixture, X, Y[order], energy[order].numpy())
-        return order
-
-    def _spectra(self, audio: np.ndarray) -> Tensor:
-        """(rows, freq, blocks), without the rumble and hiss on either side of speech."""
-        low, high = _SPEECH_BAND_HZ
-        blocks = torch.from_numpy(audio).unfold(-1, self._block, self._block)
-        spectra = torch.fft.rfft(blocks * torch.hamming_window(self._block))
-        spectra = spectra[..., 1 : round(high * _BLOCK_SECONDS)].to(torch.complex128)
-        hertz = torch.arange(1, spectra.shape[-1] + 1) / _BLOCK_SECONDS
-        return (spectra * (hertz / low).clamp(max=1)).mT
-
-    def _similarity(self, X: Tensor, Y: Tensor) -> Tensor:
-        """(outputs, sources): 1 where a source comes from an output's place, and 0 from another.
-
-        It is the squared cosine of their steering vectors, after a whitening that sets all the
-        places heard, now or earlier, at right angles, however small the array.
-        """
-        similarity = torch.full((len(Y), len(Y)), _UNUSED_OUTPUT, dtype=torch.float64)
-        covariance = _covariance(X) + sum(talker.covariance for talker in self._known.values())
-        root = torch.linalg.cholesky(covariance + 1e-6 * torch.eye(len(X)))
-
-        def direction(steering: Tensor) -> Tensor:
-            white = torch.linalg.solve_triangular(root, steering, upper=False)
-            return torch.nn.functional.normalize(white, dim=-2, eps=1e-300)
-
-        now = direction(_steering(X, Y))
-        for output, talker in self._known.items():
-            similarity[output] = (direction(talker.steering).mH @ now).abs().square().mean((0, 1))
-            if talker.is_faint:
-                similarity[output].clamp_(min=_UNUSED_OUTPUT)
-        return similarity
-
-    def _remember(self, mixture: np.ndarray, X: Tensor, Y: Tensor, energy: np.ndarray) -> None:
-        floor = noise_floor(torch.from_numpy(energy)).numpy()
-        # What an output holds beyond all the others together cannot be their leakage.
-        own = np.maximum(2 * energy - energy.sum(axis=0) - _ABOVE_FLOOR * floor, 0)
-        n_blocks = round(EXCERPT_SECONDS / _BLOCK_SECONDS)
-        # Summing roots favours a stretch of steady speech over one bang.
-        heard = sliding_window_view(np.sqrt(own), n_blocks, axis=-1).sum(-1) ** 2
-        for output, first in enumerate(heard.argmax(-1).tolist()):
-            strength = float(heard[output, first])
-            if output in self._known:
-                self._known[output].energy_to_replace -= strength
-                if self._known[output].energy_to_replace > 0:
-                    continue
-            if strength > 0:
-                span = slice(first, first + n_blocks)
-                self._known[output] = _Talker(
-                    self._faded(mixture[:, span.start * self._block : span.stop * self._block]),
-                    _covariance(X[..., span]),
-                    _steering(X[..., span], Y[[output], :, span]),
-                    is_faint=strength < _FAINT * heard.max(),
-                    energy_to_replace=_REPLACE_AT * strength,
-                )
-
-    def _faded(self, audio: np.ndarray) -> np.ndarray:
-        steps = np.arange(audio.shape[1], dtype=np.float32) / (self._block // 4)
-        return audio * np.minimum(np.minimum(steps, steps[::-1]), 1)
+# A track is open for these many blocks of 64 ms round a turn: for a soft start, and for the echo.
+_BEFORE, _AFTER = 3, 6
+# Longer segments separate better, up to this. Many channels at a high rate get shorter ones.
+_SEGMENT_SECONDS, _MOST_SAMPLES = (10, 30), 4_000_000
+_SECONDS_TO_MENTION = 0.5
+# A talker whose separated voice holds this much of the sound is talking, turn or not.
+_OF_ALL, _OF_USUAL = 0.3, 0.03
 
 
-def _steering(X: Tensor, Y: Tensor) -> Tensor:
-    """How each of Y shows at each microphone, (freq, mics, sources), at any scale."""
-    return X.transpose(0, 1).contiguous() @ Y.permute(1, 2, 0).conj().contiguous().resolve_conj()
+class Talkers(NamedTuple):
+    """What :func:`separate_talkers` gives back.
+
+    Attributes:
+        tracks: ``(talkers, samples)`` in float32, in the sorted order of the speakers' names.
+        turns: Each is a named tuple of ``speaker``, ``start`` and ``end``, in seconds. Talkers who
+            were found are called ``source_1``, ``source_2`` and so on.
+    """
+
+    tracks: Any
+    turns: list[Turn]
 
 
-def _covariance(X: Tensor) -> Tensor:
-    """(freq, mics, mics) with unit trace, so that loud and quiet talkers count alike."""
-    covariance = _steering(X, X)
-    trace = covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-    return covariance / trace.clamp(min=1e-300)[:, None, None]
+def separate_talkers(
+    waveform: Any,
+    sample_rate: float,
+    *,
+    n_src: int | None = None,
+    turns: Iterable[tuple[str, float, float]] | None = None,
+    ref_mic: int | str | None = None,
+    reverb: str = "keep",
+    prior: Callable[..., Tensor] | None = None,
+    backend: str = "auto",
+) -> Talkers:
+    """Give each talker in ``(mics, samples)`` a track, and tell who spoke when.
+
+    A track is silent outside its talker's turns. There may be up to 8 talkers, more than there are
+    microphones, as long as no more speak at once. They are known by where they sit. Besides the
+    input and the tracks, memory stays the same at any length. No gradients flow.
+
+    Args:
+        waveform: A tensor, which gives tracks on its device, or a NumPy array, which may be
+            memory-mapped.
+        sample_rate: In hertz.
+        n_src: The number of talkers. None finds it.
+        turns: ``(speaker, start, end)`` in seconds from a diariser, in place of those found.
+        ref_mic: The microphone at which the talkers are given, or ``"own"``. None is the first,
+            with a warning if ``"own"`` would do better.
+        reverb: ``"keep"``, ``"remove"`` or ``"ignore"``, as for :class:`Separator`.
+        prior: A source model, such as ``priors.speech()``.
+        backend: As for :class:`IVA`.
+
+    Example:
+        >>> import soundfile
+        >>> audio, sample_rate = soundfile.read("torchiva-demo/meeting.wav")
+        >>> tracks, turns = separate_talkers(audio.T, sample_rate)
+        >>> len(tracks), sorted({turn.speaker for turn in turns})
+        (3, ['source_1', 'source_2', 'source_3'])
+    """
+    signal = as_signal(waveform, sample_rate)
+    check_choice("reverb", reverb, REVERBS)
+    device = waveform.device if isinstance(waveform, Tensor) else torch.device("cpu")
+    iva = default_iva(prior=prior, ref_mic=0 if ref_mic is None else ref_mic, backend=backend)
+    given = None if turns is None else [_checked(turn) for turn in turns]
+    conversation = Conversation(signal, on_device(iva, device), n_src, given)
+    found = conversation.warnings()
+    if ref_mic is None and ChannelCheck(signal, range(signal.n_channels)).has_own_mics:
+        found = [*found, str(placement_advice(signal, True))]
+    for line in found:
+        warnings.warn(f"{line[0].upper()}{line[1:]}.", stacklevel=2)
+    tracks = np.empty((len(conversation.names), signal.n_samples), np.float32)
+    for chunk in conversation.chunks(reverb, device):
+        tracks[:, chunk.start : chunk.start + chunk.sources.shape[1]] = chunk.sources
+    is_tensor = isinstance(waveform, Tensor)
+    return Talkers(torch.from_numpy(tracks).to(device) if is_tensor else tracks, conversation.turns)
+
+
+def _checked(turn: Any) -> Turn:
+    try:
+        speaker, start, end = turn
+        if 0 <= start <= end < math.inf:
+            return Turn(str(speaker), float(start), float(end))
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"A turn is (speaker, start, end), with 0 ≤ start ≤ end in seconds: {turn!r}.")
+
+
+def segment_seconds(n_channels: int, sample_rate: float) -> float:
+    return float(np.clip(_MOST_SAMPLES / (n_channels * sample_rate), *_SEGMENT_SECONDS))
+
+
+class Conversation:
+    """Finds the talkers and their turns at once, and separates them when asked for `chunks`.
+
+    Attributes:
+        names: Of the tracks.
+        turns: In order of time.
+    """
+
+    def __init__(
+        self, signal: Signal, iva: IVA, n_src: int | None, turns: list[Turn] | None
+    ) -> None:
+        _check_request(signal, iva, n_src, turns)
+        self._signal, self._clean, self._iva = signal, without_steady_part(signal), iva
+        self._is_given = turns is not None
+        if turns is None:
+            found = diarize(signal, n_src)
+            self.names = [f"source_{k + 1}" for k in range(len(found.presence))]
+        else:
+            self.names = sorted({turn.speaker for turn in turns})
+            found = from_turns(signal, turns, self.names)
+        self._block, self._presence, self._mics = found.block, found.presence, None
+        if iva.ref_mic == OWN and self.names:
+            rows = range(len(self.names))
+            shares = energy_shares(self._clean, Excerpts(found.presence > 0), rows, found.block)
+            mics = own_microphones(torch.from_numpy(shares)).numpy()
+            order = np.arange(len(mics)) if self._is_given else mics.argsort(kind="stable")
+            self._mics, self._presence[:] = mics[order], found.presence[order]
+        self.turns = sorted(turns or found.turns(self.names, signal), key=lambda turn: turn.start)
+
+        self._sound, self._n_src = found.sound, n_src
+
+    def warnings(self, delay: float = 0.0) -> list[str]:
+        """What the tracks lack. The times are given ``delay`` seconds later."""
+        if not self.names:
+            return ["no talker was found: the recording holds silence, noise or too little speech"]
+        active, n_mics = self._presence > 0, self._signal.n_channels
+        unclaimed = self._sound & ~widened(active.max(0), _BEFORE, _AFTER)
+        crowded = active.sum(0, dtype=np.uint16) > n_mics
+        scale = self._block / self._signal.sample_rate
+        found = [
+            f"for {blocks.sum() * scale:.1f} s in all, "
+            f"first at {delay + blocks.argmax() * scale:.1f} s, {what}"
+            for blocks, what in (
+                (unclaimed, "there is sound in nobody's turn, which no track holds"),
+                (crowded, f"more than {n_mics} talk at once, and some stay mixed with others"),
+            )
+            if blocks.sum() * scale >= _SECONDS_TO_MENTION
+        ]
+        if self._n_src is not None and len(self.names) < self._n_src:
+            found.append(f"only {len(self.names)} of the {self._n_src} talkers could be told apart")
+        return found
+
+    def chunks(
+        self,
+        reverb: str,
+        device: torch.device,
+        n_fft: int | None = None,
+        hop_length: int | None = None,
+    ) -> Iterator[Chunk]:
+        """Consecutive chunks of all the tracks."""
+        signal, block = self._signal, self._block
+        seconds = segment_seconds(signal.n_channels, signal.sample_rate)
+        longest = round(seconds * signal.sample_rate / block)
+        excerpts = Excerpts(self._presence > 0)
+
+        def result(start: int, stop: int, rows: list[int]) -> tuple[Segment, np.ndarray]:
+            wanted = longest // (len(rows) + 1 + (len(rows) > 2))
+            segment = excerpts.segment(start, stop, rows, wanted, LEAD_BLOCKS)
+            first, last = segment.spans[-1]
+            tracks = np.zeros((len(self.names), (last - first) * block), np.float32)
+            if rows:
+                sources = self._separate(segment, reverb, device, n_fft, hop_length)
+                tracks[rows] = sources[:, -tracks.shape[1] :].cpu().numpy()
+            return segment, tracks
+
+        is_open = _at_most(self._presence > 0, signal.n_channels)
+        spans = spans_of_few_talkers(is_open, signal.n_channels, longest)
+        return cross_faded((result(*span) for span in spans), signal, block, fade=1)
+
+    @torch.no_grad()
+    def _separate(
+        self,
+        segment: Segment,
+        reverb: str,
+        device: torch.device,
+        n_fft: int | None,
+        hop_length: int | None,
+    ) -> Tensor:
+        rate = self._signal.sample_rate
+        mixture = torch.from_numpy(segment.read(self._clean, self._block)).to(device)
+        presence = self._presence[:, segment.blocks][segment.rows]
+        mics = None if self._mics is None else self._mics[segment.rows].tolist()
+        iva = GuidedIVA(self._iva, padded([presence / 255], device), mics)
+        projects = reverb == "keep" and mics is None
+        if n_fft is None and hop_length is None and not frame_of_prior(iva, rate):
+            n_fft = default_n_fft(rate, _frame_seconds(len(mixture), mixture.shape[1] / rate))
+        separator = Separator(
+            rate, iva, n_fft=n_fft, hop_length=hop_length, reverb="remove" if projects else reverb
+        )
+        # A recording shorter than a few frames is padded.
+        n_samples = mixture.shape[1]
+        spare = max(separator.stft.fewest_samples(len(mixture)) - n_samples, 0)
+        sources = separator(torch.nn.functional.pad(mixture, (0, spare))[None])[0, :, :n_samples]
+
+        active = presence > 0
+        if not self._is_given:
+            active |= _clearly_heard(sources, active)
+        if projects:
+            dry = sources * _gate(widened(active, _BEFORE, _AFTER // 2), sources)
+            backend = "tensor" if iva.backend in ("tensor", "reference") else "auto"
+            microphone = mixture[[int(iva.ref_mic)]]
+            sources = Postfilter(rate, backend).project_without_noise(dry, microphone)
+        return sources * _gate(widened(active, _BEFORE, _AFTER), sources)
+
+
+def _check_request(signal: Signal, iva: IVA, n_src: int | None, turns: list[Turn] | None) -> None:
+    if n_src is not None:
+        check_count("n_src", n_src)
+        if turns is not None:
+            raise ValueError("The turns already say who talks. Leave out n_src.")
+        if n_src > MOST_TALKERS:
+            raise ValueError(f"At most {MOST_TALKERS} talkers can be found, not n_src={n_src}.")
+    if iva.ref_mic != OWN and int(iva.ref_mic) >= signal.n_channels:
+        raise ValueError(
+            f"ref_mic={iva.ref_mic} is not one of the {signal.n_channels} microphones. "
+            f"Choose from 0 to {signal.n_channels - 1}."
+        )
+    if turns and (last := max(turn.start for turn in turns)) > signal.seconds + 1:
+        raise ValueError(
+            f"A turn starts at {last:.1f} s, but the recording ends at {signal.seconds:.1f} s. "
+            "Check that the turns are this recording's, and in seconds."
+        )
+
+
+def _frame_seconds(n_mics: int, seconds: float) -> float:
+    """More sound, and fewer microphones, allow for a longer frame."""
+    return (0.384 if n_mics < 6 else 0.288) * float(np.clip(seconds / 25, 0.4, 1)) ** 0.5
+
+
+def _at_most(active: np.ndarray, most: int) -> np.ndarray:
+    """Whose tracks are open in each block, but no more than ``most``: margins go first."""
+    wanted = widened(active, _BEFORE, _AFTER)
+    crowded = wanted.sum(0, dtype=np.uint16) > most
+    wanted[:, crowded] = active[:, crowded]
+    counts = wanted.sum(0, dtype=np.uint16)
+    turns = [(b - a, k, a, b) for k, row in enumerate(active) for a, b in runs(row).tolist()]
+    for _, talker, start, stop in sorted(turns):
+        excess = counts[start:stop] > most
+        wanted[talker, start:stop] &= ~excess
+        counts[start:stop] -= excess
+    return wanted
+
+
+def _clearly_heard(sources: Tensor, active: np.ndarray) -> np.ndarray:
+    """The blocks in which a source stands out, so that a missed turn clips no word."""
+    scaled = sources / sources.abs().max().clamp_min(1e-30)
+    energy = adaptive_avg_pool1d(scaled.square(), active.shape[1]).cpu().numpy()
+    usual = (energy * active).sum(1, keepdims=True) / np.maximum(active.sum(1, keepdims=True), 1)
+    floor = np.quantile(energy, 0.1, axis=1, keepdims=True)
+    return (energy > _OF_ALL * energy.sum(0)) & (energy > _OF_USUAL * usual + 8 * floor)
+
+
+def _gate(is_open: np.ndarray, like: Tensor) -> Tensor:
+    """Gains for each sample, with ramps of one block."""
+    gains = torch.from_numpy(is_open).to(like)[None]
+    return interpolate(gains, like.shape[-1], mode="linear")[0]

@@ -1,0 +1,64 @@
+"""Recordings that tests build themselves, from synthetic voices in a simple room."""
+
+import functools
+
+import numpy as np
+from scipy.signal import oaconvolve
+
+from benchmarks.common.conversations import Conversation, at_a_table, sdr_table, speak
+from benchmarks.common.simulation import synthetic_voice
+
+RATE = 16000
+VOICES = (0, 4, 2, 6, 1, 5, 3, 7)
+
+
+def voices():
+    return [synthetic_voice(index) for index in VOICES]
+
+
+def response(degrees, n_mics, seed=0):
+    """The direct sound at a ring of 15 cm, and an echo that dies away in 0.3 s."""
+    angles = 2 * np.pi * np.arange(n_mics) / n_mics - np.radians(degrees)
+    taps = np.arange(4000)
+    direct = np.sinc(taps - 40 - 3.5 * np.cos(angles)[:, None])
+    echo = np.random.default_rng([seed, round(degrees * 100)]).standard_normal(direct.shape)
+    return direct + 0.025 * echo * np.exp(-taps / 700) * (taps > 100)
+
+
+def talk(script, seconds, n_mics=2, seats=(25, 150, 90, 270, 210, 325, 55, 120), snr_db=30):
+    dry = speak(voices(), script, seconds)
+    images = np.stack(
+        [
+            oaconvolve(speech[None], response(seat, n_mics), axes=1)[:, : len(speech)]
+            for speech, seat in zip(dry, seats, strict=False)
+        ]
+    )
+    images *= 0.03 / images[:, 0][dry != 0].std()
+    noise = np.random.default_rng(0).standard_normal(images.shape[1:]) * 0.03 / 10 ** (snr_db / 20)
+    return Conversation((images.sum(0) + noise).astype("f"), images[:, 0].astype("f"), script)
+
+
+@functools.cache
+def overlapped(n_mics=2, seconds=8):
+    """Two talkers at once."""
+    return talk([(0, 0, seconds), (1, 0, seconds)], seconds, n_mics)
+
+
+def in_turns(order, each=3.0, overlap=0.7):
+    """A script for the talkers in ``order``, and its length."""
+    script = [
+        (k, 0.5 + n * (each - overlap), 0.5 + n * (each - overlap) + each)
+        for n, k in enumerate(order)
+    ]
+    return script, script[-1][2] + 0.7
+
+
+@functools.cache
+def table(n_people=2, n_turns=4):
+    script, seconds = in_turns([k % n_people for k in range(max(n_turns, n_people))], overlap=1.2)
+    return at_a_table(voices(), script, seconds, seed=n_people)
+
+
+def sdr(references, tracks):
+    """Of the best track for each reference, in dB."""
+    return sdr_table(np.asarray(references), np.asarray(tracks)).max(1)
