@@ -5,14 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import augment, priors
+    from .analysis.alignment import align
+    from .analysis.channels import check_channels
+    from .files.run import separate_files
     from .layers import IVA, AuxIVA, FasterIVA, FastIVA, HybridIVA
+    from .longform.talkers import separate_talkers
     from .reverb import WPE
     from .solution import Solution
     from .stage import Stage
     from .stream import Stream
     from .waveform import Separator, separate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "IVA",
@@ -25,14 +29,22 @@ __all__ = [
     "Solution",
     "Stage",
     "Stream",
+    "align",
     "augment",
+    "check_channels",
     "priors",
     "separate",
+    "separate_files",
+    "separate_talkers",
 ]
 
 _HOMES = {
+    "align": "analysis.alignment",
+    "check_channels": "analysis.channels",
     "Separator": "waveform",
     "separate": "waveform",
+    "separate_files": "files.run",
+    "separate_talkers": "longform.talkers",
     "Solution": "solution",
     "Stage": "stage",
     "Stream": "stream",

@@ -1,10 +1,14 @@
-"""Dead and copied channels, at thresholds in decibels."""
+"""Faulty channels, and advice that is right when followed."""
 
 import numpy as np
 import pytest
 import torch
+from command_line import in_empty_folder, save, sources, torchiva  # noqa: F401
+from rooms import RATE, overlapped, sdr, table
+from scipy.ndimage import uniform_filter1d
 
-from torchiva.analysis.channels import ChannelCheck, channel_covariance, live_and_copied
+from torchiva import check_channels
+from torchiva.analysis.channels import channel_covariance, live_and_copied
 
 
 def faults(*channels, dead_db=40, copy_db=50):
@@ -33,14 +37,47 @@ def test_a_shared_offset_makes_no_copy():
     assert faults(*(torch.randn(2, 20000) + 1000)) == ([True, True], [])
 
 
-def test_a_check_in_blocks_names_channels_and_times_as_the_recording_has_them():
-    audio = np.random.default_rng(0).standard_normal((2, 1000))[[0, 1, 0]]
-    check = ChannelCheck(1000, channels=(1, 4, 6), ref_mic=0, dead_db=40, copy_db=50)
-    for block in np.split(audio, 4, axis=1):
-        check.add(block)
-    assert check.warnings() == [
-        "channels 1 and 6 carry the same signal (dual mono); use --channels 1,4"
-    ]
-    audio[1, 250] = np.inf
-    with pytest.raises(ValueError, match=r"infinity in channel 4 at 1\.250 s"):
-        check.add(audio)
+def device_mix(raw, kind):
+    mix = np.roll(raw.mean(0), 160)
+    envelope = np.sqrt(uniform_filter1d(mix**2, 1600).clip(1e-12))
+    level = mix.std()
+    gains = {
+        "plain": 1,
+        "gain control": level / (envelope + 0.2 * level),
+        "gate": envelope / (envelope + level),
+    }
+    return mix * gains[kind]
+
+
+@pytest.mark.parametrize("kind", ["plain", "gain control", "gate"])
+@pytest.mark.parametrize("place", [0, 4])
+def test_a_devices_own_mix_is_found(kind, place):
+    raw = overlapped(4).mixture
+    found = check_channels(np.insert(raw, place, device_mix(raw, kind), axis=0), RATE)
+    assert found.channels == [row for row in range(5) if row != place]
+    assert f"channel {place} is a processed mix" in found.warnings[0]
+
+
+def test_python_gets_the_commands_checks():
+    x = overlapped(4).mixture
+    assert check_channels(torch.from_numpy(x), RATE) == ([], [0, 1, 2, 3], 0)
+    assert check_channels(table(3).mixture, RATE)[1:] == ([0, 1, 2], "own")
+    assert "too short for 4 microphones" in check_channels(x[:, :32000], RATE).warnings[0]
+    assert "silent" in check_channels(0 * x, RATE).warnings[0]
+    with pytest.raises(ValueError, match="Transpose"):
+        check_channels(x.T, RATE)
+
+
+@pytest.mark.parametrize(
+    "flags", ["", "--ref-mic 0", "--n-src 5", "--channels 5,0,1,2,3,4", "--n-src 2"]
+)
+def test_the_advice_works_when_it_is_followed(flags):
+    scene = overlapped(4)
+    raw = scene.mixture
+    save("a.wav", np.vstack([device_mix(raw, "gate"), raw, 0 * raw[0]]), subtype="FLOAT")
+    command = ["separate", "a.wav", "-o", "out", *flags.split()]
+    (warning,) = torchiva(*command).stderr.splitlines()
+    assert "--channels 1-4" in warning
+    again = torchiva(*command, *warning.partition("; use ")[2].split())
+    assert (again.exit_code, again.stderr) == (0, "")
+    assert sdr(scene.images, sources("out/a")).min() > 6

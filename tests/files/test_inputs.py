@@ -2,6 +2,7 @@
 
 import io
 import os
+import shutil
 import struct
 import unicodedata
 from pathlib import Path
@@ -62,7 +63,7 @@ def test_every_form_is_read_and_its_truncation_noticed(name, container, subtype,
     path = save(Path("in", name), clip(n_samples=40000), format=container, subtype=subtype)
     whole, decoded = path.read_bytes(), soundfile.read(path)[0]
     path.write_bytes(whole[: len(whole) * 4 // 5])
-    assert ("malformed" if container == "CAF" else "truncated") in refusal("in")
+    assert "truncated" in refusal("in")
     assert capfd.readouterr().err == ""
     path.write_bytes(whole)
     separate("in")
@@ -250,12 +251,12 @@ def test_several_recordings_of_mono_files_side_by_side():
         assert_adds_up(f"out/{name}", clip(index)[0])
 
 
-def test_unequal_mono_files_are_named():
+def test_mono_files_a_sample_apart_are_separated_and_a_bad_one_is_named():
     save("m1.wav", clip()[0])
-    save("m2.wav", clip()[1], 8000)
-    assert "m1.wav has 16000 Hz, m2.wav has 8000 Hz" in refusal(".", "--mono-files")
     save("m2.wav", clip()[1, :-1])
-    assert "m1.wav has 4000 samples, m2.wav has 3999" in refusal(".", "--mono-files")
+    assert separate(".", "--mono-files").stderr == ""
+    assert_adds_up("out/m", clip()[0])
+    shutil.rmtree("out")
     Path("m2.wav").write_text("oops")
     assert "m2.wav: not audio" in refusal(".", "--mono-files")
 

@@ -10,16 +10,19 @@ from pathlib import Path
 
 import click
 
-from ..files.request import SPEECH_PRIOR, InputError, shown
+from ..files.request import InputError, shown
 
 POSITIVE = click.IntRange(min=1)
 LOG_SECONDS = 30  # Between lines of progress, where there is no terminal for a bar.
 _INTERRUPTED = 130
 
 
-def check_prior_name(option: str, name: str | None) -> None:
-    if name is not None and name != SPEECH_PRIOR and not os.path.isfile(name):
-        raise click.UsageError(f"{option} {name} is neither '{SPEECH_PRIOR}' nor a file")
+@contextmanager
+def usage_errors() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise click.UsageError(str(error)) from error
 
 
 def process_rank() -> tuple[int, int]:

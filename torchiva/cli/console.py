@@ -1,5 +1,9 @@
 """Tell the user how a run goes: a progress bar on a terminal, plain lines in a log."""
 
+import ctypes
+import gc
+import importlib
+import platform
 import sys
 import threading
 import time
@@ -9,15 +13,21 @@ from pathlib import Path
 import click
 from tqdm import tqdm
 
-from ..files.manifest import REPORT, Outcome
+from ..files.manifest import REPORT, Manifest, Outcome
 from ..files.request import shown
 from .common import LOG_SECONDS
 
 _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
+# By default glibc hands each batch's buffers back to the system, and the next batch has to fault
+# them in again. These are M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD of mallopt(3).
+_KEEP_FREED_MEMORY = {-1: 128 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
 
 
 class Console:
-    """Problems and progress go to stderr, results to stdout. ``prefix`` starts every line."""
+    """Problems and progress go to stderr, results and notes to stdout.
+
+    ``prefix`` starts every line.
+    """
 
     def __init__(self, n_recordings: int, prefix: str = "") -> None:
         self.counts: Counter[str] = Counter()
@@ -27,6 +37,23 @@ class Console:
         self._bar: tqdm | None = None
         self._start = self._last_line = time.monotonic()
         self._seconds = self._seconds_done = 0.0
+        self._has_suggested = False
+
+    def starting(self) -> None:
+        """Tunes a process that is ours alone for a long run of short jobs."""
+        if "torch" in sys.modules:  # Then we run inside somebody's program.
+            return
+        # The garbage collector would walk torch's objects many times over, now and at exit.
+        gc.disable()
+        importlib.import_module("torch")
+        gc.freeze()
+        gc.enable()
+        if platform.libc_ver()[0] == "glibc":
+            for parameter, value in _KEEP_FREED_MEMORY.items():
+                ctypes.CDLL(None).mallopt(parameter, value)
+
+    def note(self, text: str) -> None:
+        self._print(f"note: {text}")
 
     def started(self, n_jobs: int, seconds: float) -> None:
         self._seconds = seconds
@@ -54,14 +81,27 @@ class Console:
             self.counts["already done" if outcome.was_done else "separated"] += 1
             if outcome.was_done and self._n_recordings > 1:
                 return
+            self._print_notes(outcome, outcome.manifest)
             for warning in outcome.manifest.warnings:
                 self._print(f"warning: {outcome.recording}: {warning}", err=True)
             if self._bar is not None and self._n_recordings > 1:
                 self._bar.set_description_str(self._tally(), refresh=False)
                 return
             note = ", already done" if outcome.was_done else ""
-            sources = _count(outcome.manifest.n_src, "source")
+            noun = "source" if outcome.manifest.speakers is None else "talker"
+            sources = _count(outcome.manifest.n_src, noun)
             self._print(f"{outcome.recording} -> {shown(outcome.folder)} ({sources}{note})")
+
+    def _print_notes(self, outcome: Outcome, manifest: Manifest) -> None:
+        recording = outcome.recording
+        if len(recording.paths) > 1:
+            self.note(f"grouped as {recording.name}: {', '.join(p.name for p in recording.paths)}")
+        for line in manifest.notes:
+            self.note(f"{recording}: {line}")
+        is_uncounted = manifest.settings["n_src"] is None and manifest.speakers is None
+        if is_uncounted and outcome.n_channels > 2 and not self._has_suggested:
+            self._has_suggested = True
+            self.note("there is a file for each channel; --n-src auto gives one for each talker")
 
     def close(self) -> None:
         if self._bar is not None:

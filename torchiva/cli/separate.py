@@ -3,14 +3,29 @@
 import os
 import sys
 from contextlib import closing
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import click
 
-from ..files.request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, InputError, Options, Settings
-from .common import POSITIVE, check_prior_name, one_line_errors, process_rank
+from ..files.request import (
+    AUTO,
+    BACKEND_CHOICES,
+    DEFAULT_METHOD,
+    METHODS,
+    OWN,
+    REVERB_CHOICES,
+    SPEECH_PRIOR,
+    InputError,
+    Options,
+    Settings,
+)
+from .common import POSITIVE, one_line_errors, process_rank, usage_errors
+
+
+def _number_or_word(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    """`Settings.check` refuses other words."""
+    return int(text) if text and text.strip().isdecimal() else text and text.lower()
 
 
 def _parse_channels(
@@ -25,8 +40,6 @@ def _parse_channels(
         if not (first.isdecimal() and last.isdecimal() and int(first) <= int(last) < 2**16):
             raise click.BadParameter(f"{part!r} is no channel or range; write 0,2 or 0-3")
         channels += range(int(first), int(last) + 1)
-    if len(set(channels)) < max(2, len(channels)):
-        raise click.BadParameter("name two or more channels, each once")
     return tuple(channels)
 
 
@@ -52,7 +65,7 @@ def _parse_channels(
 @click.option(
     "--mono-files",
     is_flag=True,
-    help="Each microphone has its own file, as in talk_ch1.wav, talk_ch2.wav.",
+    help="Each microphone has its own file, as in talk_ch1.wav or ep1_host.wav.",
 )
 @click.option(
     "--channels",
@@ -62,12 +75,22 @@ def _parse_channels(
 )
 @click.option(
     "--ref-mic",
-    type=click.IntRange(min=0),
-    metavar="N",
-    help="The channel that the sources add up to.  [default: the first]",
+    callback=_number_or_word,
+    metavar=f"N|{OWN}",
+    help="The channel that the sources add up to, or each talker's own.  "
+    "[default: own if each has one, or else the first]",
 )
 @click.option(
-    "--n-src", type=POSITIVE, metavar="N", help="Number of talkers.  [default: one per channel]"
+    "--n-src",
+    callback=_number_or_word,
+    metavar=f"N|{AUTO}",
+    help="Number of talkers; auto finds them and their turns.  [default: one per channel]",
+)
+@click.option(
+    "--turns",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    metavar="FILE",
+    help="Take who spoke when from this RTTM file, and name the tracks after its speakers.",
 )
 @click.option(
     "--method",
@@ -84,7 +107,7 @@ def _parse_channels(
 )
 @click.option(
     "--reverb",
-    type=click.Choice(["keep", "remove", "ignore"], case_sensitive=False),
+    type=click.Choice(REVERB_CHOICES, case_sensitive=False),
     metavar="MODE",
     help="keep each talker's echo, remove it, or ignore it, which is fastest.  "
     "[default: keep, or ignore with --method]",
@@ -101,14 +124,16 @@ def _parse_channels(
     metavar="N",
     help="Samples between frames.  [default: a quarter frame]",
 )
-@click.option("--plot", is_flag=True, help="Also draw spectrograms and the cost, in plot.png.")
+@click.option(
+    "--plot", is_flag=True, help="Also draw spectrograms and who spoke when, in plot.png."
+)
 @click.option("--overwrite", is_flag=True, help="Replace results of other audio or other settings.")
 @click.option(
     "--device", default=Options.device, metavar="NAME", show_default=True, help="cpu, cuda, ..."
 )
 @click.option(
     "--backend",
-    type=click.Choice(["auto", "native", "cuda", "tensor", "reference"]),
+    type=click.Choice(BACKEND_CHOICES),
     default=Options.backend,
     metavar="NAME",
     show_default=True,
@@ -136,36 +161,35 @@ def separate(
 ) -> None:
     """Separate recordings into one file per talker.
 
-    IN is an audio file of any length, or a folder, which is searched recursively. The results are
-    OUT/<name>/source_1.wav, source_2.wav, ..., loudest first, and a line in OUT/report.jsonl.
-    After an interruption, the same command finishes what is left.
+    IN is an audio or video file of any length, or a folder, which is searched recursively. The
+    results are OUT/<name>/source_1.wav, source_2.wav, ..., and a line in OUT/report.jsonl. After an
+    interruption, the same command finishes what is left.
     """
-    from ..files.discovery import find_recordings, read_list
-    from ..files.run import run
+    from ..files.discovery import read_list
+    from ..files.run import recordings_in, run
     from .console import Console
 
     if not inputs and path_list is None:
         raise click.UsageError("name a file or folder to separate, or give --list")
     settings = Settings(**choices)
-    _check(settings, plot)
+    with usage_errors():
+        settings.check()
     rank, world_size = process_rank()
     options = Options(backend, device, memory, overwrite, plot)
     output = Path(os.path.realpath(output))
 
     with one_line_errors(output):
+        options.check()
         paths = list(inputs)
         if path_list is not None:
             paths += read_list(
                 _read_on_every_rank(path_list, world_size), Path(getattr(path_list, "name", "-"))
             )
-        recordings = find_recordings(paths, output, mono_files)
-        if not recordings:
-            where = ", ".join(map(str, paths)) or "the list"
-            raise InputError(
-                f"no audio files in {where}; name files with other extensions directly"
-            )
+        recordings, passed_over = recordings_in(paths, output, mono_files)
         prefix = f"[rank {rank}/{world_size}] " if world_size > 1 else ""
         with closing(Console(len(recordings[rank::world_size]), prefix)) as console:
+            if passed_over and rank == 0:
+                console.note(passed_over)
             run(recordings, output, settings, options, console, rank, world_size)
     console.summarise(output)
     # torchrun would answer one rank's failure by killing the others in mid-work.
@@ -195,13 +219,3 @@ def _read_on_every_rank(file: BinaryIO, world_size: int) -> bytes:
         if not copy.exists():
             write_atomically(copy, file.read())
     return copy.read_bytes()
-
-
-def _check(settings: Settings, plot: bool) -> None:
-    if settings.n_iter is not None and settings.method == DEFAULT_METHOD:
-        raise click.UsageError("--n-iter needs a --method: the default recipe sets its own")
-    if settings.channels and settings.ref_mic not in (None, *settings.channels):
-        raise click.UsageError(f"--ref-mic {settings.ref_mic} is not among --channels")
-    check_prior_name("--prior", settings.prior)
-    if plot and find_spec("matplotlib") is None:
-        raise click.ClickException("--plot needs matplotlib: pip install matplotlib")

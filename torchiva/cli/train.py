@@ -11,9 +11,9 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-from ..files.request import SPEECH_PRIOR
+from ..files.request import SPEECH_PRIOR, check_prior_name
 from ..training.settings import TrainingSettings
-from .common import LOG_SECONDS, POSITIVE, check_prior_name, one_line_errors, process_rank
+from .common import LOG_SECONDS, POSITIVE, one_line_errors, process_rank, usage_errors
 
 
 @click.command(context_settings={"show_default": True})
@@ -85,7 +85,8 @@ def train(
     settings = TrainingSettings(**choices)
     if not math.isfinite(settings.learning_rate):
         raise click.UsageError(f"--learning-rate must be finite, not {settings.learning_rate}")
-    check_prior_name("--init", init)
+    with usage_errors():
+        check_prior_name("--init", init)
     if find_spec("pyroomacoustics") is None:
         raise click.ClickException("training needs pyroomacoustics: pip install pyroomacoustics")
     rank, world_size = process_rank()

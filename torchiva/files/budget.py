@@ -6,6 +6,7 @@ import torch
 
 from ..backends import choose_backend
 from ..longform.chunking import is_long, largest_chunk
+from ..longform.talkers import segment_seconds
 from ..stft import default_n_fft
 from .audio import AudioLayout
 from .request import Options, Settings
@@ -21,11 +22,12 @@ _PRIOR_FRAME_SECONDS = 0.512
 _CPU_BATCH_SAMPLES = 2**19
 # One batch is read, one separated and one written at a time.
 _IN_FLIGHT = 3
+_WITH_EXCERPTS = 1.3
 
 
 def item_bytes(layout: AudioLayout, settings: Settings, options: Options) -> int:
     """The peak for one clip, or for one chunk of a long recording."""
-    n_mics, n_samples = len(layout.channels), _samples_held(layout)
+    n_mics, n_samples = len(layout.channels), _samples_held(layout, settings)
     if _on_cpu(options) and options.backend in ("auto", "native") and _kernel_serves(n_mics):
         return n_mics * n_samples * _KERNEL_BYTES
     n_fft = settings.n_fft or (
@@ -42,15 +44,20 @@ def item_bytes(layout: AudioLayout, settings: Settings, options: Options) -> int
 
 def batch_size(layout: AudioLayout, settings: Settings, options: Options) -> int:
     """How many such clips or chunks to separate at once."""
+    if settings.finds_turns(len(layout.channels)):
+        return 1
     size = options.memory * 2**20 // (_IN_FLIGHT * max(item_bytes(layout, settings, options), 1))
     if _on_cpu(options):
         if is_long(layout.n_samples, layout.sample_rate):
-            return 1  # Batching gains nothing here, and each chunk gets the newest excerpts.
+            return 1  # Batching gains nothing here.
         size = min(size, _CPU_BATCH_SAMPLES // max(len(layout.channels) * layout.n_samples, 1))
     return max(size, 1)
 
 
-def _samples_held(layout: AudioLayout) -> int:
+def _samples_held(layout: AudioLayout, settings: Settings) -> int:
+    if settings.finds_turns(len(layout.channels)):
+        seconds = _WITH_EXCERPTS * segment_seconds(len(layout.channels), layout.sample_rate)
+        return min(round(seconds * layout.sample_rate), layout.n_samples)
     return largest_chunk(layout.n_samples, layout.sample_rate, len(layout.channels))
 
 

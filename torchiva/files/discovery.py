@@ -1,27 +1,23 @@
 """Turn the files, folders and lists that a user names into recordings, in a repeatable order."""
 
 import codecs
-import itertools
 import os
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from .manifest import MANIFEST, is_result
+from .grouping import AmbiguousNames, group_microphones
+from .manifest import MANIFEST, results_in
 from .request import InputError, Recording
 
-_READABLE = "wav wave bwf rf64 w64 flac aif aiff aifc ogg oga opus mp3 caf au sph"
-# Taken from folders too, so that they are reported instead of passed over in silence.
-_UNREADABLE = "m4a aac wma"
-AUDIO_SUFFIXES = frozenset(f".{name}" for name in f"{_READABLE} {_UNREADABLE}".split())
-
-_LABELLED_NUMBER = re.compile(
-    r"(.*)(?<![a-z])(?:ch|chan|channel|mic|microphone|tr|track)[ _.-]?(\d+)(.*)", re.I | re.S
+_AUDIO = (
+    "wav wave bwf rf64 w64 flac aif aiff aifc ogg oga opus mp3 mp2 caf au snd sph m4a m4b aac wma "
+    "ac3 eac3 dts amr mka weba wv ape tta spx"
 )
-_LAST_NUMBER = re.compile(r"(.*?)(\d+)(\D*)", re.S)
-_SEPARATORS = " _.-"
+_VIDEO = "mp4 m4v mov mkv webm avi wmv asf flv 3gp 3g2 mts m2ts ts mpg mpeg vob mxf ogv"
+AUDIO_SUFFIXES = frozenset(f".{name}" for name in f"{_AUDIO} {_VIDEO}".split())
 
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -33,9 +29,15 @@ _MARKS = (
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
-def find_recordings(inputs: Sequence[Path], output: Path, mono_files: bool) -> list[Recording]:
-    """A file that is named twice, or also lies in a named folder, is taken once."""
+def find_recordings(
+    inputs: Sequence[Path], output: Path, mono_files: bool, passed_over: Counter[str] | None = None
+) -> list[Recording]:
+    """A file that is named twice, or also lies in a named folder, is taken once.
+
+    ``passed_over`` counts the folders' other files, by extension.
+    """
     seen: set[Path] = set()
+    others: set[Path] = set()
     recordings = []
     named = []
     for given in inputs:
@@ -44,10 +46,16 @@ def find_recordings(inputs: Sequence[Path], output: Path, mono_files: bool) -> l
             named.append(path)
             continue
         for folder, found in _walk(path, Path(os.path.realpath(output)), ()):
-            files = [file for file in found if file not in seen]
+            found = [file for file in found if file not in seen]
+            files = [
+                file for file in found if file == folder or file.suffix.lower() in AUDIO_SUFFIXES
+            ]
             seen.update(files)
+            others.update(set(found) - set(files))
             recordings += _recordings(files, folder.relative_to(path), mono_files)
     named = [path for path in dict.fromkeys(named) if path not in seen]
+    if passed_over is not None:
+        passed_over.update(file.suffix.lower() for file in sorted(others - set(named)))
     return recordings + _recordings(named, Path(), mono_files)
 
 
@@ -59,7 +67,11 @@ def _absolute(path: Path) -> Path:
 
 
 def _recordings(files: list[Path], subfolder: Path, mono_files: bool) -> list[Recording]:
-    groups = _group_microphones(files) if mono_files else [(file.stem, [file]) for file in files]
+    groups = [(file.stem, [file]) for file in files]
+    try:
+        groups = group_microphones(files) if mono_files else groups
+    except AmbiguousNames as error:
+        return [Recording(tuple(files), subfolder / "recording", refusal=str(error))]
     # A stem such as ".." must not lead out of the output folder, nor ".x" hide its results.
     return [
         Recording(tuple(paths), subfolder / (stem.lstrip(".") or "recording"))
@@ -68,7 +80,7 @@ def _recordings(files: list[Path], subfolder: Path, mono_files: bool) -> list[Re
 
 
 def _walk(folder: Path, output: Path, above: tuple[Path, ...]) -> Iterator[tuple[Path, list[Path]]]:
-    """Each folder with its audio files; not hidden ones, earlier results or loops of links."""
+    """Each folder with its files; not hidden ones, earlier results or loops of links."""
     real = Path(os.path.realpath(folder))
     if real in above or (above and real == output):
         return
@@ -77,54 +89,25 @@ def _walk(folder: Path, output: Path, above: tuple[Path, ...]) -> Iterator[tuple
     except OSError:
         yield folder, [folder]  # Reading it as a recording reports the cause.
         return
-    holds_results = any(entry.name == MANIFEST for entry in entries)
+    results = results_in(folder) if any(entry.name == MANIFEST for entry in entries) else []
     files, folders = [], []
     for entry in entries:
         path = folder / entry.name
-        if entry.name.startswith(".") or (holds_results and is_result(entry.name)):
+        if entry.name.startswith(".") or entry.name in results:
             continue
         if os.path.isdir(entry) if entry.is_symlink() else entry.is_dir():
             folders.append(path)
-        elif path.suffix.lower() in AUDIO_SUFFIXES:
+        else:
             files.append(path)
     yield folder, files
     for path in folders:
         yield from _walk(path, output, (*above, real))
 
 
-def _group_microphones(files: list[Path]) -> list[tuple[str, list[Path]]]:
-    """Named groups of the files in one folder whose names differ in a microphone's number only.
-
-    If no two go together that way (``left.wav``, ``right.wav``), all are one recording.
-    """
-    groups: dict[tuple[Path, str, str, str], list[tuple[int, Path]]] = defaultdict(list)
-    for file in files:
-        parts = _LABELLED_NUMBER.fullmatch(file.stem) or _LAST_NUMBER.fullmatch(file.stem)
-        before, number, after = parts.groups() if parts else (file.stem, "0", "")
-        groups[file.parent, before, after, file.suffix.lower()].append((int(number), file))
-    if len(groups) == len(files) > 1:
-        return [(_shared_words(files) or files[0].parent.name, files)]
-    return [
-        (
-            (before.rstrip(_SEPARATORS) + after).strip(_SEPARATORS) or folder.name,
-            [file for _, file in sorted(members)],
-        )
-        for (folder, before, after, _), members in groups.items()
-    ]
-
-
-def _shared_words(files: list[Path]) -> str:
-    """``talk`` for ``talk_rear.wav`` and ``talk_right.wav``."""
-    columns = zip(*(re.split(f"([{_SEPARATORS}])", file.stem) for file in files), strict=False)
-    shared = itertools.takewhile(lambda words: len(set(words)) == 1, columns)
-    return "".join(words[0] for words in shared).strip(_SEPARATORS)
-
-
 def read_list(content: bytes, source: Path) -> list[Path]:
     """The paths that a list names. Those that do not exist are kept, to be reported in turn."""
     paths = []
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", _decode(content, source)), start=1):
-        entry = line.strip("\ufeff\x1a").strip()
+    for number, entry in enumerate(text_lines(content, source, "paths"), start=1):
         if len(entry) > 1 and entry[0] == entry[-1] and entry[0] in "\"'":
             entry = entry[1:-1]
         path = _locate(entry, source.parent) if entry else None
@@ -136,13 +119,20 @@ def read_list(content: bytes, source: Path) -> list[Path]:
     return paths
 
 
-def _decode(content: bytes, source: Path) -> str:
+def text_lines(content: bytes, source: Path, what: str) -> list[str]:
+    """The trimmed lines of a list of ``what``, however it was saved."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if (
+        encoding is None
+        and len(content) % 2 == 0
+        and re.match(rb"(\0[^\0]){4}|([^\0]\0){4}", content)
+    ):
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
     # Names that `find` prints need not be valid in any encoding, and must survive.
     text = content.decode(encoding, "replace") if encoding else os.fsdecode(content)
     if "\0" in text:
-        raise InputError(f"{source} is not a list of paths; save it as UTF-8 text, one path a line")
-    return text
+        raise InputError(f"{source} is not a list of {what}; save it as UTF-8 text, one a line")
+    return [line.strip("\ufeff\x1a").strip() for line in re.split(r"\r\n|\r|\n", text)]
 
 
 def _locate(entry: str, list_folder: Path) -> Path | None:

@@ -8,19 +8,22 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..analysis.channels import ChannelCheck
-from ..longform.chunking import Chunk, is_long, separate_in_chunks
-from .audio import reader
+from ..longform.chunking import is_long
+from ..longform.segments import Chunk
+from ..longform.talkers import Turn
+from .audio import OpenFiles
 from .budget import batch_size, item_bytes
-from .manifest import PLOT, Manifest, Outcome, fingerprint
+from .manifest import PLOT, TURNS, Manifest, Outcome
 from .plan import Job
-from .request import InputError, Options, Settings, shown
+from .preparation import Prepared, prepare
+from .request import OWN, InputError, Options, Settings, shown
+from .rttm import encode_rttm
 from .separators import DeviceError, Separators
 from .writing import Draft
 
@@ -31,11 +34,6 @@ _IO_THREADS = 2
 
 # After these, no other recording could be written either.
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
-
-# These only raise warnings, so they also catch a microphone that is merely far too quiet, and a
-# copy that carries its own rounding noise.
-_DEAD_DB = 40
-_COPY_DB = 50
 
 
 @dataclass(frozen=True)
@@ -81,11 +79,7 @@ def _fits(job: Job, batch: JobBatch) -> bool:
 
 
 def _kind(job: Job) -> tuple[int, int, str]:
-    return job.layout.sample_rate, len(job.layout.channels), _reverb(job)
-
-
-def _reverb(job: Job) -> str:
-    return job.reverb or "ignore"
+    return job.layout.sample_rate, len(job.layout.channels), job.reverb or ""
 
 
 def do_jobs(
@@ -103,7 +97,7 @@ def do_jobs(
         started(len(jobs), sum(job.layout.seconds for job in jobs))
         stop = threading.Event()
         worker = _Worker(
-            separators, drafts, settings.as_json(), options.plot, finish, advance, stop
+            separators, drafts, settings, settings.as_json(), options.plot, finish, advance, stop
         )
         n_threads = separators.n_at_once + _IO_THREADS
         with ThreadPoolExecutor(n_threads) as pool:
@@ -141,107 +135,116 @@ class _Stopped(Exception):
 
 
 @dataclass(frozen=True)
-class _OpenJob:
-    """A job whose files are being read. They are fingerprinted first, in case they then change."""
-
-    job: Job
-    check: ChannelCheck
-    fingerprints: list[dict[str, Any]]
-
-    def checked(self, audio: np.ndarray) -> np.ndarray:
-        """The next ``(mics, samples)``, after the channel check has taken them in."""
-        try:
-            self.check.add(audio)
-        except ValueError as error:
-            raise InputError(f"{error}; repair the file or export it again") from error
-        return audio
-
-
-@dataclass(frozen=True)
 class _Worker:
     """Called from several threads. ``advance`` is given the seconds of audio just done."""
 
     separators: Separators
     workspace: Path
-    settings: dict[str, Any]
+    settings: Settings
+    settings_json: dict[str, Any]
     plot: bool
     finish: Callable[[Outcome], None]
     advance: Callable[[float], None]
     stop: threading.Event
 
     def run(self, batch: JobBatch) -> None:
-        if batch.is_long:
-            self._run_long(batch.jobs[0], batch.size)
-            return
-        clips = []
-        for job in batch.jobs:
-            with self._reporting_failure(job), reader(job.recording, job.layout) as read:
-                opened = _open(job)
-                clips.append((opened, opened.checked(read(job.layout.n_samples))))
-        if clips:
-            self._run_clips(clips)
+        with OpenFiles(self.workspace, self._check_not_stopped) as files:
+            ready = []
+            for job in batch.jobs:
+                with self._reporting_failure(job), self.separators.slots:
+                    ready.append(prepare(job, self.settings, files))
+            if batch.is_long or self.settings.finds_turns(len(batch.jobs[0].layout.channels)):
+                for prepared in ready:
+                    with self._reporting_failure(prepared.job):
+                        self._run_in_chunks(prepared, batch.size)
+                return
+            for ref_mic in dict.fromkeys(prepared.ref_mic for prepared in ready):
+                clips = [prepared for prepared in ready if prepared.ref_mic == ref_mic]
+                mixtures = [prepared.signal.read() for prepared in clips]
+                separated = self._separate(mixtures, clips[0])
+                for prepared, mixture, sources in zip(clips, mixtures, separated, strict=True):
+                    with self._reporting_failure(prepared.job):
+                        if isinstance(sources, str):
+                            raise InputError(sources)
+                        self._write(prepared, iter([Chunk(0, mixture, sources)]))
 
-    def _run_clips(self, clips: list[tuple[_OpenJob, np.ndarray]]) -> None:
-        separated = self._separate([mixture for _, mixture in clips], clips[0][0].job)
-        for (opened, mixture), sources in zip(clips, separated, strict=True):
-            with self._reporting_failure(opened.job):
-                self._write(opened, [Chunk(0, mixture, _unless_failed(sources))])
-
-    def _run_long(self, job: Job, batch_size: int) -> None:
-        with self._reporting_failure(job), reader(job.recording, job.layout) as read:
-            opened = _open(job)
-            chunks = separate_in_chunks(
-                lambda n_samples: opened.checked(read(n_samples)),
-                job.layout.n_samples,
-                job.layout.sample_rate,
-                lambda mixtures: [*map(_unless_failed, self._separate(mixtures, job))],
-                batch_size,
-            )
-            self._write(opened, chunks)
-
-    def _separate(self, mixtures: list[np.ndarray], job: Job) -> Sequence[np.ndarray | str]:
-        """Each mixture's sources, or the cause of its failure."""
+    def _check_not_stopped(self) -> None:
         if self.stop.is_set():
             raise _Stopped
+
+    def _separate(self, mixtures: list[np.ndarray], like: Prepared) -> Sequence[np.ndarray | str]:
+        """Each mixture's sources, or the cause of its failure."""
+        self._check_not_stopped()
+        rate = like.job.layout.sample_rate
         try:
-            return self.separators.separate(mixtures, job.layout.sample_rate, _reverb(job))
+            return self.separators.separate(mixtures, rate, like.job.reverb, like.ref_mic)
         except (ValueError, RuntimeError, MemoryError) as error:
             # Only the text is kept: the traceback holds the failed batch's memory.
-            cause = str(error).partition("\n")[0] or "out of memory"
+            cause = _cause(error)
         if len(mixtures) > 1:  # One by one, so that only the one at fault fails.
-            return [self._separate([mixture], job)[0] for mixture in mixtures]
+            return [self._separate([mixture], like)[0] for mixture in mixtures]
         self.separators.check_device()
         return [cause]
 
-    def _write(self, opened: _OpenJob, chunks: Iterable[Chunk]) -> None:
-        job, layout = opened.job, opened.job.layout
-        with Draft(job, self.workspace) as draft:
-            drawn: list[Chunk] = []
-            for chunk in chunks:
+    def _run_in_chunks(self, prepared: Prepared, batch_size: int) -> None:
+        job, signal = prepared.job, prepared.signal
+        work = signal, job.reverb or "ignore", prepared.ref_mic
+        try:
+            if not self.settings.finds_turns(signal.n_channels):
+                with self.separators.slots:
+                    self._write(prepared, self.separators.in_chunks(*work, batch_size))
+                return
+            delay = prepared.start / signal.sample_rate
+            with self.separators.slots:
+                found, chunks = self.separators.conversation(*work, prepared.turns)
+                turns = [Turn(name, start + delay, end + delay) for name, start, end in found.turns]
+                if job.turns is not None:
+                    turns = sorted(map(Turn._make, job.turns), key=lambda turn: turn.start)
+                prepared = replace(prepared, warnings=prepared.warnings + found.warnings(delay))
+                self._write(prepared, chunks, found.names, turns)
+            return
+        except (ValueError, RuntimeError, MemoryError) as error:
+            cause = _cause(error)
+        self.separators.check_device()
+        raise InputError(cause)
+
+    def _write(
+        self,
+        prepared: Prepared,
+        chunks: Iterator[Chunk],
+        speakers: list[str] | None = None,
+        turns: list[Turn] | None = None,
+    ) -> None:
+        job, layout, is_own = prepared.job, prepared.job.layout, prepared.ref_mic == OWN
+        picture = None
+        if self.plot:
+            from .plotting import Picture  # Matplotlib is optional.
+
+            picture = Picture(job.recording.name.name, layout)
+        with Draft(job, self.workspace, sort=speakers is None and not is_own) as draft:
+            for chunk in prepared.completed(chunks):
+                self._check_not_stopped()
                 draft.append(chunk.sources)
                 self.advance(chunk.sources.shape[1] / layout.sample_rate)
-                if self.plot:
-                    drawn = [max([*drawn, chunk], key=_weakest_source)]
-            if self.plot:
-                draft.attach(PLOT, self._draw(job, drawn[0], draft.order))
+                if picture is not None:
+                    picture.add(chunk)
             manifest = Manifest(
                 inputs=job.recording.inputs,
-                fingerprints=opened.fingerprints,
-                settings=self.settings | {"reverb": job.reverb},
+                fingerprints=prepared.fingerprints,
+                settings=job.settings_json(self.settings_json, is_own),
                 n_src=len(draft.order),
                 sample_rate=layout.sample_rate,
                 n_samples=layout.n_samples,
-                warnings=opened.check.warnings() + _clipping_warnings(draft.peak),
+                warnings=prepared.warnings + _clipping_warnings(draft.peak),
+                notes=prepared.notes,
+                speakers=speakers,
             )
+            if turns is not None:
+                draft.attach(TURNS, encode_rttm(job.recording.name.name, turns))
+            if picture is not None:
+                draft.attach(PLOT, picture.draw(manifest.sources, draft.order, turns))
             draft.publish(manifest)
-        self.finish(Outcome(job.recording, job.folder, manifest))
-
-    def _draw(self, job: Job, chunk: Chunk, order: list[int]) -> bytes:
-        from .plotting import draw  # Matplotlib is optional.
-
-        costs = self.separators.costs(chunk.mixture, job.layout.sample_rate, _reverb(job))
-        numbered = Chunk(chunk.start, chunk.mixture, chunk.sources[order])
-        return draw(job.recording.name.name, numbered, job.layout, costs)
+        self.finish(Outcome(job.recording, job.folder, manifest, n_channels=len(layout.channels)))
 
     @contextmanager
     def _reporting_failure(self, job: Job) -> Iterator[None]:
@@ -256,23 +259,8 @@ class _Worker:
             self.finish(Outcome(job.recording, error=cause))
 
 
-def _unless_failed(sources: np.ndarray | str) -> np.ndarray:
-    if isinstance(sources, str):
-        raise InputError(sources)
-    return sources
-
-
-def _open(job: Job) -> _OpenJob:
-    layout = job.layout
-    check = ChannelCheck(
-        layout.sample_rate, layout.channels, layout.ref_mic, dead_db=_DEAD_DB, copy_db=_COPY_DB
-    )
-    return _OpenJob(job, check, [*map(fingerprint, job.recording.paths)])
-
-
-def _weakest_source(chunk: Chunk) -> float:
-    """Highest for the chunk that best shows all talkers."""
-    return float(chunk.sources.std(axis=1).min())
+def _cause(error: Exception) -> str:
+    return str(error).partition("\n")[0] or "out of memory"
 
 
 def _clipping_warnings(peak: float) -> list[str]:

@@ -10,7 +10,8 @@ import os
 import re
 import threading
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ from .request import InputError, Recording, checksum, shown, stored
 
 MANIFEST = ".torchiva.json"
 PLOT = "plot.png"
-_MANIFEST_VERSION = 1
+TURNS = "turns.rttm"
+_MANIFEST_VERSION = 2
 
 REPORT = "report.jsonl"
 _REPORT_VERSION = 1
@@ -34,14 +36,22 @@ def source_name(index: int) -> str:
     return f"source_{index + 1}.wav"
 
 
-def is_result(name: str) -> bool:
-    """Whether a file has a name that we give to results."""
-    return name == PLOT or re.fullmatch(r"source_\d+\.wav", name) is not None
+def results_in(folder: Path, wanted: Iterable[str] = ()) -> list[str]:
+    """The files in ``folder`` that have a name of ours, of its manifest's, or among ``wanted``."""
+    names = [*wanted]
+    with suppress(InputError):
+        names += manifest.files if (manifest := read_manifest(folder)) else []
+    folded = {name.casefold() for name in names}
+    return sorted(
+        name
+        for name in (os.listdir(folder) if folder.is_dir() else [])
+        if name.casefold() in folded or name == PLOT or re.fullmatch(r"source_\d+\.wav", name)
+    )
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """Its fields are the keys of the stored JSON."""
+    """Its fields are the keys of the stored JSON. Version 1 lacks those after ``version``."""
 
     inputs: list[str]
     fingerprints: list[dict[str, Any]]
@@ -51,10 +61,19 @@ class Manifest:
     n_samples: int
     warnings: list[str]
     version: int = _MANIFEST_VERSION
+    notes: list[str] = field(default_factory=list)
+    speakers: list[str] | None = None
+    """The tracks' names, if they follow turns."""
 
     @property
     def sources(self) -> list[str]:
+        if self.speakers is not None:
+            return [f"{speaker}.wav" for speaker in self.speakers]
         return [source_name(index) for index in range(self.n_src)]
+
+    @property
+    def files(self) -> list[str]:
+        return self.sources + [TURNS] * (self.speakers is not None)
 
     def is_for(self, recording: Recording) -> bool:
         """Whether the results were made from the same audio, wherever it lay at the time."""
@@ -104,6 +123,7 @@ class Outcome:
     error: str | None = None
     was_done: bool = False
     was_refused: bool = False
+    n_channels: int = 0
 
 
 class Report:
@@ -120,7 +140,7 @@ class Report:
     def add(self, outcomes: Iterable[Outcome]) -> None:
         lines = []
         for outcome in outcomes:
-            line = self._line(outcome)
+            line = self.line(outcome)
             earlier = self._earlier.get(tuple(line["inputs"]))
             # Refusing to replace results leaves them in place, and so their line too.
             stands = outcome.was_refused and earlier is not None and earlier["status"] == "ok"
@@ -142,11 +162,15 @@ class Report:
             if tidied != content:
                 write_atomically(self.path, tidied, self._drafts)
 
-    def _line(self, outcome: Outcome) -> Line:
+    def line(self, outcome: Outcome) -> Line:
         line: Line = {"version": _REPORT_VERSION, "inputs": outcome.recording.inputs}
         if outcome.folder is None or outcome.manifest is None:
             return line | {"status": "error", "error": outcome.error}
         manifest, folder = outcome.manifest, outcome.folder.relative_to(self.path.parent)
+        if manifest.speakers is not None:
+            line["turns"] = stored((folder / TURNS).as_posix())
+        if manifest.notes:
+            line["notes"] = manifest.notes
         return line | {
             "status": "ok",
             "outputs": [stored((folder / name).as_posix()) for name in manifest.sources],
@@ -171,9 +195,9 @@ class Report:
                     raise InputError(
                         f"a newer torchiva wrote {shown(self.path)}; upgrade, or choose another -o"
                     )
-                if line["inputs"] and (line["status"] == "error" or line["outputs"]):
+                if line["inputs"] and (line["status"] == "error" or _folder(line)):
                     lines.append(line)
-            except (ValueError, TypeError, KeyError):
+            except (ValueError, TypeError, LookupError):
                 torn = text.strip(b"\0 ")  # A power cut can leave zeros.
                 if not (torn.startswith(_LINE_START) or _LINE_START.startswith(torn)):
                     raise InputError(
@@ -184,13 +208,17 @@ class Report:
 
 def _current(lines: list[Line]) -> dict[tuple[str, ...], Line]:
     """The last line of each recording, unless another one's results have since taken its place."""
-    owners = {line["outputs"][0]: line["inputs"] for line in lines if line["status"] == "ok"}
+    owners = {_folder(line): line["inputs"] for line in lines if line["status"] == "ok"}
     last = {tuple(line["inputs"]): line for line in lines}
     return {
         inputs: line
         for inputs, line in last.items()
-        if line["status"] != "ok" or owners[line["outputs"][0]] == line["inputs"]
+        if line["status"] != "ok" or owners[_folder(line)] == line["inputs"]
     }
+
+
+def _folder(line: Line) -> str:
+    return os.path.dirname(line.get("turns") or line["outputs"][0])
 
 
 def _encode(lines: Iterable[Line]) -> bytes:

@@ -9,12 +9,14 @@ import unicodedata
 import zlib
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from .audio import AudioLayout, read_layout
-from .manifest import MANIFEST, PLOT, Manifest, Outcome, is_result, read_manifest
-from .request import DEFAULT_METHOD, InputError, Options, Recording, Settings, shown, stored
+from .manifest import MANIFEST, PLOT, TURNS, Manifest, Outcome, read_manifest, results_in
+from .request import DEFAULT_METHOD, OWN, InputError, Options, Recording, Settings, shown, stored
+from .rttm import Turns, plain_names, read_rttm, turns_of
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Job:
     """``stale`` files in ``folder`` make way for the new results; all others there are kept.
 
     ``reverb`` is the run's, or None to complete the results of a release that had no such option.
+    ``ref_mic`` is the user's, or that of the results to complete. ``turns`` have plain names.
     """
 
     recording: Recording
@@ -29,6 +32,23 @@ class Job:
     folder: Path
     reverb: str | None
     stale: tuple[str, ...] = ()
+    ref_mic: int | str | None = None
+    turns: Turns | None = None
+
+    @property
+    def is_from_0_2(self) -> bool:
+        """Results that version 0.2 began are completed as it would have."""
+        return self.reverb is None
+
+    def settings_json(self, run: dict[str, Any], is_own: bool) -> dict[str, Any]:
+        own = {"ref_mic": OWN} if is_own else {}
+        turns = {} if self.turns is None else {"turns": _checksum(self.turns)}
+        return run | {"reverb": self.reverb} | own | turns
+
+
+def _checksum(turns: Turns | None) -> str | None:
+    """Of one recording's turns, so that a change to another's leaves its results standing."""
+    return None if turns is None else f"crc32:{zlib.crc32(ascii(sorted(turns)).encode()):08x}"
 
 
 class Planner:
@@ -42,6 +62,7 @@ class Planner:
         self._settings = settings
         self._settings_json = settings.as_json()
         self._options = options
+        self._turns = None if settings.turns is None else read_rttm(settings.turns)
 
     def plan(self, recording: Recording) -> Job | Outcome:
         try:
@@ -52,20 +73,27 @@ class Planner:
             return Outcome(recording, error=f"cannot be read: {error.strerror}")
 
     def _plan(self, recording: Recording) -> Job | Outcome:
+        if recording.refusal is not None:
+            raise InputError(recording.refusal)
         folder, manifest = self._folders.choose(recording)
-        present = sorted(filter(is_result, os.listdir(folder))) if folder.is_dir() else []
-        conflict = self._conflict(recording, folder, manifest, present) if present else None
+        turns = self._turns_of(recording)
+        names = [f"{speaker}.wav" for speaker, _, _ in turns or []]
+        may_have_turns = turns is not None or self._settings.finds_turns(2)
+        present = results_in(folder, names + [TURNS] * may_have_turns)
+        conflict = self._conflict(recording, folder, manifest, present, turns) if present else None
         if manifest is not None and conflict is None:
-            wanted = manifest.sources + [PLOT] * self._options.plot
+            wanted = manifest.files + [PLOT] * self._options.plot
             if set(wanted) <= set(present):
                 return Outcome(recording, folder, manifest, was_done=True)
 
         layout = read_layout(recording, self._settings)
-        reverb = self._settings.reverb_in_effect
+        reverb, ref_mic = self._settings.reverb_in_effect, self._settings.ref_mic
+        job = Job(recording, layout, folder, reverb, (), ref_mic, turns)
         if conflict is None:
             if manifest is not None and present:
-                return Job(recording, layout, folder, manifest.settings.get("reverb"))
-            return Job(recording, layout, folder, reverb)
+                earlier = manifest.settings
+                return replace(job, reverb=earlier.get("reverb"), ref_mic=earlier["ref_mic"])
+            return job
         for name in present:
             if {str(folder / name), os.path.realpath(folder / name)} & self._input_paths:
                 refusal = f"its results would replace the input {shown(folder / name)}"
@@ -73,10 +101,22 @@ class Planner:
         if not self._options.overwrite:
             refusal = f"{shown(folder)} holds {conflict}; add --overwrite or choose another -o"
             return Outcome(recording, error=refusal, was_refused=True)
-        return Job(recording, layout, folder, reverb, tuple(present))
+        return replace(job, stale=tuple(present))
+
+    def _turns_of(self, recording: Recording) -> Turns | None:
+        if self._turns is None:
+            return None
+        turns = turns_of(recording, self._turns, len(self._recordings) == 1)
+        names = plain_names(sorted({speaker for speaker, _, _ in turns}))
+        return [(names[speaker], start, end) for speaker, start, end in turns]
 
     def _conflict(
-        self, recording: Recording, folder: Path, manifest: Manifest | None, present: list[str]
+        self,
+        recording: Recording,
+        folder: Path,
+        manifest: Manifest | None,
+        present: list[str],
+        turns: Turns | None,
     ) -> str | None:
         """Why the files ``present`` are not the results that this run would make."""
         if manifest is None:
@@ -85,13 +125,18 @@ class Planner:
             if manifest.inputs[0] == recording.inputs[0]:
                 return "the results of an earlier version"
             return f"the results of {shown(Path(manifest.inputs[0]))}"
-        earlier, wanted = manifest.settings, self._settings_json
+        earlier, wanted = manifest.settings, self._settings_json | {"turns": _checksum(turns)}
+        if self._settings.ref_mic is None and earlier.get("ref_mic") == OWN:
+            wanted["ref_mic"] = OWN  # The command may have chosen that itself.
+        is_whole = set(manifest.sources) <= set(present)
+        if manifest.version < 2 and not is_whole and manifest.n_samples > 30 * manifest.sample_rate:
+            return "some results of an earlier release, which cut long recordings differently"
         if earlier.get("reverb") is None:
             # A release that ignored the echo began these. Its command is still finished.
             if self._settings.reverb in (None, "ignore"):
                 wanted = wanted | {"reverb": None}
             refines = self._settings.prior and self._settings.method != DEFAULT_METHOD
-            if refines and not set(manifest.sources) <= set(present):
+            if refines and not is_whole:
                 return "some results from before --prior refined a --method"
         changed = [
             f"--{key.replace('_', '-')}"
@@ -109,6 +154,7 @@ class Planner:
     @functools.cached_property
     def _input_paths(self) -> set[str]:
         paths = [path for recording in self._recordings for path in recording.paths]
+        paths += [self._settings.turns.absolute()] if self._settings.turns else []
         return {*map(str, paths), *map(os.path.realpath, paths)}
 
 

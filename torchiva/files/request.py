@@ -6,11 +6,15 @@ It imports only the standard library, because ``--help`` loads it.
 import os
 import zlib
 from dataclasses import asdict, dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 DEFAULT_METHOD = "default"
 SPEECH_PRIOR = "speech"
+AUTO, OWN = "auto", "own"
+REVERB_CHOICES = ("keep", "remove", "ignore")
+BACKEND_CHOICES = ("auto", "native", "cuda", "tensor", "reference")
 # Each method's layer and its arguments.
 METHODS: dict[str, tuple[str, dict[str, str]]] = {
     "fasteriva": ("FasterIVA", {}),
@@ -31,10 +35,12 @@ class Recording:
     """One multi-channel file, or one file per microphone.
 
     ``paths`` are absolute. ``name`` is the relative path that its results would like to have.
+    ``refusal`` says why the files cannot be taken for one recording.
     """
 
     paths: tuple[Path, ...]
     name: Path
+    refusal: str | None = None
 
     @property
     def inputs(self) -> list[str]:
@@ -62,13 +68,40 @@ class Settings:
 
     method: str = DEFAULT_METHOD
     n_iter: int | None = None
-    n_src: int | None = None
-    ref_mic: int | None = None
+    n_src: int | str | None = None
+    ref_mic: int | str | None = None
     channels: tuple[int, ...] | None = None
     n_fft: int | None = None
     hop_length: int | None = None
     prior: str | None = None
     reverb: str | None = None
+    turns: Path | None = None
+
+    def check(self) -> None:
+        """Raises a `ValueError` for settings that no recording could be separated with."""
+        for name, least, word in (("n_src", 1, AUTO), ("ref_mic", 0, OWN)):
+            _check_number(name, getattr(self, name), least, word)
+        for name in ("n_iter", "n_fft", "hop_length"):
+            _check_number(name, getattr(self, name), 1)
+        _check_choice("method", self.method, (DEFAULT_METHOD, *METHODS))
+        _check_choice("reverb", self.reverb or "keep", REVERB_CHOICES)
+        if self.n_iter is not None and self.method == DEFAULT_METHOD:
+            raise ValueError("--n-iter needs a --method: the default recipe sets its own")
+        if self.channels is not None:
+            for channel in self.channels:
+                _check_number("channels", channel, 0)
+            if len(set(self.channels)) < max(2, len(self.channels)):
+                raise ValueError("--channels must name two or more channels, each once")
+            if self.ref_mic not in (None, OWN, *self.channels):
+                raise ValueError(f"--ref-mic {self.ref_mic} is not among --channels")
+        if self.turns is not None and self.n_src not in (None, AUTO):
+            raise ValueError("--turns already says who talks; leave out --n-src")
+        check_prior_name("--prior", self.prior)
+
+    def finds_turns(self, n_channels: int) -> bool:
+        """Whether each talker gets a track that follows their turns."""
+        is_many = isinstance(self.n_src, int) and self.n_src > n_channels
+        return is_many or self.n_src == AUTO or self.turns is not None
 
     @property
     def reverb_in_effect(self) -> str:
@@ -77,6 +110,9 @@ class Settings:
     def as_json(self) -> dict[str, Any]:
         """A prior's file counts by its content: training it further changes the results."""
         values = asdict(self) | {"reverb": self.reverb_in_effect}
+        del values["turns"]  # Each recording has its own.
+        if self.turns is not None:
+            values["n_src"] = None
         if self.channels is not None:
             values["channels"] = list(self.channels)
         if self.ref_mic is None:
@@ -95,6 +131,28 @@ class Options:
     memory: int = 1024
     overwrite: bool = False
     plot: bool = False
+
+    def check(self) -> None:
+        _check_choice("backend", self.backend, BACKEND_CHOICES)
+        _check_number("memory", self.memory, 1)
+        if self.plot and find_spec("matplotlib") is None:
+            raise InputError("--plot needs matplotlib: pip install matplotlib")
+
+
+def check_prior_name(option: str, name: str | None) -> None:
+    if name is not None and name != SPEECH_PRIOR and not os.path.isfile(name):
+        raise ValueError(f"{option} {name} is neither '{SPEECH_PRIOR}' nor a file")
+
+
+def _check_number(name: str, value: object, least: int, word: str | None = None) -> None:
+    if value not in (None, word) and (type(value) is not int or value < least):
+        wanted = f"a whole number from {least} up" + f", or {word}" * (word is not None)
+        raise ValueError(f"--{name.replace('_', '-')} must be {wanted}, not {value!r}")
+
+
+def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"--{name} must be one of {', '.join(choices)}, not {value!r}")
 
 
 def checksum(path: Path) -> str:

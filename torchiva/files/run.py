@@ -1,33 +1,141 @@
 """Run one process's share of a job: plan it, do what is left and keep the report."""
 
-import ctypes
-import gc
-import importlib
-import platform
-import sys
-from collections.abc import Sequence
+import os
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
-from .manifest import Outcome, Report
+from .discovery import find_recordings
+from .manifest import Line, Outcome, Report
 from .plan import Job, Planner
-from .request import Options, Recording, Settings
+from .request import DEFAULT_METHOD, InputError, Options, Recording, Settings
 from .writing import SCRATCH, workspace
 
-# By default glibc hands each batch's buffers back to the system, and the next batch has to fault
-# them in again. These are M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD of mallopt(3).
-_KEEP_FREED_MEMORY = {-1: 128 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
+PathLike = str | os.PathLike[str]
+
+
+def separate_files(
+    inputs: PathLike | Iterable[PathLike],
+    output: PathLike,
+    *,
+    n_src: int | str | None = None,
+    turns: PathLike | None = None,
+    ref_mic: int | str | None = None,
+    channels: Sequence[int] | None = None,
+    mono_files: bool = False,
+    reverb: str | None = None,
+    prior: PathLike | None = None,
+    method: str = DEFAULT_METHOD,
+    n_iter: int | None = None,
+    n_fft: int | None = None,
+    hop_length: int | None = None,
+    plot: bool = False,
+    overwrite: bool = False,
+    device: Any = "cpu",
+    backend: str = "auto",
+    memory: int = 1024,
+    rank: int = 0,
+    world_size: int = 1,
+) -> list[dict[str, Any]]:
+    """``torchiva separate`` as a function: files and folders of any format and length, resumable.
+
+    Each option is the command's flag of that name. What the command would print as a warning or
+    an error is issued as a warning, and a recording that fails does not stop the others.
+
+    Args:
+        inputs: One file or folder, or several.
+        output: The folder for the results.
+        rank: With ``world_size``, takes only every so many recordings, as under ``torchrun``.
+
+    Returns:
+        Each recording's line of ``report.jsonl``, in the order of the inputs. Its ``"status"`` is
+        ``"ok"`` or ``"error"``.
+
+    Raises:
+        ValueError: For options or inputs with which nothing could be done.
+
+    Example:
+        >>> (line,) = separate_files("torchiva-demo/meeting.wav", "talkers", n_src="auto")
+        >>> line["outputs"][-1], line["turns"]
+        ('meeting/source_3.wav', 'meeting/turns.rttm')
+    """
+    settings = Settings(
+        method,
+        n_iter,
+        n_src,
+        ref_mic,
+        None if channels is None else tuple(channels),
+        n_fft,
+        hop_length,
+        None if prior is None else os.fspath(prior),
+        reverb,
+        None if turns is None else Path(turns),
+    )
+    options = Options(backend, str(device), memory, overwrite, plot)
+    if not 0 <= rank < world_size:
+        raise ValueError(f"rank={rank} is not a rank of world_size={world_size}")
+    paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+    folder, listener = Path(os.path.realpath(output)), _Collector()
+    try:
+        settings.check()
+        options.check()
+        recordings, passed_over = recordings_in(paths, folder, mono_files)
+        lines = run(recordings, folder, settings, options, listener, rank, world_size)
+    except InputError as error:
+        raise ValueError(str(error)) from error
+    for message in filter(None, [passed_over, *listener.messages]):
+        warnings.warn(message, stacklevel=2)
+    return lines
+
+
+def recordings_in(
+    paths: Sequence[Path], output: Path, mono_files: bool
+) -> tuple[list[Recording], str]:
+    """The recordings, and a line about the files that were passed over, if any were."""
+    others: Counter[str] = Counter()
+    recordings = find_recordings(paths, output, mono_files, others)
+    if not recordings:
+        where = ", ".join(map(str, paths)) or "the list"
+        raise InputError(f"no audio files in {where}; name files with other extensions directly")
+    kinds = ", ".join(
+        f"{count} {suffix or 'without one'}" for suffix, count in others.most_common(5)
+    )
+    files = f"{others.total()} file{'s' * (others.total() > 1)}"
+    line = f"passed over {files} by extension ({kinds}); name any that hold audio directly"
+    return recordings, line if others else ""
 
 
 class Listener(Protocol):
     """Receives a run's progress, from any of its threads."""
+
+    def starting(self) -> None:
+        """There is work to do, and torch is about to be imported."""
 
     def started(self, n_jobs: int, seconds: float) -> None: ...
 
     def advanced(self, seconds: float) -> None: ...
 
     def finished(self, outcome: Outcome) -> None: ...
+
+
+class _Collector:
+    """Keeps what users must hear of, because a warning belongs in the caller's thread."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def starting(self) -> None: ...
+
+    def started(self, n_jobs: int, seconds: float) -> None: ...
+
+    def advanced(self, seconds: float) -> None: ...
+
+    def finished(self, outcome: Outcome) -> None:
+        lines = [outcome.error] if outcome.manifest is None else outcome.manifest.warnings
+        self.messages += [f"{outcome.recording}: {line}" for line in lines]
 
 
 def run(
@@ -38,11 +146,13 @@ def run(
     listener: Listener,
     rank: int = 0,
     world_size: int = 1,
-) -> None:
+) -> list[Line]:
     """Separate every ``world_size``-th recording from number ``rank`` on, unless it is done.
 
     Shares are cut from all recordings, done or not, so ranks agree whenever each of them starts.
     """
+    planner, share = Planner(recordings, output, settings, options), recordings[rank::world_size]
+    lines: dict[Recording, Line] = {}
     scratch = output / SCRATCH
     scratch.mkdir(parents=True, exist_ok=True)
     with workspace(scratch) as drafts:
@@ -51,17 +161,17 @@ def run(
         def finish(outcome: Outcome) -> None:
             listener.finished(outcome)
             report.add([outcome])
+            lines[outcome.recording] = report.line(outcome)
 
         try:
-            planner = Planner(recordings, output, settings, options)
             jobs = []
-            for plan in map(planner.plan, recordings[rank::world_size]):
+            for plan in map(planner.plan, share):
                 if isinstance(plan, Job):
                     jobs.append(plan)
                 else:
                     finish(plan)
             if jobs:
-                _import_torch()
+                listener.starting()
                 from .execute import do_jobs
 
                 do_jobs(
@@ -70,17 +180,4 @@ def run(
         finally:
             with suppress(OSError):  # An untidy report is still a true one.
                 report.tidy()
-
-
-def _import_torch() -> None:
-    """Also tunes a process that is ours alone for a long run of short jobs."""
-    if "torch" in sys.modules:  # Then we run inside somebody's program.
-        return
-    # The garbage collector would walk torch's objects many times over, now and at exit.
-    gc.disable()
-    importlib.import_module("torch")
-    gc.freeze()
-    gc.enable()
-    if platform.libc_ver()[0] == "glibc":
-        for parameter, value in _KEEP_FREED_MEMORY.items():
-            ctypes.CDLL(None).mallopt(parameter, value)
+    return [lines[recording] for recording in share]

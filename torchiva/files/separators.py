@@ -2,14 +2,20 @@
 
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 
 from .. import layers, priors
+from ..analysis.signal import Signal
+from ..longform.chunking import separate_in_chunks
+from ..longform.guided import padded
+from ..longform.segments import Chunk
+from ..longform.talkers import Conversation, Turn
 from ..recipes import default_iva, refined_iva
-from ..waveform import Separator, solver_input
+from ..waveform import Separator, separate_around_tones
 from .audio import AudioLayout
 from .request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, InputError, Options, Settings
 
@@ -27,26 +33,27 @@ class Separators:
     """Raises `InputError` at once for options that no recording could be separated with.
 
     On the CPU, batches side by side use the cores better than one batch on all of them, so torch's
-    threads are divided among ``n_at_once`` batches until `close`.
+    threads are divided among ``n_at_once`` batches until `close`. Whatever computes holds one of
+    the ``slots``.
     """
 
     def __init__(
         self, settings: Settings, options: Options, first: AudioLayout, n_batches: int
     ) -> None:
-        self._settings = settings
+        self._settings, self._backend = settings, options.backend
         self._device = named_device(options.device)
-        self._made: dict[tuple[int, str], Separator] = {}
         try:
-            iva = _iva(settings, first.ref_mic, options.backend)
-            self._iva = iva.to(self._device).eval().requires_grad_(False)
-            stft = self._separator(first.sample_rate, "ignore").stft
-            self._iva.backend_for(stft(torch.zeros(2, 2 * stft.n_fft, device=self._device)))
+            prior = named_prior(settings.prior)
+            self._prior = None if prior is None else prior.to(self._device)
+            iva = self._iva(0, None)
+            stft = self._separator(iva, first.sample_rate, "ignore").stft
+            iva.backend_for(stft(torch.zeros(2, 2 * stft.n_fft, device=self._device)))
         except (ValueError, RuntimeError, OSError) as error:
             raise InputError(str(error)) from error
         self._n_threads = torch.get_num_threads()
         on_cpu = self._device.type == "cpu"
         self.n_at_once = min(self._n_threads, n_batches, _MOST_AT_ONCE) if on_cpu else 1
-        self._slots = threading.Semaphore(self.n_at_once)
+        self.slots = threading.Semaphore(self.n_at_once)
         torch.set_num_threads(self._n_threads // self.n_at_once)
 
     def close(self) -> None:
@@ -55,7 +62,7 @@ class Separators:
     def check_device(self) -> None:
         """After a failure, tell a device that is dead or full from a recording at fault."""
         try:
-            with self._slots:
+            with self.slots:
                 trial = torch.fft.rfft(torch.ones(2, 64, device=self._device)).real
                 (trial @ trial.mT).cpu()
         except RuntimeError as error:
@@ -65,57 +72,62 @@ class Separators:
             ) from error
 
     def separate(
-        self, mixtures: Sequence[np.ndarray], sample_rate: int, reverb: str
+        self,
+        mixtures: Sequence[np.ndarray],
+        sample_rate: int,
+        reverb: str | None,
+        ref_mic: int | str,
     ) -> list[np.ndarray]:
-        """Each (mics, samples) to (sources, samples), as one batch."""
+        """Each (mics, samples) to (sources, samples), as a batch. No ``reverb`` is as in 0.2."""
         sizes = [mixture.shape[1] for mixture in mixtures]
-        separator = self._separator(sample_rate, reverb)
+        iva = self._iva(ref_mic, self._settings.n_src)
+        separator = self._separator(iva, sample_rate, reverb or "ignore")
         fewest = separator.stft.fewest_samples(len(mixtures[0]))
         if min(sizes) < fewest:
             raise ValueError(
                 f"too short: {min(sizes)} samples, and {len(mixtures[0])} channels need {fewest}; "
                 "separation works well from a few seconds on"
             )
-        if len(mixtures) == 1:
-            batch = mixtures[0][None]
-        else:
-            batch = np.zeros((len(mixtures), len(mixtures[0]), max(sizes)), np.float32)
-            for row, mixture in zip(batch, mixtures, strict=True):
-                row[:, : mixture.shape[1]] = mixture
-        with self._slots, torch.inference_mode():
+        with self.slots, torch.inference_mode():
             lengths = torch.tensor(sizes, device=self._device) if len(set(sizes)) > 1 else None
-            x = torch.from_numpy(batch).to(self._device)
-            sources = separator(x, lengths).cpu().numpy()
-        return [rows[:, :size] for rows, size in zip(sources, sizes, strict=True)]
-
-    def costs(self, mixture: np.ndarray, sample_rate: int, reverb: str) -> list[np.ndarray]:
-        """For each stage, the cost after each of its iterations on ``mixture``."""
-        with self._slots, torch.inference_mode():
-            x = torch.from_numpy(mixture).to(self._device)
-            X = solver_input(self._separator(sample_rate, reverb), x)
-            cost = self._iva.solve(X, sample_rate=sample_rate).cost.cpu().numpy()
-        ends = np.cumsum([stage.n_iter for stage in self._iva.stages])
-        return np.split(cost, ends[:-1])
-
-    def _separator(self, sample_rate: int, reverb: str) -> Separator:
-        if (sample_rate, reverb) not in self._made:
-            n_fft, hop_length = self._settings.n_fft, self._settings.hop_length
-            self._made[sample_rate, reverb] = Separator(
-                sample_rate, self._iva, n_fft=n_fft, hop_length=hop_length, reverb=reverb
+            x = padded(mixtures, self._device)
+            sources = (
+                separate_around_tones(separator, x, lengths) if reverb else separator(x, lengths)
             )
-        return self._made[sample_rate, reverb]
+        return [rows[:, :size] for rows, size in zip(sources.cpu().numpy(), sizes, strict=True)]
 
+    def in_chunks(
+        self, signal: Signal, reverb: str, ref_mic: int | str, batch_size: int
+    ) -> Iterator[Chunk]:
+        return separate_in_chunks(
+            signal,
+            self._iva(ref_mic, self._settings.n_src),
+            lambda iva: self._separator(iva, signal.sample_rate, reverb),
+            self._device,
+            batch_size,
+        )
 
-def _iva(settings: Settings, ref_mic: int, backend: str) -> layers.IVA:
-    prior = named_prior(settings.prior)
-    if settings.method == DEFAULT_METHOD:
-        return default_iva(n_src=settings.n_src, prior=prior, ref_mic=ref_mic, backend=backend)
-    layer, arguments = METHODS[settings.method]
-    n_iter = {} if settings.n_iter is None else {"n_iter": settings.n_iter}
-    blind = getattr(layers, layer)(
-        **arguments, **n_iter, n_src=settings.n_src, ref_mic=ref_mic, backend=backend
-    )
-    return blind if prior is None else refined_iva(blind, prior)
+    def conversation(
+        self, signal: Signal, reverb: str, ref_mic: int | str, turns: list[Turn] | None
+    ) -> tuple[Conversation, Iterator[Chunk]]:
+        settings = self._settings
+        count = settings.n_src if isinstance(settings.n_src, int) else None
+        found = Conversation(signal, self._iva(ref_mic, None), count, turns)
+        return found, found.chunks(reverb, self._device, settings.n_fft, settings.hop_length)
+
+    def _separator(self, iva: layers.IVA, sample_rate: float, reverb: str) -> Separator:
+        n_fft, hop_length = self._settings.n_fft, self._settings.hop_length
+        return Separator(sample_rate, iva, n_fft=n_fft, hop_length=hop_length, reverb=reverb)
+
+    def _iva(self, ref_mic: int | str, n_src: int | str | None) -> layers.IVA:
+        settings, prior = self._settings, self._prior
+        options: dict[str, Any] = {"n_src": n_src, "ref_mic": ref_mic, "backend": self._backend}
+        if settings.method == DEFAULT_METHOD:
+            return default_iva(prior=prior, **options)
+        layer, arguments = METHODS[settings.method]
+        options |= {} if settings.n_iter is None else {"n_iter": settings.n_iter}
+        blind = getattr(layers, layer)(**arguments, **options)
+        return blind if prior is None else refined_iva(blind, prior)
 
 
 def named_device(name: str) -> torch.device:

@@ -19,7 +19,7 @@ from typing import BinaryIO
 import numpy as np
 from filelock import FileLock, Timeout
 
-from .manifest import MANIFEST, Manifest, source_name
+from .manifest import MANIFEST, Manifest
 from .plan import Job
 
 SCRATCH = ".torchiva"
@@ -75,9 +75,9 @@ def _idle_seconds(lock_path: Path, folder: Path) -> float:
 class Draft(ExitStack):
     """One recording's results until `publish`. Leaving the context without it discards them."""
 
-    def __init__(self, job: Job, workspace: Path) -> None:
+    def __init__(self, job: Job, workspace: Path, sort: bool) -> None:
         super().__init__()
-        self._job = job
+        self._job, self._sort = job, sort
         self._folder = workspace / uuid.uuid4().hex
         self._folder.mkdir()
         self.callback(shutil.rmtree, self._folder, ignore_errors=True)
@@ -88,8 +88,8 @@ class Draft(ExitStack):
 
     @property
     def order(self) -> list[int]:
-        """The rows of what was appended, loudest first, as their files are numbered."""
-        return np.argsort(-self._energy, kind="stable").tolist()
+        """The rows of what was appended, in the order of their files: loudest first, if sorted."""
+        return np.argsort(-self._energy * self._sort, kind="stable").tolist()
 
     def append(self, sources: np.ndarray) -> None:
         """Add the next samples, (sources, samples)."""
@@ -100,14 +100,16 @@ class Draft(ExitStack):
         for file, samples in zip(self._sources, sources, strict=True):
             file.write(wav_samples(samples))
         self._energy = self._energy + np.einsum("nt,nt->n", sources, sources)
-        self.peak = max(self.peak, float(sources.max()), -float(sources.min()))
+        self.peak = max(self.peak, float(sources.max(initial=0)), -float(sources.min(initial=0)))
 
     def attach(self, name: str, content: bytes) -> None:
         self._extras[name] = self._create(name)
         self._extras[name].write(content)
 
     def publish(self, manifest: Manifest) -> None:
-        files = {source_name(place): self._sources[row] for place, row in enumerate(self.order)}
+        files = {
+            name: self._sources[row] for name, row in zip(manifest.sources, self.order, strict=True)
+        }
         for file in self._sources:
             file.flush()  # Before the manifest is written: a source newer than that was edited.
         for file in self._extras.values():

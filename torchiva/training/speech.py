@@ -11,7 +11,7 @@ import torch
 import torchaudio.functional
 from torch import Tensor
 
-from ..files.audio import read_header
+from ..files.decoding import read_header
 from ..files.discovery import find_recordings
 from ..files.request import InputError
 from .rooms import SAMPLE_RATE
@@ -37,8 +37,11 @@ def find_clips(folder: Path, warn: Callable[[str], None]) -> list[Clip]:
         path = recording.paths[0]
         try:
             header = read_header(path)
-        except InputError as error:
-            warn(f"skipping {path}: {error}")
+            with path.open("rb") as file:
+                soundfile.info(file)
+        except (InputError, soundfile.SoundFileError) as error:
+            remedy = "excerpts cannot be read from this format; convert it to WAV or FLAC"
+            warn(f"skipping {path}: {error if isinstance(error, InputError) else remedy}")
             continue
         if header.n_samples < _SHORTEST_SECONDS * header.sample_rate:
             warn(f"skipping {path}: shorter than {_SHORTEST_SECONDS} s")
