@@ -34,9 +34,9 @@ def add_command_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scratch", type=Path, help="where the temporary audio goes")
 
 
-def run_separate(source: Path, output: Path, args: argparse.Namespace) -> Usage:
+def run_separate(source: Path, output: Path, args: argparse.Namespace, *flags: str) -> Usage:
     command = [sys.executable, "-m", "torchiva", "separate", source, "-o", output]
-    command += ["--reverb", args.reverb]
+    command += ["--reverb", args.reverb, *flags]
     measured = subprocess.run(
         [sys.executable, "-c", _MEASURE, *map(str, command), "--device", args.device],
         env=os.environ | {"OMP_NUM_THREADS": str(args.cores)},

@@ -22,6 +22,7 @@ DEFAULT_DATA_DIR = Path(__file__).resolve().parents[3] / "shared" / "data"
 SUITES = ("paper2", "paper3", "wide2", "over2x4", "over2x8", "four", "linear2", "linear3")
 SAMPLE_RATE = 16000
 N_SAMPLES = 160000
+NO_DATA = "name a data folder with --data, or make one with python -m benchmarks.simulate"
 QUICK_DRAWS = 5
 IMAGE_LEVEL = 0.03
 SNR_DB = 30.0
@@ -100,7 +101,7 @@ def iter_suite(name: str, data_dir: Path | str, draws: Draws = "quick") -> Itera
     if name not in SUITES:
         raise ValueError(f"unknown suite {name!r}; choose from {', '.join(SUITES)}")
     if not has_data(data_dir):
-        raise FileNotFoundError(f"{data_dir} holds no scenes.jsonl; name a data folder with --data")
+        raise FileNotFoundError(f"{data_dir} holds no scenes.jsonl; {NO_DATA}")
     if name == "wide2":
         return _wide_pairs(data_dir) if in_draws(0, draws) else iter(())
     entries = map(json.loads, (data_dir / "scenes.jsonl").read_text().splitlines())

@@ -42,7 +42,9 @@ def simulated_suite(n_src: int, draws: Draws = "quick") -> Iterator[Scene]:
             rirs = room_responses(t60, distance, n_src)
             for draw in filter(lambda draw: in_draws(draw, draws), range(N_DRAWS)):
                 rng = np.random.default_rng([n_src, round(10 * t60), round(distance), draw])
-                talkers = [_voice(i) for i in rng.choice(len(PITCHES), n_src, replace=False)]
+                talkers = [
+                    synthetic_voice(i) for i in rng.choice(len(PITCHES), n_src, replace=False)
+                ]
                 name = f"simulated{n_src}/{t60}s-{distance}m/{draw}"
                 yield mix(name, talkers, rirs, int(rng.integers(2**31)))
 
@@ -65,14 +67,17 @@ def room_responses(t60: float, distance: float, n_src: int) -> list[np.ndarray]:
 
 
 @functools.cache
-def _voice(index: int) -> np.ndarray:
-    """Ten seconds of babble: syllables of random vowel, pitch and level, with pauses."""
+def synthetic_voice(index: int, n_samples: int = N_SAMPLES) -> np.ndarray:
+    """Babble: syllables of random vowel, pitch and level, with pauses."""
     rng = np.random.default_rng(index)
     pieces: list[np.ndarray] = []
-    while sum(map(len, pieces)) < N_SAMPLES:
+    while sum(map(len, pieces)) < n_samples:
         pause = rng.uniform(0.15, 0.5) if rng.random() < 0.2 else rng.uniform(0, 0.04)
-        pieces += [_syllable(PITCHES[index], rng), np.zeros(round(pause * SAMPLE_RATE))]
-    return np.concatenate(pieces)[:N_SAMPLES]
+        pieces += [
+            _syllable(PITCHES[index % len(PITCHES)], rng),
+            np.zeros(round(pause * SAMPLE_RATE)),
+        ]
+    return np.concatenate(pieces)[:n_samples]
 
 
 def _syllable(pitch: float, rng: np.random.Generator) -> np.ndarray:

@@ -21,8 +21,13 @@ _SETTLE_SECONDS = 3
 # A `Meeting` is rendered and scored in windows of ten seconds.
 WINDOW = N_SAMPLES
 WINDOWS_PER_MINUTE = 60 * SAMPLE_RATE // WINDOW
-TALKERS = {"librispeech_2033_m": "A", "librispeech_3080_f": "B"}
 SILENT_MINUTES = ((2, 6), (4, 6))  # For each talker, counted within every ten.
+
+
+def long_voice(data_dir: Path, index: int) -> Path:
+    """One of the four speakers who talk for over half a minute."""
+    measured = data_dir / "speech" / f"librispeech_{SPEAKERS[index]}.flac"
+    return measured if measured.exists() else measured.with_stem(f"voice_{index:02}")
 
 
 class Place(NamedTuple):
@@ -42,7 +47,7 @@ class Setting:
     """A room and two speakers. Draws 0 to 5 cover every room and every pair of speakers."""
 
     def __init__(self, data_dir: Path, draw: int) -> None:
-        pairs = list(itertools.combinations(SPEAKERS, 2))
+        pairs = list(itertools.combinations(range(len(SPEAKERS)), 2))
         lap, index = divmod(draw, len(ROOMS))
         self.data_dir, self.draw = data_dir, draw
         self.speakers = pairs[(index + lap) % len(pairs)][:: -1 if lap % 2 else 1]
@@ -83,7 +88,7 @@ class Setting:
         n_samples = seconds * SAMPLE_RATE
         images = np.zeros((len(routes), 2, n_samples), np.float32)
         for image, speaker, route in zip(images, self.speakers, routes, strict=True):
-            loop = read_audio(self.data_dir / "speech" / f"librispeech_{speaker}.flac")[0]
+            loop = read_audio(long_voice(self.data_dir, speaker))[0]
             speech = np.resize(loop[: LOOP_SECONDS * SAMPLE_RATE], n_samples).astype(np.float32)
             edges = [*(start * SAMPLE_RATE for start, _ in route), n_samples]
             for (_, place), (start, end) in zip(route, itertools.pairwise(edges), strict=True):
@@ -129,8 +134,8 @@ class Meeting:
 
     def __init__(self, data_dir: Path, room: str) -> None:
         self.loops = []
-        for speaker, position in TALKERS.items():
-            speech = read_audio(data_dir / "speech" / f"{speaker}.flac")
+        for speaker, position in enumerate("AB"):
+            speech = read_audio(long_voice(data_dir, speaker))
             rir = read_audio(data_dir / "rirs" / f"reverb_{room}{position}.wav")[:2]
             period = speech.shape[1]
             image = fftconvolve(np.tile(speech, 2), rir, axes=-1)[:, period : 2 * period]
@@ -154,3 +159,21 @@ class Meeting:
         noise = np.random.default_rng(window).standard_normal((2, WINDOW), np.float32)
         mixture = images.sum(axis=0) + noise * (IMAGE_LEVEL * 10 ** (-SNR_DB / 20))
         return Scene(str(window), torch.from_numpy(mixture), torch.from_numpy(images[:, 0]))
+
+
+class ScriptedMeeting(Meeting):
+    """``script`` names who talks in each window."""
+
+    # Each talker starts alone, and in the end both return from a minute's silence.
+    TURNS = (*2 * ["A"], "", "B", "B", "AB", "AB", *6 * [""], "B", "AB", "AB")
+    # One is heard alone only, and the other comes late.
+    LATECOMER = (*4 * ["A"], "", "", "B", "B", "B", "", "A", "B")
+    # One says little, between long stretches of the other.
+    ASIDES = ("AB", *4 * ["B"], "A", *4 * ["B"], "", "A")
+
+    def __init__(self, data_dir: Path, room: str, script: Sequence[str] = TURNS) -> None:
+        super().__init__(data_dir, room)
+        self.script = script
+
+    def talking(self, window: int) -> list[bool]:
+        return [name in self.script[window] for name in "AB"]
