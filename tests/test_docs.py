@@ -6,7 +6,9 @@ import pkgutil
 import re
 import runpy
 import shlex
-from importlib.resources import files
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -14,23 +16,31 @@ import soundfile
 from click.testing import CliRunner
 
 import torchiva
+from benchmarks.recognition import word_errors, words
+from examples.make_demo_recordings import MEETING
 from torchiva.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ALL_PAGES = [*PAGES, ROOT / "CONTRIBUTING.md"]
 # No test may depend on these, so a block that imports one has a test of its own, which can skip.
-FRAMEWORKS = ("audiomentations", "lhotse", "torch_audiomentations")
+FRAMEWORKS = ("audiomentations", "lhotse", "torch_audiomentations", "transformers")
 BLOCK = re.compile(
-    r"(<!-- needs: (?:gpu|corpus) -->\n)?^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE
+    r"(<!-- needs: (?:gpu|corpus) -->\n)?^```([\w{}-]*)\n(.*?)^```$", re.DOTALL | re.MULTILINE
 )
 
 
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    assert CliRunner().invoke(main, ["demo", "-o", str(folder)]).exit_code == 0
+    return folder
+
+
 @pytest.fixture
-def with_recording(tmp_path, monkeypatch):
-    """Work in an empty folder that holds the stereo recording `meeting.wav`."""
-    samples, sample_rate = soundfile.read(files("torchiva.cli") / "demo.flac")
-    soundfile.write(tmp_path / "meeting.wav", samples[:, :2], sample_rate)
+def with_recording(demo, tmp_path, monkeypatch):
+    """Work in a folder that holds only what `torchiva demo` writes."""
+    shutil.copytree(demo, tmp_path / "torchiva-demo")
     monkeypatch.chdir(tmp_path)
 
 
@@ -60,16 +70,28 @@ def run_blocks(page, framework=None):
                 exec(code, namespace)
         elif language in ("sh", "console") and not needs:
             run_commands(text)
+    return namespace
 
 
 @pytest.mark.usefixtures("with_recording")
 @pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: page.name)
 def test_code_blocks_run(page):
-    run_blocks(page)
+    found = run_blocks(page)
+    if page.name == "own-prior.md":
+        assert found["after"] > found["before"] + 2
 
 
 @pytest.mark.usefixtures("with_recording")
-@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_the_transcripts_by_transformers_hold_each_talkers_words():
+    pytest.importorskip("transformers")
+    transcripts = run_blocks(ROOT / "docs" / "transcripts.md", "transformers")["transcripts"]
+    for talker in range(3):
+        said = words(" ".join(line for who, _, line in MEETING if who == talker))
+        assert min(word_errors(said, words(text)) for text in transcripts.values()) < len(said) / 4
+
+
+@pytest.mark.usefixtures("with_recording")
+@pytest.mark.parametrize("framework", FRAMEWORKS[:-1])
 def test_code_blocks_run_with(framework):
     pytest.importorskip(framework)
     pages = [page for page in PAGES if framework in frameworks_in(page.read_text(encoding="utf-8"))]
@@ -91,7 +113,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == ["index.md"]
 
 
 @pytest.mark.usefixtures("with_recording")
@@ -102,15 +124,30 @@ def test_docstring_examples_run():
     assert not any(result.failed for result in results)
 
 
-def test_the_api_reference_is_current():
-    builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
-    assert builder["PAGE"].read_text(encoding="utf-8") == builder["page"](), "run docs/build_api.py"
+def test_sphinx_builds_the_site_with_every_public_name_and_its_audio(tmp_path):
+    pytest.importorskip("sphinx")
+    subprocess.run(
+        [sys.executable, "-m", "sphinx", "-W", "-q", ROOT / "docs", tmp_path], check=True
+    )
+    reference = (tmp_path / "api.html").read_text(encoding="utf-8")
+    for module in (torchiva, torchiva.priors, torchiva.augment):
+        for name in set(module.__all__) - {"priors", "augment"}:
+            assert f'id="{module.__name__}.{name}"' in reference
+    players = re.findall(
+        r'<audio [^>]*src="([^"]+)"', (tmp_path / "listening.html").read_text("utf-8")
+    )
+    assert len(players) == 14
+    assert all(soundfile.read(tmp_path / path)[0].std() > 1e-3 for path in players)
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {torchiva.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 @pytest.mark.usefixtures("with_recording")
 def test_the_file_example_writes_sources_that_add_up():
     runpy.run_path(str(ROOT / "examples" / "separate_file.py"))["main"](
-        Path("meeting.wav"), Path("out")
+        Path("torchiva-demo/mixture.wav"), Path("out")
     )
     total = sum(soundfile.read(f"out/source_{number}.wav")[0] for number in (1, 2))
-    assert total == pytest.approx(soundfile.read("meeting.wav")[0][:, 0], abs=1e-4)
+    assert total == pytest.approx(soundfile.read("torchiva-demo/mixture.wav")[0][:, 0], abs=1e-4)

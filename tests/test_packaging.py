@@ -8,7 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("benchmarks", "docs", "examples", "tests", "torchiva")
-FILES = ("*.md", "LICENSE", "MANIFEST.in", "pyproject.toml", "setup.*")
+FILES = ("*.md", "*.cff", "LICENSE", "MANIFEST.in", "pyproject.toml", "setup.*")
 
 
 def test_the_sdist_holds_all_that_the_tests_need_and_nothing_built(tmp_path):

@@ -133,7 +133,10 @@ def test_priors_by_name_and_by_file():
         ("--channels 1,2", 1, "channels are 0 to 1"),
         ("--channels 0,1 --ref-mic 2", 2, "not among"),
         ("--ref-mic 2", 1, "channels are 0 to 1"),
-        ("--n-src 3", 1, "--n-src 3"),
+        ("--n-src 9", 1, "At most 8"),
+        ("--n-src many", 2, "or auto"),
+        ("--ref-mic mine", 2, "or own"),
+        ("--turns a.wav --n-src 2", 2, "leave out --n-src"),
         ("--method default", 2, "--n-iter needs a --method"),
         ("--hop-length 999", 1, "hop"),
         ("--device cuda:99", 1, "--device cuda:99"),
@@ -177,6 +180,13 @@ def test_demo_keeps_a_users_files():
     run = torchiva("demo", "-o", "mine")
     assert (run.exit_code, Path("mine/mixture.wav").read_bytes()) == (1, mine)
     assert "--overwrite" in run.stderr
+
+
+def test_demo_keeps_a_users_meeting_beside_an_earlier_demo():
+    torchiva("demo")
+    mine = save("torchiva-demo/meeting.wav").read_bytes()
+    assert torchiva("demo").exit_code == 1
+    assert Path("torchiva-demo/meeting.wav").read_bytes() == mine
 
 
 def test_info_shows_the_kernel():

@@ -11,9 +11,10 @@ from ..disk.atomic import write_atomically
 if TYPE_CHECKING:
     import numpy as np
 
-# Two microphones, then each voice alone at the first of them. examples/make_demo_recording.py
-# makes it.
+# Two microphones, then each voice alone at the first of them.
 RECORDING = Path(__file__).with_name("demo.flac")
+# For the manual's examples. examples/make_demo_recordings.py makes all three.
+EXAMPLES = {"meeting": "three talkers in turns", "podcast": "two with a microphone each"}
 
 
 @click.command()
@@ -28,7 +29,7 @@ RECORDING = Path(__file__).with_name("demo.flac")
 )
 @click.option("--overwrite", is_flag=True, help="Replace other files of the same names.")
 def demo(output: Path, overwrite: bool) -> None:
-    """Separate a bundled recording of two voices and measure the gain."""
+    """Separate a bundled recording of two voices, and write two more to try."""
     import soundfile
     import torch
 
@@ -37,7 +38,7 @@ def demo(output: Path, overwrite: bool) -> None:
     audio, sample_rate = soundfile.read(RECORDING, dtype="float32")
     mixture, voices = audio.T[:2].copy(), audio.T[2:]
     x = torch.from_numpy(mixture)
-    separator = Separator(sample_rate)
+    separator = Separator(sample_rate, reverb="keep")
     with torch.inference_mode():
         separator(x[:, :sample_rate])  # Keeps one-off set-up out of the time.
         start = time.perf_counter()
@@ -46,6 +47,8 @@ def demo(output: Path, overwrite: bool) -> None:
         backend = separator.iva.backend_for(separator.stft(x))
 
     results = {"mixture.wav": mixture, "source_1.wav": sources[:1], "source_2.wav": sources[1:]}
+    for name in EXAMPLES:
+        results[f"{name}.wav"] = soundfile.read(RECORDING.with_stem(name), dtype="float32")[0].T
     _save(results, sample_rate, output, overwrite)
     seconds = x.shape[1] / sample_rate
     before = _si_sdr(mixture[[0, 0]], voices)
@@ -56,12 +59,15 @@ def demo(output: Path, overwrite: bool) -> None:
     click.echo(f"Backend  {backend}")
     click.echo(f"Before   {output / 'mixture.wav'}")
     click.echo(f"After    {output / 'source_1.wav'}, {output / 'source_2.wav'}")
+    for name, content in EXAMPLES.items():
+        click.echo(f"To try   {output / f'{name}.wav'}: {content}")
 
 
 def _si_sdr(estimates: "np.ndarray", references: "np.ndarray") -> float:
     """The mean scale-invariant signal-to-distortion ratio of (sources, samples), in dB."""
     import numpy as np
 
+    estimates, references = estimates.astype(float), references.astype(float)
     shared = (estimates * references).sum(axis=1) ** 2 / (references**2).sum(axis=1)
     return float(np.mean(10 * np.log10(shared / ((estimates**2).sum(axis=1) - shared))))
 
@@ -81,7 +87,10 @@ def _save(results: dict[str, "np.ndarray"], rate: int, output: Path, overwrite: 
     try:
         is_ours = mixture.is_file() and mixture.read_bytes() == contents[mixture]
         in_the_way = [path for path in contents if path.exists()]
-        if in_the_way and not (is_ours or overwrite):
+        if is_ours:  # Only the sources may differ from one run to the next.
+            inputs = (path for path in in_the_way if path.stem in EXAMPLES)
+            in_the_way = [path for path in inputs if path.read_bytes() != contents[path]]
+        if in_the_way and not overwrite:
             raise click.ClickException(
                 f"{in_the_way[0]} exists; add --overwrite or choose another -o"
             )
