@@ -1,6 +1,6 @@
 """What the fixtures hold, and how each is used. A release and today's code both run this file.
 
-It may therefore use only public names, and only those that every release with fixtures has.
+It may therefore use only public names.
 """
 
 import io
@@ -11,6 +11,7 @@ import numpy as np
 import soundfile
 import torch
 
+import torchiva
 from torchiva import IVA, AuxIVA, FasterIVA, FastIVA, HybridIVA, Separator, Stage, priors
 
 RATE = 8000
@@ -19,6 +20,7 @@ STREAM_RATE = 1000
 # Stands for the working folder in an output folder's files, which name inputs by absolute path.
 WORKING_FOLDER = "/recordings"
 SEPARATE = ["separate", "talk.wav", "-o", "out", "--n-fft", "64", "--prior", "prior.safetensors"]
+CONVERSATION = ["separate", "room.wav", "-o", "tracks", "--turns", "turns.rttm"]
 TRAIN = ["train", "speech", "--init", "prior.safetensors", "--talkers-per-step", "2"]
 
 
@@ -71,6 +73,16 @@ def layers():
         "Separator-callable-window": Separator(
             RATE, AuxIVA(3), n_fft=64, hop_length=32, window=torch.kaiser_window
         ),
+    }
+
+
+def layers_for_echo():
+    """From 0.3.0 on. They take seconds of audio to find the echo, hence the low rate."""
+    return {
+        "keep": Separator(STREAM_RATE, reverb="keep"),
+        "remove": Separator(STREAM_RATE, reverb="remove", ref_mic=1),
+        "own": Separator(STREAM_RATE, reverb="keep", ref_mic="own"),
+        "WPE": torchiva.WPE(2, n_iter=2),
     }
 
 

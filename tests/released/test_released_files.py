@@ -13,6 +13,7 @@ import torch
 from command_line import in_empty_folder, report, sources, torchiva  # noqa: F401
 from helpers import error
 
+import torchiva as library
 from torchiva import IVA, Separator, priors
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/results.pt.xz"))
@@ -23,6 +24,10 @@ TOLERANCE = 1e-3
 @pytest.fixture(scope="module", params=RELEASES, ids=lambda folder: folder.name)
 def release(request):
     return request.param
+
+
+# These hold what 0.2.0 did not have.
+from_0_3 = pytest.mark.parametrize("release", RELEASES[1:], indirect=True, ids=lambda x: x.name)
 
 
 @pytest.fixture(scope="module")
@@ -49,13 +54,28 @@ def on(backend, module):
 
 
 def test_the_fixtures_are_there():
-    assert "0.2.0" in [folder.name for folder in RELEASES]
+    assert [folder.name for folder in RELEASES[:2]] == ["0.2.0", "0.3.0"]
 
 
 def test_pickled_layers(release, results, backend):
     layers = cases.load(release / "layers.pt.xz")
     actual = {k: cases.run_layer(on(backend, x), results["inputs"]) for k, x in layers.items()}
     assert_same(actual, results["layers"])
+
+
+@from_0_3
+def test_pickled_layers_for_echo(release, results):
+    inputs = results["inputs"] | {"waveform": results["room"]}
+    for layers in (cases.load(release / "echo.pt.xz"), cases.layers_for_echo()):
+        assert_same({k: cases.run_layer(x, inputs) for k, x in layers.items()}, results["echo"])
+
+
+@from_0_3
+def test_pickled_records_and_functions(release):
+    stored = cases.load(release / "records.pt.xz")
+    talkers, alignment, channels = stored["records"]
+    assert (talkers.turns[0].speaker, alignment.offsets, channels.channels) == ("a", (0, 0), [0, 1])
+    assert all(getattr(library, name) is x for name, x in stored["functions"].items())
 
 
 def test_state_dicts(release, results, backend):
@@ -90,12 +110,21 @@ def test_a_pickled_stream_goes_on_in_mid_recording(release, results):
     assert_same(cases.run_stream(stream, results["inputs"]), results["stream"])
 
 
-@pytest.mark.parametrize("name", ["layers", "augmentations", "solution", "stream"])
-def test_a_pickle_opens_before_torchiva_is_imported(release, name):
+def test_each_pickle_opens_before_torchiva_is_imported():
     """Here, other tests' imports could be what makes an old module's name resolve."""
-    Path("file").write_bytes(cases.unpacked(release / f"{name}.pt.xz").read())
-    code = "import torch; torch.load('file', weights_only=False)"
-    subprocess.run([sys.executable, "-c", code], check=True)
+    names = "layers", "augmentations", "solution", "stream", "echo", "records"
+    paths = [path for folder in RELEASES for n in names for path in folder.glob(f"{n}.pt.xz")]
+    assert len(paths) >= 10
+    code = """if True:
+        import io, lzma, os, sys, torch
+        for path in sys.argv[1:]:
+            if os.fork() == 0:
+                torch.load(io.BytesIO(lzma.open(path).read()), weights_only=False)
+                os._exit(0)
+            if os.wait()[1]:
+                sys.exit(path)
+    """
+    subprocess.run([sys.executable, "-c", code, *paths], check=True)
 
 
 def test_an_exported_program_runs_and_agrees_with_the_layer(release, results):
@@ -162,3 +191,15 @@ def test_the_command_writes_what_it_wrote(release):
     now, then = (soundfile.info(root / "out/talk/source_1.wav") for root in (Path(), release))
     assert (now.samplerate, now.subtype) == (then.samplerate, then.subtype)
     assert_reports_as(release)
+
+
+@from_0_3
+def test_a_conversations_folder_counts_as_done_and_is_completed(release):
+    shutil.copytree(release / "tracks", "tracks")
+    for name in ("room.wav", "turns.rttm"):
+        shutil.copy(release / name, name)
+    assert "already done" in torchiva(*cases.CONVERSATION).stdout
+    Path("tracks/room/guest.wav").unlink()
+    assert torchiva(*cases.CONVERSATION).exit_code == 0
+    now, then = (soundfile.read(root / "tracks/room/guest.wav")[0] for root in (Path(), release))
+    assert error(now, then) < 0.05

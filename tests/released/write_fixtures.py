@@ -59,6 +59,33 @@ def write_layers(folder, inputs):
     }
 
 
+def in_a_room():
+    sources = (torch.rand(2, 24) ** 4).repeat_interleave(200, -1) * torch.randn(2, 4800)
+    responses = 0.2 * torch.randn(2, 2, 400) * torch.exp(-torch.arange(400) / 90)
+    responses[..., :2] = torch.tensor([[[1, 0], [0, 0.5]], [[0, 0.5], [1, 0]]])
+    return 0.1 * torch.conv1d(sources, responses.flip(-1), padding=399)[:, :4800]
+
+
+def write_echo(folder, inputs):
+    layers, inputs = cases.layers_for_echo(), inputs | {"waveform": in_a_room()}
+    cases.store(layers, folder / "echo.pt.xz")
+    results = {name: cases.run_layer(x, inputs) for name, x in layers.items()}
+    return {"room": inputs["waveform"], "echo": results}
+
+
+def write_records(folder, inputs):
+    audio = inputs["waveform"].numpy()
+    records = [
+        torchiva.separate_talkers(audio, cases.RATE, turns=[("a", 0, 0.09)]),
+        torchiva.align(audio, cases.RATE),
+        torchiva.check_channels(audio, cases.RATE),
+    ]
+    functions = {name: getattr(torchiva, name) for name in torchiva.__all__ if name.islower()}
+    del functions["augment"], functions["priors"]
+    cases.store({"records": records, "functions": functions}, folder / "records.pt.xz")
+    return {}
+
+
 def write_augmentations(folder, inputs):
     options = {"n_fft": 32, "generator": torch.Generator().manual_seed(1)}
     remix = Remix(cases.RATE, p=1, gain_db=(-9, 3), p_drop=0.5, p_swap=0.8, **options)
@@ -112,11 +139,16 @@ def write_checkpoint(folder, inputs):
 
 def write_output(folder, inputs):
     soundfile.write("talk.wav", inputs["waveform"].T.numpy(), cases.RATE)
-    command(*cases.SEPARATE)
-    shutil.copy("talk.wav", folder)
-    shutil.copytree("out", folder / "out", ignore=shutil.ignore_patterns(".torchiva"))
-    for path in (folder / "out").rglob("*.json*"):
-        path.write_text(path.read_text().replace(os.getcwd(), cases.WORKING_FOLDER))
+    soundfile.write("room.wav", in_a_room().T.numpy(), cases.STREAM_RATE)
+    record = "SPEAKER room 1 {} 3.0 <NA> <NA> {} <NA> <NA>\n".format
+    Path("turns.rttm").write_text(record(0.0, "host") + record(1.8, "guest"))
+    for name in ("talk.wav", "room.wav", "turns.rttm"):
+        shutil.copy(name, folder)
+    for arguments, output in ((cases.SEPARATE, "out"), (cases.CONVERSATION, "tracks")):
+        command(*arguments)
+        shutil.copytree(output, folder / output, ignore=shutil.ignore_patterns(".torchiva"))
+        for path in (folder / output).rglob("*.json*"):
+            path.write_text(path.read_text().replace(os.getcwd(), cases.WORKING_FOLDER))
     return {}
 
 
@@ -138,6 +170,7 @@ def main():
     inputs, results = make_inputs(), {}
     writers = [write_layers, write_augmentations, write_solution, write_stream, write_program]
     writers += [write_prior, write_checkpoint, write_output, write_interface]
+    writers += [write_echo, write_records]
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for write in writers:
