@@ -22,9 +22,9 @@ from benchmarks.common import command, conversations, scenes, timing
 from benchmarks.common.conversations import Conversation, mean_gain, suite_scene
 from benchmarks.common.methods import hann
 from benchmarks.common.scenes import SAMPLE_RATE
-from torchiva.analysis.diarization import diarize
-from torchiva.analysis.signal import Signal
+from torchiva.audio.signal import Signal
 from torchiva.stft import STFT
+from torchiva.talkers.diarization import diarize
 
 # The collar reaches a quarter of a second to either side of every true boundary.
 COLLAR_SECONDS = 0.5

@@ -19,9 +19,9 @@ import soxr
 from benchmarks.common import conversations, scenes, simulation
 from benchmarks.common.scenes import N_SAMPLES, SAMPLE_RATE
 from benchmarks.common.stream_scenes import ROOMS, SPEAKERS
-from torchiva.files.decoding import blocks, read_header
+from torchiva.audio.decoding import blocks, read_header
 from torchiva.files.discovery import find_recordings
-from torchiva.files.rttm import encode_rttm
+from torchiva.talkers.rttm import encode_rttm
 from torchiva.training.rooms import Room, impulse_responses
 
 N_VOICES = 12

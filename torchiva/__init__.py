@@ -3,14 +3,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import compat  # noqa: F401
+
 if TYPE_CHECKING:
     from . import augment, priors
-    from .analysis.alignment import align
-    from .analysis.channels import check_channels
+    from .enhance import WPE
     from .files.run import separate_files
     from .layers import IVA, AuxIVA, FasterIVA, FastIVA, HybridIVA
-    from .longform.talkers import separate_talkers
-    from .reverb import WPE
+    from .pipeline.talkers import separate_talkers
+    from .prepare.alignment import align
+    from .prepare.channels import check_channels
     from .solution import Solution
     from .stage import Stage
     from .stream import Stream
@@ -39,16 +41,16 @@ __all__ = [
 ]
 
 _HOMES = {
-    "align": "analysis.alignment",
-    "check_channels": "analysis.channels",
+    "align": "prepare.alignment",
+    "check_channels": "prepare.channels",
     "Separator": "waveform",
     "separate": "waveform",
     "separate_files": "files.run",
-    "separate_talkers": "longform.talkers",
+    "separate_talkers": "pipeline.talkers",
     "Solution": "solution",
     "Stage": "stage",
     "Stream": "stream",
-    "WPE": "reverb",
+    "WPE": "enhance",
 }
 
 

@@ -1,22 +1,18 @@
 """What a solve gives back."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .analysis.close_mics import own_microphones
-from .backends import cost_curve
 from .checks import check_spectra
-from .core.loop import Plan
+from .compat import migrated
 from .linalg import matmul, squared_magnitude
 from .linalg.basics import TINY
-from .priors.grid import Grid
+from .prepare.close_mics import own_microphones
 
 
 @dataclass(eq=False, repr=False)
@@ -115,9 +111,7 @@ class Solution:
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "_spreading" in state:  # Its name in version 0.2.0.
-            self._mixing = vars(self).pop("_spreading")
+        vars(self).update(migrated(self, state))
 
     def __repr__(self) -> str:
         return f"Solution(sources={tuple(self.sources.shape)}, backend={self.backend!r})"
@@ -132,13 +126,3 @@ def _at(mixing: Tensor, mics: int | Tensor) -> Tensor:
 
 def _filter(matrices: Tensor, spectra: Tensor) -> Tensor:
     return matmul(matrices, spectra.transpose(-2, -3)).transpose(-2, -3)
-
-
-def _former_module(name: str, **members: object) -> None:
-    module = sys.modules[name] = ModuleType(name)
-    vars(module).update(members)
-
-
-# Solutions that version 0.2.0 pickled name these. Pickle imports this module before it meets them.
-_former_module("torchiva.solver", cost_curve=cost_curve, Plan=Plan)
-_former_module("torchiva.grid", Grid=Grid)

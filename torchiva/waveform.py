@@ -8,10 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .analysis.channels import as_signal, placement_advice
-from .analysis.close_mics import LevelDifferences, bleed
-from .analysis.signal import as_float
-from .analysis.tones import steady_part
+from .audio.signal import as_float
 from .checks import (
     Lengths,
     as_lengths,
@@ -22,11 +19,14 @@ from .checks import (
     length_mask,
 )
 from .choices import OWN, REVERBS
+from .enhance import Dereverberation, Postfilter
 from .layers import IVA
 from .linalg.basics import TINY
+from .prepare.channels import as_signal, placement_advice
+from .prepare.close_mics import LevelDifferences, bleed
+from .prepare.tones import steady_part
 from .priors.placement import on_device
 from .recipes import default_iva
-from .reverb import Dereverberation, Postfilter
 from .stft import STFT, Window, default_n_fft
 
 Audio = TypeVar("Audio", Tensor, np.ndarray)

@@ -29,7 +29,7 @@ from command_line import (  # noqa: F401
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchiva.files.audio import AudioLayout
+from torchiva.audio.reading import AudioLayout
 from torchiva.files.execute import make_batches
 from torchiva.files.plan import Job
 from torchiva.files.request import Options, Recording, Settings

@@ -11,8 +11,8 @@ from command_line import RATE, clip, in_empty_folder, result_folders, save, sepa
 
 from benchmarks.common.tracing import peak_bytes
 from torchiva import Separator, priors
+from torchiva.audio.reading import AudioLayout
 from torchiva.files import budget, separators, writing
-from torchiva.files.audio import AudioLayout
 from torchiva.files.request import Options, Settings
 from torchiva.recipes import default_iva
 

@@ -12,8 +12,8 @@ from pyannote.database.util import load_rttm
 from rooms import RATE, in_turns, sdr, talk
 
 from torchiva import separate_files
-from torchiva.files.request import InputError
-from torchiva.files.rttm import plain_names, read_rttm
+from torchiva.errors import InputError
+from torchiva.talkers.rttm import plain_names, read_rttm
 
 LINES = "SPEAKER a 1 0.5 2.25 <NA> <NA> Zoë <NA> <NA>\nSPEAKER a 1 3 1 <NA> <NA> B <NA> <NA>\n"
 

@@ -1,6 +1,8 @@
 """Code and commands that were written for a release still work."""
 
+import importlib
 import json
+import operator
 from pathlib import Path
 
 import click
@@ -13,6 +15,8 @@ from public_interface import (
     describe_object,
     object_breaks,
 )
+
+import torchiva
 
 SNAPSHOTS = sorted(Path(__file__).parent.glob("*/interface.json"))
 
@@ -85,3 +89,19 @@ def command(names=("-m", "--method"), choices="ab", default="a", others=(), **op
 )
 def test_which_changes_break_a_command(change, is_broken):
     assert any(command_breaks(command(), command(**change))) == is_broken
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "longform.talkers.Talkers",
+        "analysis.diarization.Turn",
+        "analysis.alignment.Alignment",
+        "analysis.channels.ChannelReport",
+    ],
+)
+def test_the_paths_in_the_reference_of_0_3_still_import(path):
+    module, _, name = f"torchiva.{path}".rpartition(".")
+    found = getattr(importlib.import_module(module), name)
+    assert found.__name__ == name
+    assert operator.attrgetter(path)(torchiva) is found

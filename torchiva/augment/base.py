@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import get_worker_info
 
-from ..analysis.channels import channel_covariance, live_and_copied
 from ..checks import Lengths, as_lengths, check_waveform
 from ..layers import IVA
+from ..prepare.channels import channel_covariance, live_and_copied
 from ..priors.grid import Grid
 from ..priors.placement import on_device
 from ..solution import Solution

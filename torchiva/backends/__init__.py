@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from ..analysis.activity import frames_to_fit
+from ..audio.activity import frames_to_fit
 from ..checks import holds_values
 from ..core import loop
 from ..core.engine import Engine

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import click
 
-from ..files.request import InputError, shown
+from ..errors import InputError, shown
 
 POSITIVE = click.IntRange(min=1)
 LOG_SECONDS = 30  # Between lines of progress, where there is no terminal for a bar.

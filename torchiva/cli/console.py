@@ -13,8 +13,8 @@ from pathlib import Path
 import click
 from tqdm import tqdm
 
+from ..errors import shown
 from ..files.manifest import REPORT, Manifest, Outcome
-from ..files.request import shown
 from .common import LOG_SECONDS
 
 _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"

@@ -9,7 +9,8 @@ from typing import Any, BinaryIO
 import click
 
 from ..choices import AUTO, BACKENDS, OWN, REVERBS
-from ..files.request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, InputError, Options, Settings
+from ..errors import InputError
+from ..files.request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
 from .common import POSITIVE, one_line_errors, process_rank, usage_errors
 
 

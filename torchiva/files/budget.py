@@ -4,11 +4,11 @@ from functools import cache
 
 import torch
 
+from ..audio.reading import AudioLayout
 from ..backends import choose_backend
-from ..longform.chunking import is_long, largest_chunk
-from ..longform.talkers import segment_seconds
+from ..pipeline.chunking import is_long, largest_chunk
+from ..pipeline.talkers import segment_seconds
 from ..stft import default_n_fft
-from .audio import AudioLayout
 from .request import Options, Settings
 
 # Peak bytes for each sample of each channel, with the default overlap of frames.

@@ -1,6 +1,5 @@
 """Turn the files, folders and lists that a user names into recordings, in a repeatable order."""
 
-import codecs
 import os
 import re
 import unicodedata
@@ -8,9 +7,11 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from ..disk.text import text_lines
+from ..errors import InputError
 from .grouping import AmbiguousNames, group_microphones
 from .manifest import MANIFEST, results_in
-from .request import InputError, Recording
+from .request import Recording
 
 _AUDIO = (
     "wav wave bwf rf64 w64 flac aif aiff aifc ogg oga opus mp3 mp2 caf au snd sph m4a m4b aac wma "
@@ -19,13 +20,6 @@ _AUDIO = (
 _VIDEO = "mp4 m4v mov mkv webm avi wmv asf flv 3gp 3g2 mts m2ts ts mpg mpeg vob mxf ogv"
 AUDIO_SUFFIXES = frozenset(f".{name}" for name in f"{_AUDIO} {_VIDEO}".split())
 
-# UTF-32 first: its little-endian mark starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -117,22 +111,6 @@ def read_list(content: bytes, source: Path) -> list[Path]:
             raise InputError(f"line {number} of {source} is not UTF-8; save the list as UTF-8")
         paths.append(path or Path(entry))
     return paths
-
-
-def text_lines(content: bytes, source: Path, what: str) -> list[str]:
-    """The trimmed lines of a list of ``what``, however it was saved."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if (
-        encoding is None
-        and len(content) % 2 == 0
-        and re.match(rb"(\0[^\0]){4}|([^\0]\0){4}", content)
-    ):
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    # Names that `find` prints need not be valid in any encoding, and must survive.
-    text = content.decode(encoding, "replace") if encoding else os.fsdecode(content)
-    if "\0" in text:
-        raise InputError(f"{source} is not a list of {what}; save it as UTF-8 text, one a line")
-    return [line.strip("\ufeff\x1a").strip() for line in re.split(r"\r\n|\r|\n", text)]
 
 
 def _locate(entry: str, list_folder: Path) -> Path | None:

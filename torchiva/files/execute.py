@@ -14,17 +14,18 @@ from typing import Any
 
 import numpy as np
 
+from ..audio.reading import OpenFiles
 from ..choices import OWN
-from ..longform.chunking import is_long
-from ..longform.segments import Chunk
-from ..longform.talkers import Turn
-from .audio import OpenFiles
+from ..errors import InputError, shown
+from ..pipeline.chunking import is_long
+from ..pipeline.segments import Chunk
+from ..pipeline.talkers import Turn
+from ..talkers.rttm import encode_rttm
 from .budget import batch_size, item_bytes
 from .manifest import PLOT, TURNS, Manifest, Outcome
 from .plan import Job
 from .preparation import Prepared, prepare
-from .request import InputError, Options, Settings, shown
-from .rttm import encode_rttm
+from .request import Options, Settings
 from .separators import DeviceError, Separators
 from .writing import Draft
 

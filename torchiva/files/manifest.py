@@ -18,7 +18,8 @@ from typing import Any
 from filelock import FileLock
 
 from ..disk.atomic import write_atomically
-from .request import InputError, Recording, checksum, shown, stored
+from ..errors import InputError, shown
+from .request import Recording, checksum, stored
 
 MANIFEST = ".torchiva.json"
 PLOT = "plot.png"

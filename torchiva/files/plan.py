@@ -13,11 +13,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ..audio.reading import AudioLayout, read_layout
 from ..choices import OWN
-from .audio import AudioLayout, read_layout
+from ..errors import InputError, shown
+from ..talkers.rttm import Turns, plain_names, read_rttm, turns_of
 from .manifest import MANIFEST, PLOT, TURNS, Manifest, Outcome, read_manifest, results_in
-from .request import DEFAULT_METHOD, InputError, Options, Recording, Settings, shown, stored
-from .rttm import Turns, plain_names, read_rttm, turns_of
+from .request import DEFAULT_METHOD, Options, Recording, Settings, stored
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class Planner:
             if set(wanted) <= set(present):
                 return Outcome(recording, folder, manifest, was_done=True)
 
-        layout = read_layout(recording, self._settings)
+        layout = read_layout(recording.paths, self._settings.channels, self._settings.ref_mic)
         reverb, ref_mic = self._settings.reverb_in_effect, self._settings.ref_mic
         job = Job(recording, layout, folder, reverb, (), ref_mic, turns)
         if conflict is None:
@@ -107,7 +108,9 @@ class Planner:
     def _turns_of(self, recording: Recording) -> Turns | None:
         if self._turns is None:
             return None
-        turns = turns_of(recording, self._turns, len(self._recordings) == 1)
+        turns = turns_of(
+            recording.name, recording.paths[0], self._turns, len(self._recordings) == 1
+        )
         names = plain_names(sorted({speaker for speaker, _, _ in turns}))
         return [(names[speaker], start, end) for speaker, start, end in turns]
 

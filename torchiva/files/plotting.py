@@ -9,10 +9,10 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..analysis.diarization import Turn, runs
+from ..audio.reading import AudioLayout
 from ..linalg.basics import CPU_FLOAT
-from ..longform.segments import Chunk
-from .audio import AudioLayout
+from ..pipeline.segments import Chunk
+from ..talkers.diarization import Turn, runs
 
 _FRAME_SECONDS = 0.032
 _HIGHEST_HZ = 8000

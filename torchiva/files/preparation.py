@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.alignment import common_span, on_one_clock
-from ..analysis.channels import ChannelCheck
-from ..analysis.clocks import MOST_OFFSET_SECONDS, SHORTEST_SECONDS, Clock, find_clocks
-from ..analysis.diarization import Turn
-from ..analysis.signal import Signal
+from ..audio.reading import OpenFiles
+from ..audio.signal import Signal
 from ..choices import OWN
-from ..longform.segments import Chunk
+from ..errors import InputError
+from ..pipeline.segments import Chunk
+from ..prepare.alignment import common_span, on_one_clock
+from ..prepare.channels import ChannelCheck
+from ..prepare.clocks import MOST_OFFSET_SECONDS, SHORTEST_SECONDS, Clock, find_clocks
 from ..stft import default_n_fft
-from .audio import OpenFiles
+from ..talkers.diarization import Turn
 from .manifest import fingerprint
 from .plan import Job
-from .request import InputError, Settings
+from .request import Settings
 
 # Less than this at either end is not worth a word: a missing channel is simply silent there.
 _NEGLIGIBLE_SECONDS = 0.02
@@ -86,7 +87,7 @@ class Prepared:
 def prepare(job: Job, settings: Settings, files: OpenFiles) -> Prepared:
     recording, layout = job.recording, job.layout
     fingerprints = [*map(fingerprint, recording.paths)]  # First, in case the files then change.
-    channels = files.channels(recording, layout)
+    channels = files.channels(recording.paths, layout)
     clocks: list[Clock | None] = [Clock()] * len(channels)
     if not job.is_from_0_2:
         clocks = find_clocks(channels)

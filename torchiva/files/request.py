@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..choices import AUTO, BACKENDS, OWN, REVERBS
+from ..errors import InputError, shown
 
 DEFAULT_METHOD = "default"
 SPEECH_PRIOR = "speech"
@@ -23,10 +24,6 @@ METHODS: dict[str, tuple[str, dict[str, str]]] = {
     "auxiva-ip2": ("AuxIVA", {"update": "ip2"}),
     "hybrid": ("HybridIVA", {}),
 }
-
-
-class InputError(Exception):
-    """Something a user gave us cannot be used. The message is one line: cause, then remedy."""
 
 
 @dataclass(frozen=True)
@@ -53,12 +50,6 @@ class Recording:
 def stored(path: Path | str) -> str:
     """A path as manifests and reports give it: the same in every locale."""
     return os.fsencode(path).decode("utf-8", "surrogateescape")
-
-
-def shown(path: Path) -> str:
-    """A path as messages give it: relative to the working folder if it lies below."""
-    here = Path.cwd()
-    return str(path.relative_to(here) if path.is_relative_to(here) else path)
 
 
 @dataclass(frozen=True)

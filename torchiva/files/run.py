@@ -9,10 +9,11 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, Protocol
 
+from ..errors import InputError
 from .discovery import find_recordings
 from .manifest import Line, Outcome, Report
 from .plan import Job, Planner
-from .request import DEFAULT_METHOD, InputError, Options, Recording, Settings
+from .request import DEFAULT_METHOD, Options, Recording, Settings
 from .writing import SCRATCH, workspace
 
 PathLike = str | os.PathLike[str]

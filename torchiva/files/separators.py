@@ -9,14 +9,15 @@ import numpy as np
 import torch
 
 from .. import layers, priors
-from ..analysis.signal import Signal
-from ..longform.chunking import separate_in_chunks
-from ..longform.segments import Chunk, padded
-from ..longform.talkers import Conversation, Turn
+from ..audio.reading import AudioLayout
+from ..audio.signal import Signal
+from ..errors import InputError
+from ..pipeline.chunking import separate_in_chunks
+from ..pipeline.segments import Chunk, padded
+from ..pipeline.talkers import Conversation, Turn
 from ..recipes import default_iva, refined_iva
 from ..waveform import Separator, separate_around_tones
-from .audio import AudioLayout
-from .request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, InputError, Options, Settings
+from .request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
 
 # Beyond this, threads that each take a batch mostly wait for the interpreter's lock.
 _MOST_AT_ONCE = 4

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
-from ..analysis.activity import noise_floor
+from ..audio.activity import noise_floor
 
 _BANDS = 12
 _FLOOR_BLOCKS = 32

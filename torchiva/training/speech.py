@@ -11,9 +11,9 @@ import torch
 import torchaudio.functional
 from torch import Tensor
 
-from ..files.decoding import read_header
+from ..audio.decoding import read_header
+from ..errors import InputError
 from ..files.discovery import find_recordings
-from ..files.request import InputError
 from .rooms import SAMPLE_RATE
 
 MOST_TALKERS = 4

@@ -1,1 +1,0 @@
-"""What a recording holds: its noise floor, its activity and the faults of its channels."""

@@ -1,0 +1,128 @@
+"""Puts the channels of separate recorders on one clock."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..audio.signal import Signal, as_array, resample
+from ..checks import check_finite, check_not_a_path, check_positive
+from .clocks import MOST_OFFSET_SECONDS, Clock, find_clocks
+
+Store = Callable[[Iterator[np.ndarray], float], Signal]
+
+
+class Alignment(NamedTuple):
+    """What :func:`align` gives back.
+
+    Attributes:
+        waveform: ``(channels, samples)`` in float32, at the first channel's rate and length, with
+            zeros where a recorder was not running.
+        offsets: For each channel, how many seconds later than in the first a sound at the start
+            came in it. NaN where that could not be found.
+        drifts: How many parts per million faster than the first each channel's clock ran.
+    """
+
+    waveform: Any
+    offsets: tuple[float, ...]
+    drifts: tuple[float, ...]
+
+
+def align(channels: Any, sample_rate: float | Sequence[float]) -> Alignment:
+    """Put the channels of separate recorders on the first one's clock.
+
+    They may differ in rate, length, start (up to a minute) and clock (up to 200 ppm). Channels on
+    one clock come back untouched. So does, with a warning, one that shares no sound with the rest.
+
+    Args:
+        channels: ``(channels, samples)``, or a list of recordings, each ``(samples,)`` or
+            ``(channels, samples)``. Tensors give a tensor, and arrays an array.
+        sample_rate: In hertz: one for all, or one for each item of ``channels``.
+
+    Example:
+        >>> sound = np.random.default_rng(0).standard_normal(80000)
+        >>> waveform, offsets, drifts = align([sound[8000:], sound[:70000]], 16000)
+        >>> waveform.shape, offsets, drifts
+        ((2, 72000), (0.0, 0.5), (0.0, 0.0))
+    """
+    signals = _as_signals(channels, sample_rate)
+    clocks = find_clocks(signals)
+    for channel, clock in enumerate(clocks):
+        if clock is None:
+            warnings.warn(
+                f"The offset of channel {channel} could not be found, so its start is left as it "
+                f"is. It needs some seconds of sound in common with another channel, within "
+                f"{MOST_OFFSET_SECONDS} s.",
+                stacklevel=2,
+            )
+    waveform: Any = np.array(on_one_clock(signals, clocks, in_memory).read())
+    if isinstance(channels[0], Tensor):
+        waveform = torch.from_numpy(waveform).to(channels[0].device)
+    offsets = tuple(np.nan if clock is None else clock.offset for clock in clocks)
+    return Alignment(waveform, offsets, tuple(1e6 * (clock or Clock()).drift for clock in clocks))
+
+
+def _as_signals(channels: Any, sample_rate: Any) -> list[Signal]:
+    check_not_a_path(channels)
+    rates: list[Any] = (
+        [sample_rate] * len(channels) if isinstance(sample_rate, Real) else list(sample_rate)
+    )
+    if len(rates) != len(channels):
+        raise ValueError(f"There are {len(channels)} recordings but {len(rates)} sample rates.")
+    signals: list[Signal] = []
+    for item, rate in zip(channels, rates, strict=True):
+        check_positive("sample_rate", rate)
+        check_not_a_path(item)
+        audio = as_array(item)
+        if audio.ndim not in (1, 2):
+            raise ValueError("channels must be (channels, samples), or a list of waveforms.")
+        audio = np.atleast_2d(audio)
+        if len(signals) + len(audio) >= audio.shape[1]:
+            raise ValueError(
+                "A recording has fewer samples than there are channels. Check that it is not "
+                "empty, and transpose (samples, channels)."
+            )
+        signals += [Signal.of(row[None], rate) for row in audio]
+        if not np.isfinite(audio).all():
+            check_finite(torch.from_numpy(audio.astype(np.float32)))
+    if len(signals) < 2:
+        raise ValueError("There is nothing to align: pass two or more channels.")
+    return signals
+
+
+def in_memory(blocks: Iterator[np.ndarray], sample_rate: float) -> Signal:
+    return Signal.of(np.concatenate(list(blocks), axis=1), sample_rate)
+
+
+def on_one_clock(
+    channels: Sequence[Signal], clocks: Sequence[Clock | None], store: Store
+) -> Signal:
+    """All channels at the first one's rate, length and timing. ``store`` keeps resampled audio."""
+    first, retimed = channels[0], []
+    for channel, found in zip(channels, clocks, strict=True):
+        clock = found or Clock()
+        start = round(clock.offset * channel.sample_rate)
+        rate = channel.sample_rate * (1 + clock.drift)
+        wanted = int(np.ceil(first.seconds * rate)) + 1
+        if rate == first.sample_rate:
+            retimed.append(channel.between(start, start + first.n_samples))
+        else:
+            blocks = channel.between(start, start + wanted).blocks()
+            resampled = store(resample(blocks, 1, rate, first.sample_rate), first.sample_rate)
+            retimed.append(resampled.between(0, first.n_samples))
+    return Signal.stacked(retimed)
+
+
+def common_span(channels: Sequence[Signal], clocks: Sequence[Clock | None]) -> tuple[int, int]:
+    """The first channel's samples during which every recorder ran."""
+    starts, stops = [], []
+    for channel, found in zip(channels, clocks, strict=True):
+        clock = found or Clock()
+        scale = channels[0].sample_rate / (1 + clock.drift)
+        starts.append(round(-clock.offset * scale))
+        stops.append(round((channel.seconds - clock.offset) * scale))
+    return max(starts), min(stops)

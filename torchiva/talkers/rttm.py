@@ -1,0 +1,108 @@
+"""Reads and writes turns in NIST's Rich Transcription Time Marked format."""
+
+import math
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from ..disk.text import text_lines
+from ..errors import InputError, shown
+
+Turns = list[tuple[str, float, float]]  # Speaker, start and end in seconds.
+
+_OTHER_RECORD = re.compile(
+    "SPKR-INFO|SEGMENT|NOSCORE|NO_RT_METADATA|LEXEME|NON-LEX|NON-SPEECH|FILLER|EDIT|IP|SU|CB|A/P"
+)
+_NUMBER = re.compile(r"\+?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.I)  # No file names on Windows.
+_LONGEST_NAME_BYTES = 100
+
+
+def read_rttm(path: Path) -> dict[str, Turns]:
+    """The turns of each recording that the file names."""
+    try:
+        lines = text_lines(path.read_bytes(), path, "turns")
+    except OSError as error:
+        raise InputError(f"{shown(path)} cannot be read: {error.strerror}") from error
+    recordings: dict[str, Turns] = defaultdict(list)
+    for number, line in enumerate(lines, start=1):
+        fields = _fields(line)
+        if not fields or line.startswith((";", "#")) or _OTHER_RECORD.fullmatch(fields[0].upper()):
+            continue
+        try:
+            recordings[fields[1]].append(_turn(fields))
+        except (ValueError, IndexError) as error:
+            cause = error if isinstance(error, ValueError) else "is no SPEAKER record"
+            raise InputError(f"line {number} of {shown(path)} {cause}") from None
+    if not recordings:
+        raise InputError(f"{shown(path)} holds no SPEAKER record; give the diariser's RTTM file")
+    return dict(recordings)
+
+
+def _fields(line: str) -> list[str]:
+    """Only where tabs divide all the fields may a name hold spaces."""
+    by_tabs = [field.strip() for field in line.split("\t")]
+    return by_tabs if len(by_tabs) >= 8 and all(by_tabs[:5]) and by_tabs[7] else line.split()
+
+
+def _turn(fields: list[str]) -> tuple[str, float, float]:
+    form = "SPEAKER recording 1 start duration <NA> <NA> speaker <NA> <NA>"
+    if re.search("[\udc80-\udcff\ufffd]", "".join(fields)):
+        raise ValueError("is not UTF-8; save the file as UTF-8")
+    if fields[0].upper() != "SPEAKER" or len(fields) < 8:
+        raise ValueError(f"is not of the form {form}")
+    is_filler = [field in ("", "<NA>") or bool(_NUMBER.fullmatch(field)) for field in fields[8:]]
+    if len(fields) > 10 or not all(is_filler):
+        raise ValueError("has a space in a name; write _ for it, or divide the fields with tabs")
+    for what, text in (("start", fields[3]), ("duration", fields[4])):
+        if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
+            raise ValueError(f"has {text!r} as its {what}; write seconds from 0 up, as in 12.5")
+    if fields[7] == "<NA>":
+        raise ValueError(f"names no speaker; the form is {form}")
+    start = float(fields[3])
+    return unicodedata.normalize("NFC", fields[7]), start, start + float(fields[4])
+
+
+def turns_of(name: Path, first: Path, turns: dict[str, Turns], is_only_one: bool) -> Turns:
+    """By a recording's name or first file. One recording and a file of one need not agree."""
+    if is_only_one and len(turns) == 1:
+        return next(iter(turns.values()))
+    names = name.as_posix(), name.name, first.name, first.stem
+    for spelled in (str, lambda name: unicodedata.normalize("NFC", _field(name)).casefold()):
+        for one in names:
+            if len(found := [key for key in turns if spelled(key) == spelled(one)]) == 1:
+                return turns[found[0]]
+    listed = ", ".join([*turns][:3]) + ", ..." * (len(turns) > 3)
+    raise InputError(f"--turns has none for {name.name}, only for {listed}")
+
+
+def encode_rttm(recording: str, turns: Iterable[tuple[str, float, float]]) -> bytes:
+    lines = (
+        f"SPEAKER {_field(recording)} 1 {start:.3f} {end - start:.3f} "
+        f"<NA> <NA> {speaker} <NA> <NA>\n"
+        for speaker, start, end in turns
+    )
+    return "".join(lines).encode(errors="replace")
+
+
+def _field(name: str) -> str:
+    return re.sub(r"\s", "_", name)
+
+
+def plain_names(speakers: Sequence[str]) -> dict[str, str]:
+    """A different name for each speaker, which any file system and any RTTM reader takes."""
+    names: dict[str, str] = {}
+    for speaker in speakers:
+        kept = (c if c in "-." or unicodedata.category(c)[0] in "LMN" else "_" for c in speaker)
+        name = "".join(kept).encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore").strip(".-")
+        name = (
+            f"speaker_{name}".rstrip("_")
+            if not name.strip("_") or _DEVICES.fullmatch(name)
+            else name
+        )
+        taken = {other.casefold() for other in names.values()}
+        choices = (name, *(f"{name}_{number}" for number in range(2, len(speakers) + 2)))
+        names[speaker] = next(choice for choice in choices if choice.casefold() not in taken)
+    return names
