@@ -91,11 +91,11 @@ def t_iss(scene: Scene) -> torch.Tensor:
 
 def against_peers(suites: Suites, args: argparse.Namespace) -> None:
     """The references keep their echo, so each peer is also scored with our postfilter after it."""
-    postfilter = Postfilter(SAMPLE_RATE, "auto")
+    postfilter = Postfilter()
 
     def projected(method: scoring.Method, scene: Scene) -> torch.Tensor:
         dry = method(scene)
-        return postfilter(dry, scene.mixture[:1] - dry.sum(0), torch.tensor(1.0), None)
+        return postfilter(dry, None, SAMPLE_RATE, scene.mixture[:1] - dry.sum(0), torch.ones(()))
 
     for name, suite in suites.items():
         theirs: dict[str, scoring.Method] = {

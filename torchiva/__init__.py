@@ -10,13 +10,14 @@ if TYPE_CHECKING:
     from .enhance import WPE
     from .files.run import separate_files
     from .layers import IVA, AuxIVA, FasterIVA, FastIVA, HybridIVA
+    from .pipeline.presets import separate
     from .pipeline.talkers import separate_talkers
     from .prepare.alignment import align
     from .prepare.channels import check_channels
     from .solution import Solution
     from .stage import Stage
     from .stream import Stream
-    from .waveform import Separator, separate
+    from .waveform import Separator
 
 __version__ = "0.3.0"
 
@@ -44,7 +45,7 @@ _HOMES = {
     "align": "prepare.alignment",
     "check_channels": "prepare.channels",
     "Separator": "waveform",
-    "separate": "waveform",
+    "separate": "pipeline.presets",
     "separate_files": "files.run",
     "separate_talkers": "pipeline.talkers",
     "Solution": "solution",

@@ -4,13 +4,13 @@ A former module is a stand-in that looks each name up in its new homes, on first
 """
 
 import sys
-from functools import partial
+from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 # The paths that a release's pickles or its reference name, and where their members are now.
-FORMER_MODULES = {
+_FORMER_MODULES = {
     "grid": ["priors.grid"],
     "solver": ["backends", "core.loop"],
     "analysis": [],
@@ -23,27 +23,42 @@ FORMER_MODULES = {
     "reverb.dereverberation": ["enhance.dereverberation"],
     "reverb.postfilter": ["enhance.postfilter"],
     "reverb.wpe": ["enhance.wpe"],
+    "stream.activity": ["audio.activity"],
 }
-_FORMER_ATTRIBUTES = {"Solution": {"_spreading": "_mixing"}}
+_FORMER_HOMES = {"waveform": ["pipeline.presets"]}
+_RENAMED = {"Solution": {"_spreading": "_mixing"}}
+_ADDED: dict[str, dict[str, Any]] = {
+    "Separator": {"_reverb": "ignore"},
+    "Postfilter": {"crosstalk_taps": 6, "least_gain": 0.1},
+}
 
 
-def migrated(instance: object, state: dict[str, Any]) -> dict[str, Any]:
-    """The pickled ``state`` of ``instance``, with today's names for its attributes."""
-    names = _FORMER_ATTRIBUTES.get(type(instance).__name__, {})
-    return {names.get(name, name): value for name, value in state.items()}
+class Migrated:
+    """A base for classes whose attributes have changed since a release pickled them."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for kind in type(self).__mro__:
+            names, added = _RENAMED.get(kind.__name__, {}), _ADDED.get(kind.__name__, {})
+            state = added | {names.get(name, name): value for name, value in state.items()}
+        getattr(super(), "__setstate__", vars(self).update)(state)
 
 
-def moved(homes: list[str], name: str) -> Any:
-    """A module's ``__getattr__``, for the members that it has given to ``homes``."""
-    # Tools probe every module for special names, which must not load torch.
-    for home in [] if name.startswith("__") else homes:
-        if hasattr(module := import_module(f"torchiva.{home}"), name):
-            return getattr(module, name)
-    raise AttributeError(name)
+def former_members(path: str) -> Callable[[str], Any]:
+    """The ``__getattr__`` of the module ``path``, for the members that it has lost."""
+
+    def find(name: str) -> Any:
+        # Tools probe every module for special names, which must not load torch.
+        for home in [] if name.startswith("__") else (_FORMER_MODULES | _FORMER_HOMES)[path]:
+            if hasattr(module := import_module(f"torchiva.{home}"), name):
+                return getattr(module, name)
+        raise AttributeError(f"module 'torchiva.{path}' has no attribute {name!r}")
+
+    return find
 
 
-for _path, _homes in FORMER_MODULES.items():
+for _path in _FORMER_MODULES:
     _module = sys.modules[f"torchiva.{_path}"] = ModuleType(f"torchiva.{_path}")
-    vars(_module).update(__getattr__=partial(moved, _homes), __path__=[])
+    vars(_module).update(__getattr__=former_members(_path), __path__=[])
     _parent, _, _name = _module.__name__.rpartition(".")
-    setattr(sys.modules[_parent], _name, _module)
+    if _parent in sys.modules:
+        setattr(sys.modules[_parent], _name, _module)

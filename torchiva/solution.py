@@ -3,20 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .checks import check_spectra
-from .compat import migrated
+from .compat import Migrated
 from .linalg import matmul, squared_magnitude
 from .linalg.basics import TINY
 from .prepare.close_mics import own_microphones
 
 
 @dataclass(eq=False, repr=False)
-class Solution:
+class Solution(Migrated):
     """The sources and the filters that :meth:`IVA.solve` found.
 
     ``mixing``, ``images`` and ``cost`` are worked out on first use. The last two read the input
@@ -109,9 +108,6 @@ class Solution:
             _mixing=mixing,
             _ref_mic=mics,
         )
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(migrated(self, state))
 
     def __repr__(self) -> str:
         return f"Solution(sources={tuple(self.sources.shape)}, backend={self.backend!r})"

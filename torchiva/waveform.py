@@ -1,6 +1,5 @@
 """Separation from waveform to waveform."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,35 +7,28 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .audio.framing import ARRAY_FRAME_SECONDS, frame_length
 from .audio.signal import as_float
 from .checks import (
     Lengths,
     as_lengths,
     check_choice,
-    check_finite,
     check_waveform,
-    holds_values,
     length_mask,
 )
 from .choices import OWN, REVERBS
-from .enhance import Dereverberation, Postfilter
+from .compat import Migrated, former_members
+from .enhance import WPE, Dereverberation, Postfilter
 from .layers import IVA
 from .linalg.basics import TINY
-from .prepare.channels import as_signal, placement_advice
-from .prepare.close_mics import LevelDifferences, bleed
-from .prepare.tones import steady_part
-from .priors.placement import on_device
+from .prepare.close_mics import bleed
 from .recipes import default_iva
-from .stft import STFT, Window, default_n_fft
+from .stft import STFT, Window
 
 Audio = TypeVar("Audio", Tensor, np.ndarray)
 
-# The longest default frame from so many microphones on, once WPE has shortened the echo. Larger
-# arrays need more frames to learn from.
-_ARRAY_FRAME_SECONDS = {3: 0.384, 6: 0.256, 8: 0.192}
 
-
-class Separator(nn.Module):
+class Separator(Migrated, nn.Module):
     """A differentiable layer from microphone waveforms to source waveforms.
 
     The output has the input's length and no delay. With as many sources as microphones, they
@@ -68,8 +60,6 @@ class Separator(nn.Module):
 
     # The version of the state dict's layout.
     _version = 1
-    # Also for pickles from before the option.
-    _reverb = "ignore"
 
     def __init__(
         self,
@@ -97,19 +87,18 @@ class Separator(nn.Module):
                 "n_src, prior, ref_mic and backend set up the default recipe. With iva=, give "
                 "them to that layer instead, as in FasterIVA(n_src=2)."
             )
-        chosen = frame_of_prior(iva, sample_rate) if n_fft is None else n_fft
+        chosen = frame_length(sample_rate, iva) if n_fft is None else n_fft
         self.stft = STFT(sample_rate, chosen, hop_length, window)
-        self.iva = iva
+        self.iva, self._reverb = iva, reverb
         if reverb == "ignore":
             return
         backend = regression_backend(iva)
-        self._reverb = reverb
-        self._dereverberation = Dereverberation(sample_rate, backend, reverb == "keep")
-        self._postfilter = Postfilter(sample_rate, backend)
+        self._dereverberation = Dereverberation(WPE(n_iter=2, backend=backend))
+        self._postfilter = Postfilter(backend=backend)
         self._array_stfts = nn.ModuleList()
         if n_fft is None and hop_length is None and not isinstance(window, Tensor):
-            for seconds in _ARRAY_FRAME_SECONDS.values():
-                size = min(default_n_fft(sample_rate, seconds), self.stft.n_fft)
+            for n_mics in ARRAY_FRAME_SECONDS:
+                size = frame_length(sample_rate, iva, n_dry_mics=n_mics)
                 self._array_stfts.append(STFT(sample_rate, size, window=window))
 
     @property
@@ -128,23 +117,26 @@ class Separator(nn.Module):
         stft = self._stft_for(waveform.shape[-2])
         if _gives_own(self):
             return self._at_own_microphones(waveform, samples, stft)
-        if not self._dereverberates(waveform):
+        if (found := self._echo(waveform, samples)) is None:
             return self._separate(waveform, samples, stft)
-        echo, strength = self._dereverberation(waveform, samples)
+        echo, strength = found
         dry = self._separate(waveform - echo, samples, stft)
         heard = echo.narrow(-2, getattr(self.iva, "ref_mic", 0), 1)
-        sources = self._postfilter(dry, heard if self.reverb == "keep" else None, strength, samples)
+        kept = heard if self.reverb == "keep" else None
+        sources = self._postfilter(dry, samples, self.sample_rate, kept, strength)
         return _loudest_first(sources) if getattr(self.iva, "sort", False) else sources
 
     def _at_own_microphones(self, waveform: Tensor, samples: Tensor | None, stft: STFT) -> Tensor:
-        if self._dereverberates(waveform):
-            waveform = waveform - self._dereverberation(waveform, samples)[0]
+        if (found := self._echo(waveform, samples)) is not None:
+            waveform = waveform - found[0]
         spectra = stft(waveform, samples)
         frames = None if samples is None else stft.n_frames(samples)
         solution = self.iva.solve(spectra, frames, sample_rate=self.sample_rate)
         sources = stft.inverse(solution.sources, waveform.shape[-1], samples)
         if self.reverb != "ignore":
-            sources = self._postfilter(sources, None, sources.new_ones(()), samples)
+            sources = self._postfilter(
+                sources, samples, self.sample_rate, None, sources.new_ones(())
+            )
         # Any filter would only add its own error to a microphone that hears nobody else.
         mics = torch.as_tensor(solution._ref_mic, device=waveform.device).unsqueeze(-1)
         if samples is not None:
@@ -156,17 +148,17 @@ class Separator(nn.Module):
         shared = bleed(spectra).unsqueeze(-1).take_along_dim(mics, -2)
         return torch.lerp(waveform.take_along_dim(mics, -2), sources, shared.to(sources.dtype))
 
-    def _dereverberates(self, waveform: Tensor) -> bool:
+    def _echo(self, waveform: Tensor, samples: Tensor | None) -> tuple[Tensor, Tensor] | None:
         # Close to the mouth there is little echo, and crosstalk cancellation alone does better.
-        if self.reverb == "keep" and _gives_own(self):
-            return False
-        return self.reverb != "ignore" and self._dereverberation.can_fit(waveform)
+        if self.reverb == "ignore" or (self.reverb == "keep" and _gives_own(self)):
+            return None
+        return self._dereverberation(waveform, samples, self.sample_rate, self.reverb == "keep")
 
     def _stft_for(self, n_mics: int) -> STFT:
         if self.reverb == "ignore":
             return self.stft
         chosen: Any = self.stft
-        for least, stft in zip(_ARRAY_FRAME_SECONDS, self._array_stfts, strict=False):
+        for least, stft in zip(ARRAY_FRAME_SECONDS, self._array_stfts, strict=False):
             chosen = stft if n_mics >= least else chosen
         return chosen
 
@@ -194,64 +186,6 @@ def _loudest_first(sources: Tensor) -> Tensor:
     levels = (values / values.amax((-2, -1), keepdim=True).clamp_min(TINY)).norm(dim=-1)
     order = levels.argsort(dim=-1, descending=True, stable=True)
     return sources.gather(-2, order.unsqueeze(-1).expand_as(sources))
-
-
-def frame_of_prior(iva: nn.Module, sample_rate: float) -> int | None:
-    wishes = (getattr(module, "frame_seconds", None) for module in iva.modules())
-    seconds = next(filter(None, wishes), None)
-    return None if seconds is None else default_n_fft(sample_rate, seconds)
-
-
-def separate(
-    waveform: Audio,
-    sample_rate: float,
-    iva: IVA | None = None,
-    *,
-    lengths: Lengths | None = None,
-    reverb: str | None = None,
-    **options: Any,
-) -> Audio:
-    """Separate the talkers in ``(..., mics, samples)`` into ``(..., sources, samples)``.
-
-    Hum, steady tones and offsets are kept out of the filters. NaN and infinity are refused, and a
-    recording with a microphone for each talker gets a warning unless ``ref_mic`` is given.
-
-    A NumPy array gives a NumPy array; float64 arrays, as
-    soundfile reads them, are worked in float32 for the native kernel's sake unless another
-    backend is named. A prior on another device is copied for the call, and still gets gradients.
-
-    Args:
-        waveform: A tensor or a NumPy array.
-        sample_rate: In hertz.
-        iva: The layer to use. None is the default recipe, which gives the loudest source first.
-        lengths: Each item's valid samples, ``(...)``.
-        reverb: ``"keep"``, ``"remove"`` or ``"ignore"``, as for :class:`Separator`. None is
-            ``"keep"`` with the default recipe, and ``"ignore"`` with ``iva``.
-        **options: ``n_src``, ``prior``, ``n_fft`` and the other options of :class:`Separator`.
-
-    Example:
-        >>> mixture = np.random.default_rng(0).laplace(size=(2, 32000))
-        >>> sources = separate(mixture, 16000)
-        >>> np.allclose(sources.sum(0), mixture[0], atol=1e-3)
-        True
-    """
-    if reverb is None:
-        reverb = "keep" if iva is None else "ignore"
-    if "turns" in options:
-        raise TypeError("separate takes no turns. Give them to torchiva.separate_talkers.")
-    if options.get("ref_mic", 0) is None:
-        del options["ref_mic"]
-    separator = Separator(sample_rate, iva, reverb=reverb, **options)
-    advise = "ref_mic" not in options and getattr(separator.iva, "ref_mic", 0) == 0
-    if not isinstance(waveform, np.ndarray):
-        return _separate_finite(separator, waveform, lengths, advise)
-    double = waveform.dtype.kind == "f" and waveform.dtype.itemsize >= 8
-    precise = double and getattr(separator.iva, "backend", None) in ("reference", "tensor")
-    with torch.no_grad():
-        sources = _separate_finite(
-            separator, from_numpy(waveform, precise), lengths, advise
-        ).numpy()
-    return sources.astype(np.float64 if double else np.float32, copy=False)
 
 
 def from_numpy(waveform: np.ndarray, double: bool = False) -> Tensor:
@@ -283,57 +217,4 @@ def prepare(waveform: Tensor, lengths: Lengths | None, stft: STFT) -> tuple[Tens
     return waveform, None if samples is None else samples.to(waveform.device)
 
 
-def _separate_finite(
-    separator: Separator, waveform: Tensor, lengths: Lengths | None, advise: bool
-) -> Tensor:
-    waveform, samples = prepare(waveform, lengths, separator.stft)
-    if samples is not None:
-        waveform = torch.where(length_mask(samples, waveform.shape[-1]).unsqueeze(-2), waveform, 0)
-    check_finite(waveform)
-    separator = on_device(separator, waveform.device)
-    if not holds_values(waveform):
-        return separator(waveform, samples)
-    if advise:
-        found = (_advice(item, separator.sample_rate) for item in _items(waveform, samples))
-        if advice := next(filter(None, found), None):
-            message = f"{advice[0].upper()}{advice[1:]}, or ref_mic=0 to go on as it is."
-            warnings.warn(message, stacklevel=3)
-    return separate_around_tones(separator, waveform, samples)
-
-
-def _items(waveform: Tensor, samples: Tensor | None) -> list[Tensor]:
-    items = waveform.detach().reshape(-1, *waveform.shape[-2:]).unbind()
-    if samples is None:
-        return list(items)
-    return [x[:, :n] for x, n in zip(items, samples.flatten().tolist(), strict=True)]
-
-
-def _advice(waveform: Tensor, sample_rate: float) -> str | None:
-    levels = LevelDifferences(len(waveform), sample_rate)
-    levels.add(waveform)
-    if not levels.show_own_microphones(range(len(waveform))):
-        return None
-    return placement_advice(as_signal(waveform, sample_rate), True)
-
-
-def separate_around_tones(separator: Separator, waveform: Tensor, samples: Tensor | None) -> Tensor:
-    """``separator`` on all but the steady part of ``(..., mics, samples)``. It reads values."""
-    parts = [steady_part(item, separator.sample_rate) for item in _items(waveform, samples)]
-    if all(part is None for part in parts):
-        return separator(waveform, samples)
-    steady = waveform.new_zeros(len(parts), *waveform.shape[-2:])
-    for row, part in zip(steady, parts, strict=True):
-        if part is not None:
-            row[:, : part.shape[-1]] = part
-    steady = steady.view(waveform.shape)
-    return with_tones(separator, separator(waveform - steady, samples), steady)
-
-
-def with_tones(separator: Separator, sources: Tensor, steady: Tensor) -> Tensor:
-    """Give the steady part back where the sources must hold all of their microphones' sound."""
-    n_src = sources.shape[-2]
-    if n_src < steady.shape[-2] or separator.reverb == "remove":
-        return sources
-    if _gives_own(separator):
-        return sources + steady
-    return sources + steady.narrow(-2, getattr(separator.iva, "ref_mic", 0), 1) / n_src
+__getattr__ = former_members("waveform")

@@ -1,11 +1,11 @@
-"""The noise floor, and the frames in which nobody talks.
+"""The activity detector: which frames rise above the noise floor.
 
-Such frames hold only steady noise, and every prior gives them the greatest weights. Filters
-fitted to a recording that is half pauses would separate the noise instead of the talkers.
+The solver, diarisation, the gates, the last check and the stream all decide by it.
 """
 
 import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d
 
 from ..priors.banded import SPEECH_HZ
 from ..priors.grid import Grid
@@ -14,6 +14,9 @@ _N_BANDS = 16
 _TALK_PER_PAUSE = 6
 _ABOVE_FLOOR = 2.0
 _OF_MEAN_ENERGY = 0.25  # Louder frames are no pause, however steady the sound is.
+_LIVE_BANDS, _LIVE_BLOCKS, _LIVE_ABOVE_FLOOR, _SALIENT = 12, 32, 3.0, 2.0
+# Short gaps between words are kept: the priors learn most from where a talker is quiet.
+_HANGOVER_BLOCKS = 2
 
 
 def noise_floor(power: Tensor, percentile: int = 10, valid: Tensor | None = None) -> Tensor:
@@ -32,10 +35,37 @@ def noise_floor(power: Tensor, percentile: int = 10, valid: Tensor | None = None
     return ranked.gather(-1, rank.expand(*power.shape[:-1], 1))
 
 
+def detect_activity(
+    power: Tensor,
+    margin: float,
+    *,
+    percentile: int = 10,
+    valid: Tensor | None = None,
+    offset: Tensor | float = 0.0,
+    relative: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """The frames in which ``power`` ``(..., bands, frames)`` is on average well over its floor.
+
+    Args:
+        margin: The least mean over bands of the power divided by the floor.
+        percentile: With ``valid``, as for :func:`noise_floor`.
+        offset: Added to the floor, so that digital silence sets none.
+        relative: Take ``margin`` as a multiple of what the quiet frames reach. Narrow bands need
+            this, because in them steady noise is itself far above its floor.
+
+    Returns:
+        The mask ``(..., 1, frames)``, and the floor ``(..., bands, 1)``.
+    """
+    floor = noise_floor(power, percentile, valid) + offset
+    excess = (power / floor).mean(-2, keepdim=True)
+    return excess > margin * (noise_floor(excess, percentile, valid) if relative else 1), floor
+
+
 def frames_to_fit(mixture: Tensor, grid: Grid) -> Tensor:
     """The mask ``(B, 1, 1, T)`` of the frames of ``(B, M, F, T)`` that are no padding and no pause.
 
-    A small share of pauses stays: it does no harm, and lets large arrays model the noise.
+    Every prior gives steady noise the greatest weights, so filters fitted to many pauses would
+    separate the noise. A small share stays: it does no harm, and lets large arrays model the noise.
     """
     pauses, talk = find_pauses(mixture, grid)
     many = _TALK_PER_PAUSE * pauses.sum(-1, keepdim=True) > talk.sum(-1, keepdim=True)
@@ -71,7 +101,27 @@ def classify_frames(power: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     energy = power.sum(2, keepdim=True)
     sounds = energy > 0  # Digital silence and padding carry no information about the floor.
     mean_energy = energy.sum(-1, keepdim=True) / sounds.sum(-1, keepdim=True).clamp_min(1)
-    floor = noise_floor(power, valid=sounds)
-    excess = (power / (floor + 1e-9 * mean_energy)).mean(2, keepdim=True)
-    quiet = (excess < _ABOVE_FLOOR) & (energy < _OF_MEAN_ENERGY * mean_energy)
+    active, _ = detect_activity(power, _ABOVE_FLOOR, valid=sounds, offset=1e-9 * mean_energy)
+    quiet = ~active & (energy < _OF_MEAN_ENERGY * mean_energy)
     return sounds & quiet, sounds & ~quiet
+
+
+class Activity:
+    """:func:`detect_activity` on live audio, where the floor is each band's recent minimum.
+
+    Attributes:
+        salient: Whether most of the last block's sound was above that floor.
+    """
+
+    def __init__(self) -> None:
+        self._bands = torch.empty(0, _LIVE_BANDS, dtype=torch.float64, device="cpu")
+        self._quiet_blocks, self.salient = 0, False
+
+    def is_active(self, power: Tensor) -> bool:
+        """Whether the next block stands out, given its power ``(bins,)``, which is not all zero."""
+        bands = adaptive_avg_pool1d(power[None], _LIVE_BANDS) + 1e-6 * power.mean()
+        self._bands = torch.cat([self._bands[-_LIVE_BLOCKS:], bands])
+        active, floor = detect_activity(self._bands.mT, _LIVE_ABOVE_FLOOR, percentile=0)
+        self.salient = float(bands.sqrt().sum()) > _SALIENT * float(floor.sqrt().sum())
+        self._quiet_blocks = 0 if active[0, -1] else self._quiet_blocks + 1
+        return self._quiet_blocks <= _HANGOVER_BLOCKS

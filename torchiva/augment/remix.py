@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import check_count, check_positive
+from ..audio.framing import LIGHT_FRAME_SECONDS, frame_length
+from ..checks import check_count
 from ..layers import IVA
 from ..linalg import product
 from ..recipes import light_iva
 from ..solution import Solution
-from ..stft import Window, default_n_fft
+from ..stft import Window
 from ..waveform import Separator
 from .base import Augmentation, ClipBatch, RandomSource, check_probability
 
@@ -166,8 +167,7 @@ def _light_separator(
     backend: str = "auto",
 ) -> Separator:
     """The light recipe on frames of about 128 ms that overlap by half, which halves the spectra."""
-    check_positive("sample_rate", sample_rate)
-    n_fft = default_n_fft(sample_rate / 2) if n_fft is None else n_fft
+    n_fft = frame_length(sample_rate, seconds=LIGHT_FRAME_SECONDS) if n_fft is None else n_fft
     check_count("n_fft", n_fft, least=4)
     hop_length = n_fft // 2 if hop_length is None else hop_length
     iva = light_iva(n_src=n_src, ref_mic=ref_mic, backend=backend)

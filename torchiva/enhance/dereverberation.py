@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ..audio.framing import SHORT_FRAME_SECONDS
 from ..checks import length_mask
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY, ramp
@@ -10,7 +11,6 @@ from ..stft import STFT, default_n_fft
 from .regression import NEGLIGIBLE
 from .wpe import WPE
 
-FRAME_SECONDS = 0.064
 # Where echo is looked for: lower down, a dry voice's steady harmonics are predictable too.
 _BAND_HZ = (250, 4000)
 # A fit explains something even of dry speech, and removing that costs a good separation several
@@ -29,37 +29,44 @@ _PHASE_EVIDENCE = (2.5, 4.0)
 
 
 class Dereverberation(nn.Module):
-    """Finds the late echo that WPE predicts, as far as the prediction beats chance.
+    """Finds the late echo that WPE predicts in a waveform, as far as the prediction beats chance.
 
-    With ``only_to_separate``, it also holds back wherever separation might not gain.
+    Args:
+        wpe: It runs on frames of about 64 ms. None is ``WPE(n_iter=2)``.
     """
 
-    def __init__(self, sample_rate: float, backend: str, only_to_separate: bool) -> None:
+    def __init__(self, wpe: WPE | None = None) -> None:
         super().__init__()
-        self.stft = STFT(sample_rate, default_n_fft(sample_rate, FRAME_SECONDS))
-        self.wpe = WPE(n_iter=2, backend=backend)
-        low, high = (round(hertz * self.stft.n_fft / sample_rate) for hertz in _BAND_HZ)
-        self._band = (min(low, self.stft.n_fft // 4), high + 1)
-        self._hop_seconds = self.stft.hop_length / sample_rate
-        self._only_to_separate = only_to_separate
+        self.wpe = WPE(n_iter=2) if wpe is None else wpe
 
-    def can_fit(self, waveform: Tensor) -> bool:
-        """False if ``(..., mics, samples)`` is too short for a single tap."""
-        return self.wpe._most_taps(waveform.shape[-2], self.stft.n_frames(waveform.shape[-1])) > 0
+    def forward(
+        self, waveform: Tensor, samples: Tensor | None, sample_rate: float, cautious: bool
+    ) -> tuple[Tensor, Tensor] | None:
+        """The echo in ``(..., mics, samples)``, and the share of WPE's that it is, ``(...)``.
 
-    def forward(self, waveform: Tensor, samples: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The echo in ``(..., mics, samples)``, and the share of WPE's that it is, ``(...)``."""
-        spectra, frames = self.stft(waveform, samples), self.stft.frames_of(waveform, samples)
+        It gives None for an input that is too short for a single tap.
+
+        Args:
+            samples: Each item's valid samples, ``(...)``.
+            cautious: Also hold back wherever separation might not gain, as ``reverb="keep"`` does.
+        """
+        stft = STFT(sample_rate, default_n_fft(sample_rate, SHORT_FRAME_SECONDS))
+        if not self.wpe._most_taps(waveform.shape[-2], stft.n_frames(waveform.shape[-1])) > 0:
+            return None
+        spectra, frames = stft(waveform, samples), stft.frames_of(waveform, samples)
         dry = self.wpe(spectra, frames)
-        strength = self._strength(spectra, dry, frames)
-        echo = waveform - self.stft.inverse(dry, waveform.shape[-1], samples)
+        strength = self._strength(spectra, dry, frames, sample_rate / stft.n_fft, cautious)
+        echo = waveform - stft.inverse(dry, waveform.shape[-1], samples)
         if samples is not None:
             echo = torch.where(length_mask(samples, echo.shape[-1]).unsqueeze(-2), echo, 0)
         return strength[..., None, None] * echo, strength
 
-    def _strength(self, spectra: Tensor, dry: Tensor, frames: Tensor) -> Tensor:
+    def _strength(
+        self, spectra: Tensor, dry: Tensor, frames: Tensor, bin_hz: float, cautious: bool
+    ) -> Tensor:
         """From 0 to 1 for each item."""
-        n_mics, (low, high) = spectra.shape[-3], self._band
+        n_mics, n_bins = spectra.shape[-3:-1]
+        low, high = min(round(_BAND_HZ[0] / bin_hz), n_bins // 2), round(_BAND_HZ[1] / bin_hz) + 1
         # Neighbouring bins say much the same.
         band = torch.stack([x[..., low:high:3, :] for x in (spectra, dry)])
         valid = length_mask(frames, band.shape[-1])[..., None, None, :]
@@ -70,14 +77,14 @@ class Dereverberation(nn.Module):
         floor = self.wpe.floor * before.sum(-1, keepdim=True) / frames[..., None, None] + NEGLIGIBLE
         gain = ((before + floor) / (after + floor)).log().sum(-1).mean(-1)
         gain = gain / (n_mics * self.wpe._taps_for(n_mics, frames)).clamp_min(1)
-        if not self._only_to_separate:
+        if not cautious:
             return ramp(gain, _PREDICTION_GAIN)
 
         count = frames[..., None, None]
         power = before + floor
         relative = power / (before.sum(-1, keepdim=True) / count + floor)
         dynamics = -(torch.where(valid.squeeze(-2), relative.log(), 0) / count).sum(-1).mean(-1)
-        safety = ramp(frames * self._hop_seconds, _LONG_SECONDS) * ramp(dynamics, _CLEAN_DYNAMICS)
+        safety = ramp(frames / (4 * bin_hz), _LONG_SECONDS) * ramp(dynamics, _CLEAN_DYNAMICS)
         cross = (band[0][..., 1:, :, :] * band[0][..., :1, :, :].conj()).imag / power.unsqueeze(-3)
         evidence = cross.sum(-1).square() / (cross.square().sum(-1) + NEGLIGIBLE)
         is_room = ramp(evidence.mean(-1).amax(-1), _PHASE_EVIDENCE)

@@ -9,48 +9,64 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
 from ..audio.activity import noise_floor
-from ..checks import length_mask
+from ..audio.framing import SHORT_FRAME_SECONDS
+from ..checks import check_choice, check_count, check_positive, length_mask
+from ..choices import BACKENDS
+from ..compat import Migrated
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY
 from ..stft import STFT, default_n_fft
-from .dereverberation import FRAME_SECONDS
 from .regression import FRAMES_PER_COEFFICIENT, Regression
 
 _CROSSTALK = Regression(most_taps=6, delay=0, n_iter=2, loading=1e-5, floor=1e-3, one_target=True)
 # From one frame ahead to four behind. The loading keeps a silent output from fitting others' echo.
 _PROJECTION = Regression(most_taps=6, delay=-1, n_iter=0, loading=1e-2, one_target=True, split=True)
 # The noise's mean power over its tenth percentile, and a little more.
-_FLOOR_TO_NOISE, _LEAST_GAIN = 2.2, 0.1
+_FLOOR_TO_NOISE = 2.2
 
 
-class Postfilter(nn.Module):
+class Postfilter(Migrated, nn.Module):
     """Two regressions in each bin, on frames of about 192 ms.
 
     First each talker loses what the others' recent frames predict of them, weighted as in WPE with
     one over their own power. Then all that was taken from the microphone is projected back: it is
     regressed on all talkers at once, and each gets their terms and a share of the rest by power.
+
+    Args:
+        crosstalk_taps: How many frames of the others predict a talker. 0 cancels nothing.
+        least_gain: In a conversation, what passes of the noise that no talker explains.
+        backend: As for :class:`WPE`.
     """
 
-    def __init__(self, sample_rate: float, backend: str) -> None:
+    def __init__(
+        self, crosstalk_taps: int = 6, least_gain: float = 0.1, backend: str = "auto"
+    ) -> None:
         super().__init__()
-        hop_length = default_n_fft(sample_rate, FRAME_SECONDS)
-        self.stft = STFT(sample_rate, 3 * hop_length, hop_length)
-        self.backend = backend
+        check_count("crosstalk_taps", crosstalk_taps, least=0)
+        check_positive("least_gain", least_gain)
+        check_choice("backend", backend, BACKENDS)
+        self.crosstalk_taps, self.least_gain, self.backend = crosstalk_taps, least_gain, backend
 
     def forward(
-        self, dry: Tensor, echo: Tensor | None, strength: Tensor, samples: Tensor | None
+        self,
+        dry: Tensor,
+        samples: Tensor | None,
+        sample_rate: float,
+        echo: Tensor | None,
+        strength: Tensor,
     ) -> Tensor:
         """Filter the talkers ``dry`` ``(..., sources, samples)``.
 
         Args:
+            samples: Each item's valid samples, ``(...)``.
             echo: What was removed at the reference microphone, ``(..., 1, samples)``. The results
                 add up to it plus ``dry``. None leaves out the projection.
             strength: How much of the crosstalk to cancel, from 0 to 1, ``(...)``.
-            samples: Each item's valid samples, ``(...)``.
         """
-        n_src, frames = dry.shape[-2], self.stft.frames_of(dry, samples)
+        stft = _stft(sample_rate)
+        n_src, frames = dry.shape[-2], stft.frames_of(dry, samples)
         total = [] if echo is None else [dry.sum(-2, keepdim=True) + echo]
-        spectra = self.stft(torch.cat([dry, *total], dim=-2), samples).split(1, dim=-3)
+        spectra = stft(torch.cat([dry, *total], dim=-2), samples).split(1, dim=-3)
         talkers = self._without_crosstalk(spectra[:n_src], frames, strength)
         if echo is None:
             result = _joined(*talkers)
@@ -60,15 +76,16 @@ class Postfilter(nn.Module):
         else:
             removed = reduce(torch.sub, talkers, spectra[-1])
             result = _PROJECTION(_joined(*talkers, removed), frames, None, self.backend)
-        return self.stft.inverse(result, dry.shape[-1], samples)
+        return stft.inverse(result, dry.shape[-1], samples)
 
-    def project_without_noise(self, dry: Tensor, microphone: Tensor) -> Tensor:
+    def project_without_noise(self, dry: Tensor, microphone: Tensor, sample_rate: float) -> Tensor:
         """The talkers ``(sources, samples)`` as ``microphone`` ``(1, samples)`` heard them.
 
         What they do not explain of it is echo and noise. A Wiener filter passes only the echo.
         """
-        talkers = self.stft(dry)
-        channels = _joined(talkers, self.stft(microphone) - talkers.sum(0))
+        stft = _stft(sample_rate)
+        talkers = stft(dry)
+        channels = _joined(talkers, stft(microphone) - talkers.sum(0))
         heard = _PROJECTION(channels, None, None, self.backend)
         rest = replace(_PROJECTION, split=False)(channels, None, None, self.backend)
         scale = 1 / microphone.abs().max().clamp_min(TINY)
@@ -76,21 +93,27 @@ class Postfilter(nn.Module):
         power = avg_pool2d(power, (5, 3), 1, (2, 1), count_include_pad=False) + TINY
         noise = _FLOOR_TO_NOISE * noise_floor(power, valid=power > 2 * TINY)
         shares = squared_magnitude(heard * scale) + TINY
-        shares *= (noise / power).clamp_max(1 - _LEAST_GAIN) / shares.sum(0)
-        return self.stft.inverse(heard - shares * rest, dry.shape[-1])
+        shares *= (noise / power).clamp_max(max(1 - self.least_gain, 0)) / shares.sum(0)
+        return stft.inverse(heard - shares * rest, dry.shape[-1])
 
     def _without_crosstalk(
         self, talkers: Sequence[Tensor], frames: Tensor, strength: Tensor
     ) -> Sequence[Tensor]:
-        if len(talkers) == 1:
+        if len(talkers) == 1 or not self.crosstalk_taps:
             return talkers
         taps = frames // (FRAMES_PER_COEFFICIENT * (len(talkers) - 1))
-        taps, results = taps.clamp_max(_CROSSTALK.most_taps), []
+        taps, results = taps.clamp_max(self.crosstalk_taps), []
+        crosstalk = replace(_CROSSTALK, most_taps=self.crosstalk_taps)
         for k, talker in enumerate(talkers):
             channels = _joined(*talkers[:k], *talkers[k + 1 :], talker)
-            cleaned = _CROSSTALK(channels, frames, taps, self.backend)
+            cleaned = crosstalk(channels, frames, taps, self.backend)
             results.append(torch.addcmul(talker, cleaned - talker, strength[..., None, None, None]))
         return results
+
+
+def _stft(sample_rate: float) -> STFT:
+    hop_length = default_n_fft(sample_rate, SHORT_FRAME_SECONDS)
+    return STFT(sample_rate, 3 * hop_length, hop_length)
 
 
 def _joined(*spectra: Tensor) -> Tensor:

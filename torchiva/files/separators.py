@@ -13,10 +13,11 @@ from ..audio.reading import AudioLayout
 from ..audio.signal import Signal
 from ..errors import InputError
 from ..pipeline.chunking import separate_in_chunks
+from ..pipeline.presets import separate_around_tones
 from ..pipeline.segments import Chunk, padded
 from ..pipeline.talkers import Conversation, Turn
 from ..recipes import default_iva, refined_iva
-from ..waveform import Separator, separate_around_tones
+from ..waveform import Separator
 from .request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
 
 # Beyond this, threads that each take a batch mostly wait for the interpreter's lock.

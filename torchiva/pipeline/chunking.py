@@ -13,8 +13,9 @@ from ..linalg import best_match
 from ..prepare.close_mics import own_microphones
 from ..prepare.tones import without_steady_part
 from ..talkers.diarization import Diarization, diarize
-from ..waveform import Separator, with_tones
+from ..waveform import Separator
 from .guided import GuidedIVA
+from .presets import with_tones
 from .segments import LEAD_BLOCKS, Chunk, Excerpts, Segment, cross_faded, energy_shares, padded
 
 WHOLE_SECONDS = 30

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, interpolate
 
+from ..audio.framing import prior_seconds, segment_frame_seconds
 from ..audio.signal import Signal
 from ..checks import check_choice, check_count
 from ..choices import AUTO, OWN, REVERBS
@@ -24,7 +25,7 @@ from ..recipes import default_iva
 from ..stft import default_n_fft
 from ..talkers.diarization import Turn, diarize, from_turns, runs, widened
 from ..talkers.places import MOST_TALKERS
-from ..waveform import Separator, frame_of_prior, regression_backend
+from ..waveform import Separator, regression_backend
 from .guided import GuidedIVA
 from .segments import (
     LEAD_BLOCKS,
@@ -227,8 +228,10 @@ class Conversation:
         mics = None if self._mics is None else self._mics[segment.rows].tolist()
         iva = GuidedIVA(self._iva, padded([presence / 255], device), mics)
         projects = reverb == "keep" and mics is None
-        if n_fft is None and hop_length is None and not frame_of_prior(iva, rate):
-            n_fft = default_n_fft(rate, _frame_seconds(len(mixture), mixture.shape[1] / rate))
+        if n_fft is None and hop_length is None and not prior_seconds(iva):
+            n_fft = default_n_fft(
+                rate, segment_frame_seconds(len(mixture), mixture.shape[1] / rate)
+            )
         separator = Separator(
             rate, iva, n_fft=n_fft, hop_length=hop_length, reverb="remove" if projects else reverb
         )
@@ -242,8 +245,8 @@ class Conversation:
             active |= _clearly_heard(sources, active)
         if projects:
             dry = sources * _gate(widened(active, _BEFORE, _AFTER // 2), sources)
-            postfilter = Postfilter(rate, regression_backend(iva))
-            sources = postfilter.project_without_noise(dry, mixture[[int(iva.ref_mic)]])
+            postfilter = Postfilter(backend=regression_backend(iva))
+            sources = postfilter.project_without_noise(dry, mixture[[int(iva.ref_mic)]], rate)
         return sources * _gate(widened(active, _BEFORE, _AFTER), sources)
 
 
@@ -264,11 +267,6 @@ def _check_request(signal: Signal, iva: IVA, n_src: int | None, turns: list[Turn
             f"A turn starts at {last:.1f} s, but the recording ends at {signal.seconds:.1f} s. "
             "Check that the turns are this recording's, and in seconds."
         )
-
-
-def _frame_seconds(n_mics: int, seconds: float) -> float:
-    """More sound, and fewer microphones, allow for a longer frame."""
-    return (0.384 if n_mics < 6 else 0.288) * float(np.clip(seconds / 25, 0.4, 1)) ** 0.5
 
 
 def _at_most(active: np.ndarray, most: int) -> np.ndarray:

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..audio.delays import gcc_phat
+from ..audio.framing import SHORT_FRAME_SECONDS
 from ..audio.signal import Signal, as_array
 from ..checks import check_finite, check_not_a_path, check_positive, check_waveform, length_mask
 from ..choices import OWN
@@ -26,6 +28,7 @@ _SECONDS_PER_MIC = 0.75
 # changes only the level.
 _LEVEL_OVER_PHASE = 1.8
 _MIXED_DB, _RAW_DB = 35, 12
+_MOST_LATENCY = 1.0
 
 
 def live_and_copied(covariance: Tensor, *, dead_db: float, copy_db: float) -> tuple[Tensor, Tensor]:
@@ -191,10 +194,10 @@ class ChannelCheck:
 
 def _processed_channel(audio: np.ndarray, sample_rate: float) -> int | None:
     """The channel that is a mix of the others, or has been through a gain that varies."""
-    stft = STFT(sample_rate, n_fft := default_n_fft(sample_rate, 0.064), n_fft // 2)
+    stft = STFT(sample_rate, n_fft := default_n_fft(sample_rate, SHORT_FRAME_SECONDS), n_fft // 2)
     if stft.n_frames(audio.shape[1]) < 20 * len(audio):
         return None
-    x = _without_delays(torch.from_numpy(audio / np.abs(audio).max(1, keepdims=True).clip(1e-30)))
+    x = _without_delays(audio / np.abs(audio).max(1, keepdims=True).clip(1e-30), sample_rate)
     low, high = (
         min(round(hz * n_fft / sample_rate), n_fft // n) for hz, n in ((500, 8), (4000, 2))
     )
@@ -222,9 +225,10 @@ def _processed_channel(audio: np.ndarray, sample_rate: float) -> int | None:
     return row if share_db[row] < min(-_MIXED_DB, float(others.min()) - _RAW_DB) else None
 
 
-def _without_delays(audio: Tensor) -> Tensor:
+def _without_delays(audio: np.ndarray, sample_rate: float) -> Tensor:
     """A device's processing takes some milliseconds."""
-    spectra = torch.fft.rfft(audio, size := 1 << audio.shape[1].bit_length() - 1)
-    lags = torch.fft.irfft((spectra * spectra[-1].conj()).sgn(), size).abs().argmax(-1)
-    lags = (lags + size // 2) % size - size // 2
-    return torch.stack([row.roll(-lag) for row, lag in zip(audio, lags.tolist(), strict=True)])
+    *others, last = Signal.of(audio, sample_rate).split()
+    wider = -_MOST_LATENCY, last.seconds + _MOST_LATENCY
+    lags = [gcc_phat(last, (0, last.seconds), other, wider)[0] for other in others]
+    shifts = [-round(lag * sample_rate) for lag in (*lags, 0)]
+    return torch.from_numpy(np.stack([*map(np.roll, audio, shifts)]))

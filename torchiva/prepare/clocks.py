@@ -9,24 +9,22 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import soxr
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d, max_pool1d, normalize
+from torch.nn.functional import max_pool1d, normalize
 
+from ..audio.delays import LAGS_PER_SECOND, gcc_phat, read_at_rate
 from ..audio.signal import Signal
 from ..linalg import squared_magnitude
 from ..linalg.basics import CPU_FLOAT
-from ..stft import STFT
 
 MOST_OFFSET_SECONDS = 60
 SHORTEST_SECONDS = 1.0
 
 # Sound itself takes this long to cross a room, so a smaller offset is left as it is.
 _ACOUSTIC_SECONDS = 0.012
-_REGION_SECONDS, _MOST_REGIONS, _PROBE_SECONDS = 16, 8, 4
+_REGION_SECONDS, _MOST_REGIONS = 16, 8
 _NEAR_SECONDS, _OPENING_SECONDS = 0.3, 2.5
-_OFFSET_RATE = 4000
 # A correlation's peak power over its mean. Unrelated speech reaches about 10.
 _NEAR_PEAK, _FAR_PEAK, _OPENING_PEAK = 18.0, 24.0, 40.0
 
@@ -86,10 +84,10 @@ def _find_offset(reference: Signal, channel: Signal) -> tuple[float, float] | No
     """A second of the reference, and how much later its sound comes in the channel."""
     for start, stop, reach, least in _searches(reference):
         first, last = max(start - reach, start - stop), min(stop + reach, channel.seconds + 16)
-        if last - first <= stop - start or not (region := _whitened(reference, start, stop)).any():
+        edges = (round(seconds * reference.sample_rate) for seconds in (start, stop))
+        if last - first <= stop - start or not reference.read(*edges).any():
             continue
-        power = _correlation_power(region, _whitened(channel, first, last))
-        lag = first - start + int(power.argmax()) / _OFFSET_RATE
+        lag, power = gcc_phat(reference, (start, stop), channel, (first, last))
         # Near by, a peak away from zero may be a mere echo of a stronger one further out.
         is_in_step = abs(lag) <= _ACOUSTIC_SECONDS
         if power.max() > least and (is_in_step or (reach > _NEAR_SECONDS and _is_unique(power))):
@@ -112,44 +110,7 @@ def _searches(reference: Signal) -> Iterator[tuple[float, float, float, float]]:
 def _is_unique(power: Tensor) -> bool:
     """Tones and loops match at many lags."""
     distance = (torch.arange(len(power), device="cpu") - power.argmax()).abs()
-    return bool(power.max() > 1.5 * (power * (distance > 0.04 * _OFFSET_RATE)).max())
-
-
-def _read(signal: Signal, start: float, seconds: float, rate: int) -> tuple[Tensor, float]:
-    """Samples at ``rate``, and the second at which they truly start."""
-    first, size = round(start * signal.sample_rate), round(seconds * rate)
-    audio = signal.read(first, first + int(np.ceil(seconds * signal.sample_rate)) + 16)[0]
-    audio = audio / (np.abs(audio).max() + np.float32(1e-30))
-    resampled = soxr.resample(audio, signal.sample_rate, rate, "LQ")
-    return torch.from_numpy(resampled[:size]), first / signal.sample_rate
-
-
-def _whitened(signal: Signal, start: float, stop: float) -> Tensor:
-    audio, stft = _read(signal, start, stop - start, _OFFSET_RATE)[0], STFT(_OFFSET_RATE, 128, 64)
-    spectra = stft(audio[None])
-    spectra = spectra * (squared_magnitude(spectra) + 1e-10).rsqrt()
-    spectra[:, :3] = 0
-    return stft.inverse(spectra, len(audio))[0]
-
-
-def _correlation_power(region: Tensor, wider: Tensor) -> Tensor:
-    """For each place of ``region`` in ``wider``; about one where they are unrelated.
-
-    Short probes are correlated and their powers added, because drift would smear a long one.
-    """
-    n_lags = len(wider) - len(region) + 1
-    probes = region.tensor_split(max(round(len(region) / (_PROBE_SECONDS * _OFFSET_RATE)), 1))
-    total, start = region.new_zeros(n_lags), 0
-    level = float(wider.square().sum()) / max(int(wider.count_nonzero()), 1)
-    for probe in probes:
-        part = wider[start : start + len(probe) + n_lags - 1]
-        size = min(odd << ((len(part) - 1) // odd).bit_length() for odd in (1, 3, 5))
-        cross = torch.fft.rfft(part, size) * torch.fft.rfft(probe, size).conj()
-        chance = level * float(probe.square().sum()) + 1e-9
-        total += torch.fft.irfft(cross)[:n_lags].square() / chance
-        start += len(probe)
-    smoothed = conv1d(total[None], total.new_tensor([[[0.3, 0.4, 0.3]]]), padding=1)[0]
-    return smoothed / len(probes) ** 0.5
+    return bool(power.max() > 1.5 * (power * (distance > 0.04 * LAGS_PER_SECOND)).max())
 
 
 def _find_drift(reference: Signal, channel: Signal, middle: float, lag: float) -> float:
@@ -255,12 +216,14 @@ class _Blocks:
 def _block_spectra(signal: Signal, starts: np.ndarray, length: float) -> tuple[Tensor, np.ndarray]:
     """``(blocks, frames, freq)``, and the seconds at which the blocks truly start."""
     if starts[-1] - starts[0] < 2 * len(starts) * length:  # One read is quicker.
-        audio, first = _read(signal, starts[0], starts[-1] - starts[0] + length + 0.01, _DRIFT_RATE)
+        audio, first = read_at_rate(
+            signal, starts[0], starts[-1] - starts[0] + length + 0.01, _DRIFT_RATE
+        )
         places = ((starts - first) * _DRIFT_RATE).round().clip(0).astype(int)
         blocks = [audio[place : place + round(length * _DRIFT_RATE)] for place in places]
         starts = first + places / _DRIFT_RATE
     else:
-        pairs = [_read(signal, start, length, _DRIFT_RATE) for start in starts]
+        pairs = [read_at_rate(signal, start, length, _DRIFT_RATE) for start in starts]
         blocks, starts = [pair[0] for pair in pairs], np.array([pair[1] for pair in pairs])
     frames = torch.stack(blocks).unfold(-1, _N_FFT, _N_FFT // 2)
     return torch.fft.rfft(frames * torch.hann_window(_N_FFT, **CPU_FLOAT)), starts

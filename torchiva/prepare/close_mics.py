@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..audio.activity import noise_floor
+from ..audio.framing import SHORT_FRAME_SECONDS
 from ..linalg import best_match, identity_like, squared_magnitude
 from ..linalg.basics import CPU_FLOAT, TINY, ramp
 from ..stft import default_n_fft
 
-_FRAME_SECONDS = 0.064
 # Low enough that a head or a phone between two microphones casts little shadow.
 _BAND_HZ = (150, 1500)
 _ABOVE_FLOOR = 10.0
@@ -29,7 +29,7 @@ class LevelDifferences:
     """Counts, for each pair of channels, the frames in which one is so many decibels louder."""
 
     def __init__(self, n_channels: int, sample_rate: float) -> None:
-        self._n_fft = default_n_fft(sample_rate, _FRAME_SECONDS)
+        self._n_fft = default_n_fft(sample_rate, SHORT_FRAME_SECONDS)
         low, high = (round(hertz * self._n_fft / sample_rate) for hertz in _BAND_HZ)
         self._band = slice(max(min(low, self._n_fft // 8), 1), high)
         self._counts = torch.zeros(n_channels, n_channels, 2 * _MOST_DB + 1, **CPU_FLOAT)

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..audio.framing import frame_length
 from ..checks import MAX_MICS, check_count, check_finite, check_positive
 from ..layers import IVA
 from ..priors.placement import on_device
-from ..stft import default_n_fft
 from ..waveform import Audio, Separator, as_float32, from_numpy
 from .framing import Framer
 from .tracker import Tracker
@@ -91,7 +91,7 @@ class Stream:
         separator = Separator(
             sample_rate,
             iva,
-            n_fft=default_n_fft(sample_rate),
+            n_fft=frame_length(sample_rate),
             n_src=n_src,
             prior=prior,
             ref_mic=ref_mic,

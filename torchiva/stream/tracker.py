@@ -6,10 +6,10 @@ Time is counted in blocks that hold sound, each about a quarter of a second.
 import torch
 from torch import Tensor
 
+from ..audio.activity import Activity
 from ..layers import IVA
 from ..linalg import squared_magnitude
 from . import change, talkers
-from .activity import Activity
 from .fitting import Fit, Fitter, apply
 from .framing import BLOCK_FRAMES
 from .memory import Block, Memory

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from ..audio.activity import noise_floor
+from ..audio.activity import detect_activity, noise_floor
+from ..audio.framing import SHORT_FRAME_SECONDS
 from ..linalg import gram, identity_like, packed_outer, squared_magnitude, trace
 from ..linalg.basics import TINY
 from ..stft import STFT, default_n_fft
@@ -15,7 +16,6 @@ from ..stft import STFT, default_n_fft
 WINDOW_SECONDS = 30
 FRAMES_PER_BLOCK = 2
 
-_FRAME_SECONDS = 0.064
 # Higher up, a dull voice is lost under a bright one. The bins thin out towards the top.
 _BAND_HZ, _N_BINS, _WARP = (200, 4000), 200, 4
 _MOST_MICS = 8
@@ -54,14 +54,14 @@ class Directions:
         ]
         vectors = torch.stack(spectra, dim=-1)
         power = squared_magnitude(vectors).sum(-1)
-        floor = noise_floor(power) + 1e-6 * power.mean() + TINY
+        # Single points of steady noise pass any useful threshold, so whole frames must stand out.
+        offset = 1e-6 * power.mean() + TINY
+        active, floor = detect_activity(power, _ABOVE_QUIET, offset=offset, relative=True)
         before = pad(power, (3, 0))
         before = torch.maximum(before[:, 1:-2], before[:, :-3]) + floor / _ABOVE_FLOOR
         # The window's own edges would pass for onsets.
         before[:, :3] = torch.maximum(before[:, :3], power[:, :3])
-        # Single points of steady noise pass any useful threshold, so whole frames must stand out.
-        excess = (power / floor).mean(0)
-        active = (power > _ABOVE_FLOOR * floor) & (excess > _ABOVE_QUIET * noise_floor(excess))
+        active = active & (power > _ABOVE_FLOOR * floor)
         active &= power > _ABOVE_STEADY * noise_floor(avg_pool1d(power, 7, 1, 3, False, False))
         units = vectors * (active * (power + TINY).rsqrt()).unsqueeze(-1)
         covariance = gram(units.mT) / (active.sum(-1) + 1).view(-1, 1, 1)
@@ -101,7 +101,7 @@ def block_samples(sample_rate: float) -> int:
 
 
 def _stft(sample_rate: float) -> STFT:
-    n_fft = default_n_fft(sample_rate, _FRAME_SECONDS)
+    n_fft = default_n_fft(sample_rate, SHORT_FRAME_SECONDS)
     return STFT(sample_rate, n_fft, n_fft // 2)
 
 

@@ -1,0 +1,40 @@
+"""The frame policy: how long a frame is, for every entry point."""
+
+from torch import nn
+
+from ..stft import default_n_fft
+
+FRAME_SECONDS = 0.256
+LIGHT_FRAME_SECONDS = 0.128  # For a data loader.
+SHORT_FRAME_SECONDS = 0.064  # For WPE, and for finding things out.
+# The longest frame from so many microphones on, once WPE has shortened the echo. Larger arrays need
+# more frames to learn from.
+ARRAY_FRAME_SECONDS = {3: 0.384, 6: 0.256, 8: 0.192}
+
+
+def frame_length(
+    sample_rate: float,
+    iva: nn.Module | None = None,
+    *,
+    seconds: float = FRAME_SECONDS,
+    n_dry_mics: int = 0,
+) -> int:
+    """The samples in a frame for separation.
+
+    Args:
+        iva: The ``frame_seconds`` of any prior in it come before ``seconds``.
+        n_dry_mics: The number of microphones, if they have been through WPE.
+    """
+    limits = [most for least, most in ARRAY_FRAME_SECONDS.items() if n_dry_mics >= least]
+    return default_n_fft(sample_rate, min([prior_seconds(iva) or seconds, *limits]))
+
+
+def prior_seconds(iva: nn.Module | None) -> float | None:
+    """The frame that a trained prior in ``iva`` has learnt on."""
+    wishes = (getattr(module, "frame_seconds", None) for module in iva.modules()) if iva else ()
+    return next(filter(None, wishes), None)
+
+
+def segment_frame_seconds(n_mics: int, seconds: float) -> float:
+    """For a segment of a conversation. More sound, and fewer microphones, allow a longer frame."""
+    return (0.384 if n_mics < 6 else 0.288) * min(max(seconds / 25, 0.4), 1) ** 0.5
