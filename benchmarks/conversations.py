@@ -24,7 +24,7 @@ from benchmarks.common.methods import hann
 from benchmarks.common.scenes import SAMPLE_RATE
 from torchiva.audio.signal import Signal
 from torchiva.stft import STFT
-from torchiva.talkers.diarization import diarize
+from torchiva.talkers.diarization import Diarizer
 
 # The collar reaches a quarter of a second to either side of every true boundary.
 COLLAR_SECONDS = 0.5
@@ -82,7 +82,7 @@ def suites(args: argparse.Namespace) -> None:
 
 def counts(args: argparse.Namespace) -> None:
     def count(mixture: np.ndarray) -> int:
-        return len(diarize(Signal.of(mixture, SAMPLE_RATE)).presence)
+        return len(Diarizer()(Signal.of(mixture, SAMPLE_RATE)).presence)
 
     rows: list[list[object]] = []
     for name in ("over2x4", "paper3"):

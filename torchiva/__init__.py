@@ -6,63 +6,45 @@ from typing import TYPE_CHECKING, Any
 from . import compat  # noqa: F401
 
 if TYPE_CHECKING:
-    from . import augment, priors
+    from . import augment, priors, steps
     from .enhance import WPE
     from .files.run import separate_files
+    from .findings import Finding
     from .layers import IVA, AuxIVA, FasterIVA, FastIVA, HybridIVA
-    from .pipeline.presets import separate
-    from .pipeline.talkers import separate_talkers
-    from .prepare.alignment import align
-    from .prepare.channels import check_channels
+    from .pipeline.api import Pipeline
+    from .pipeline.presets import Talkers, separate, separate_talkers
+    from .pipeline.result import Result
+    from .prepare.alignment import Alignment, align
+    from .prepare.channels import ChannelReport, check_channels
     from .solution import Solution
     from .stage import Stage
     from .stream import Stream
+    from .talkers.diarization import Turn
     from .waveform import Separator
 
 __version__ = "0.3.0"
 
 __all__ = [
-    "IVA",
-    "WPE",
-    "AuxIVA",
-    "FastIVA",
-    "FasterIVA",
-    "HybridIVA",
-    "Separator",
-    "Solution",
-    "Stage",
-    "Stream",
-    "align",
-    "augment",
-    "check_channels",
-    "priors",
-    "separate",
-    "separate_files",
-    "separate_talkers",
-]
+    "IVA", "WPE", "Alignment", "AuxIVA", "ChannelReport", "FastIVA", "FasterIVA", "Finding",
+    "HybridIVA", "Pipeline", "Result", "Separator", "Solution", "Stage", "Stream", "Talkers",
+    "Turn", "align", "augment", "check_channels", "priors", "separate", "separate_files",
+    "separate_talkers", "steps",
+]  # fmt: skip
 
-_HOMES = {
-    "align": "prepare.alignment",
-    "check_channels": "prepare.channels",
-    "Separator": "waveform",
-    "separate": "pipeline.presets",
-    "separate_files": "files.run",
-    "separate_talkers": "pipeline.talkers",
-    "Solution": "solution",
-    "Stage": "stage",
-    "Stream": "stream",
-    "WPE": "enhance",
-}
+# Each name is taken from the first of these that has it. The light ones come first.
+_HOMES = (
+    "findings", "files.run", "stage", "solution", "layers", "enhance", "waveform",
+    "prepare.alignment", "prepare.channels", "pipeline.presets", "pipeline.result", "stream",
+)  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
     # Names load on first use, so that `torchiva --help` does not wait for torch.
-    if name in ("augment", "priors"):
+    if name in ("augment", "priors", "steps"):
         return import_module(f".{name}", __name__)
-    if name in __all__:
-        value = getattr(import_module(f".{_HOMES.get(name, 'layers')}", __name__), name)
-        globals()[name] = value
-        return value
+    for home in _HOMES if name in __all__ else []:
+        if hasattr(module := import_module(f".{home}", __name__), name):
+            return globals().setdefault(name, getattr(module, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

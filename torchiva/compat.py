@@ -18,7 +18,7 @@ _FORMER_MODULES = {
     "analysis.channels": ["prepare.channels"],
     "analysis.diarization": ["talkers.diarization"],
     "longform": [],
-    "longform.talkers": ["pipeline.talkers"],
+    "longform.talkers": ["pipeline.presets"],
     "reverb": ["enhance"],
     "reverb.dereverberation": ["enhance.dereverberation"],
     "reverb.postfilter": ["enhance.postfilter"],

@@ -1,10 +1,48 @@
-"""How the package words what went wrong. The command's ``--help`` loads this."""
+"""How the package words what went wrong. The command's ``--help`` loads this.
 
+Messages name Python's arguments, in backticks. The command respells those as its flags.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+
+_ARGUMENT = re.compile(r"(\w+)(?:=(\[.*?]|[^,]+))?")
+_ARGUMENTS = re.compile(
+    "`((?:backend|channels|device|hop_length|memory|method|mono_files|n_fft|n_iter|n_src|output|"
+    r"overwrite|plot|prior|ref_mic|rest|reverb|turns)\b[^`]*)`"
+)
 
 
 class InputError(Exception):
     """Something a user gave us cannot be used. The message is one line: cause, then remedy."""
+
+
+@contextmanager
+def as_value_error() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise ValueError(str(error)) from error
+
+
+def as_flags(text: str) -> str:
+    """With ``--n-src 2 --overwrite`` for ```n_src=2, overwrite=True```, and so on."""
+
+    def flag(name: str, value: str) -> str:
+        if value.startswith("["):
+            numbers = [*map(int, re.findall(r"\d+", value))]
+            is_range = len(numbers) > 2 and numbers == [*range(numbers[0], numbers[-1] + 1)]
+            value = f"{numbers[0]}-{numbers[-1]}" if is_range else ",".join(map(str, numbers))
+        name = "-o" if name == "output" else f"--{name.replace('_', '-')}"
+        return name if value in ("", "True") else f"{name} " + value.strip('"')
+
+    return _ARGUMENTS.sub(lambda m: " ".join(flag(*a) for a in _ARGUMENT.findall(m[1])), text)
+
+
+def first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0] or "out of memory"
 
 
 def shown(path: Path) -> str:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from .backends import choose_backend, cost_curve, solve
-from .checks import Lengths, as_lengths, check_choice, check_count, check_positive, check_spectra
-from .choices import AUTO, BACKENDS, OWN
+from .checks import Lengths, as_lengths, check_count, check_positive, check_spectra
+from .choices import AUTO, BACKENDS, OWN, check_choice
 from .core.loop import STARTS, Plan
 from .priors.grid import DEFAULT_SAMPLE_RATE, Grid
 from .solution import Solution

@@ -5,7 +5,8 @@ from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
-from .checks import check_choice, check_count, check_positive
+from .checks import check_count, check_positive
+from .choices import check_choice
 from .core.updates import RULES
 from .priors import Laplace
 

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from torch.autograd import Function
 from torch.nn.functional import pad
 
-from .checks import check_choice, check_count, check_positive, holds_values, length_mask
+from .checks import check_count, check_positive, holds_values, length_mask
+from .choices import check_choice
 from .linalg import matmul
 
 Window = str | Tensor | Callable[..., Tensor]

@@ -9,14 +9,8 @@ from torch import Tensor, nn
 
 from .audio.framing import ARRAY_FRAME_SECONDS, frame_length
 from .audio.signal import as_float
-from .checks import (
-    Lengths,
-    as_lengths,
-    check_choice,
-    check_waveform,
-    length_mask,
-)
-from .choices import OWN, REVERBS
+from .checks import Lengths, as_lengths, check_waveform, length_mask
+from .choices import OWN, REVERBS, check_choice
 from .compat import Migrated, former_members
 from .enhance import WPE, Dereverberation, Postfilter
 from .layers import IVA

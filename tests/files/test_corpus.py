@@ -126,7 +126,7 @@ def test_batches_hold_like_clips_within_the_budget(shapes, memory):
     jobs = [
         Job(
             recording,
-            AudioLayout(rate, rate * seconds, tuple(range(n_mics)), 0),
+            AudioLayout(rate, rate * seconds, tuple(range(n_mics))),
             Path(str(index)),
             "keep",
         )

@@ -71,12 +71,12 @@ def test_the_budget_covers_what_the_tensor_backend_takes(n_mics, seconds, settin
     mixture = torch.randn(1, n_mics, seconds * RATE)
     with torch.no_grad():
         traced = peak_bytes(lambda: separator(mixture.clone(), [seconds * RATE - 1]))
-    layout = AudioLayout(RATE, seconds * RATE, tuple(range(n_mics)), 0)
+    layout = AudioLayout(RATE, seconds * RATE, tuple(range(n_mics)))
     assert traced <= budget.item_bytes(layout, settings, Options(device="cuda")) <= 1.5 * traced
 
 
 def test_chunks_of_a_long_recording_are_batched_only_off_the_cpu():
-    hour = AudioLayout(RATE, 3600 * RATE, (0, 1), 0), Settings()
+    hour = AudioLayout(RATE, 3600 * RATE, (0, 1)), Settings()
     assert budget.batch_size(*hour, Options(device="cuda")) > 1
     assert budget.batch_size(*hour, Options(device="cpu", memory=2**20)) == 1
 

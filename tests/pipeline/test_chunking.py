@@ -1,6 +1,7 @@
 """Recordings that are separated in chunks."""
 
 import tracemalloc
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -23,14 +24,17 @@ import torchiva as library
 from benchmarks.common.scoring import gains
 from benchmarks.long import WINDOW, Meeting, ScriptedMeeting
 from torchiva.audio.signal import Signal
-from torchiva.pipeline import chunking
-from torchiva.pipeline.segments import Segment, cross_faded
+from torchiva.pipeline.segments import Segment
+from torchiva.pipeline.stitching import continued
+from torchiva.steps import Segmenter, Stitcher
+
+BLOCK = 64  # At 1000 Hz.
 
 
 @pytest.mark.parametrize(
     ("n_mics", "n_src", "batch_size"), [(2, 2, 1), (3, 3, 3), (4, 2, 1), (4, 4, 1)]
 )
-def test_talkers_keep_their_outputs_across_any_pauses(n_mics, n_src, batch_size):
+def test_talkers_keep_their_outputs_across_any_pauses(n_mics, n_src, batch_size, monkeypatch):
     n_talkers, windows = min(n_src, 3), ["1", "", "0", "02", "", "", "12", "01"]
     script = [
         (k, 8 * n + 0.2, 8 * n + 8)
@@ -41,16 +45,15 @@ def test_talkers_keep_their_outputs_across_any_pauses(n_mics, n_src, batch_size)
     scene = talk(script, 64, n_mics)
     sizes = []
 
-    def separator_for(iva):
-        separator = library.Separator(RATE, iva)
-        separator.register_forward_pre_hook(lambda _, args: sizes.append(args[0].shape))
-        return separator
+    def forward(self, waveform, lengths, forward=library.Separator.forward):
+        sizes.append(waveform.shape)
+        return forward(self, waveform, lengths)
 
-    iva, signal = library.Separator(RATE, n_src=n_src).iva, Signal.of(scene.mixture, RATE)
-    chunks = chunking.separate_in_chunks(
-        signal, iva, separator_for, torch.device("cpu"), batch_size
-    )
-    tracks = np.hstack([chunk.sources for chunk in chunks])
+    monkeypatch.setattr(library.Separator, "forward", forward)
+    monkeypatch.setattr("torchiva.files.execute.batch_size", lambda *_: batch_size)
+    save("a.wav", scene.mixture, subtype="FLOAT")
+    library.separate_files("a.wav", "out", n_src=n_src, reverb="ignore")
+    tracks = sources("out/a")
     outputs = {
         (k, (tracks[:, span] @ scene.images[k, span]).argmax())
         for k, start, end in script
@@ -59,29 +62,30 @@ def test_talkers_keep_their_outputs_across_any_pauses(n_mics, n_src, batch_size)
     assert len(outputs) == len({output for _, output in outputs}) == n_talkers
     assert sdr(scene.images, tracks).min() > 7
     assert max(size[0] for size in sizes) == batch_size
-    assert max(size[-1] for size in sizes) <= 1.2 * chunking.largest_chunk(64 * RATE, RATE, n_src)
+    assert max(size[-1] for size in sizes) <= 1.2 * RATE * Segmenter().seconds_held(
+        n_src, RATE, False
+    )
 
 
 def test_sources_without_known_talkers_are_continued_by_the_overlap():
-    noise = np.random.default_rng(0).standard_normal((3, 400), np.float32)
-    spans = [(0, 100), (100, 250), (250, 400)]
-    results = (
-        (Segment(a, b, [], [(first := max(a - 20, 0), b)]), np.roll(noise[:, first:b], shift, 0))
-        for shift, (a, b) in enumerate(spans)
-    )
-    chunks = cross_faded(chunking._continued(results, [0, 1, 2], 1), Signal.of(noise, 1), 1, 8)
-    np.testing.assert_allclose(np.hstack([chunk.sources for chunk in chunks]), noise, atol=1e-6)
+    noise = np.random.default_rng(0).standard_normal((3, 400 * BLOCK), np.float32)
+    segments = [Segment(a, b, [], [(max(a - 20, 0), b)]) for a, b in pairwise([0, 100, 250, 400])]
+    signal = Signal.of(noise, 1000)
+    results = ((s, np.roll(s.read(signal), shift, 0)) for shift, s in enumerate(segments))
+    chunks = Stitcher()(continued(results, [0, 1, 2], BLOCK), signal, 8)
+    np.testing.assert_allclose(np.hstack([*chunks]), noise, atol=1e-6)
 
 
-def test_chunks_that_disagree_are_joined_without_a_step():
+@pytest.mark.parametrize("size", [20, 3])
+def test_chunks_that_disagree_are_joined_without_a_step(size):
     results = [
-        (Segment(a, a + 20, [], [(max(a - 16, 0), a + 20)]), np.full((1, 360), gain, np.float32))
-        for a, gain in ((0, 1), (20, 3), (40, 1))
+        (Segment(a, b, [], [(max(a - 16, 0), b)]), np.full((1, 80 * BLOCK), gain, np.float32))
+        for (a, b), gain in zip(pairwise([0, 20, 20 + size, 60]), (1, 3, 1), strict=True)
     ]
-    chunks = cross_faded(results, Signal.of(np.zeros((2, 595)), 1), 10, 8)
-    (result,) = np.hstack([chunk.sources for chunk in chunks])
-    assert (len(result), np.ptp(result)) == (595, pytest.approx(2))
-    assert np.abs(np.diff(result)).max() < 0.05
+    (result,) = np.hstack([*Stitcher()(results, Signal.of(np.zeros((2, 3800)), 1000), 8)])
+    assert len(result) == 3800
+    assert np.ptp(result) == pytest.approx(2) or size < 8
+    assert np.abs(np.diff(result)).max() < 0.01
 
 
 @pytest.mark.parametrize(

@@ -215,7 +215,7 @@ def test_separate_files_is_the_command():
     assert "already done" in torchiva("separate", "in/a.wav", "-o", "out", "--n-src", "auto").stdout
     assert separate_files("in", "out", n_src="auto", rank=0, world_size=2) == lines[:1]
     for options, cause in (
-        ({"n_src": 0}, "n-src"),
+        ({"n_src": 0}, "n_src"),
         ({"reverb": "dry"}, "reverb"),
         ({"device": "x"}, "device"),
     ):

@@ -1,5 +1,7 @@
 """Separate recorders: ``align``, and the command's own use of it."""
 
+from functools import partial
+
 import numpy as np
 import pyroomacoustics
 import pytest
@@ -14,6 +16,7 @@ from scipy.signal import oaconvolve, resample_poly
 
 from benchmarks.common.scenes import SUITES, iter_suite
 from torchiva import align, separate
+from torchiva.audio.scratch import Scratch
 
 
 def recorded(x, offset=0.0, ppm=0.0, rate=RATE):
@@ -91,7 +94,9 @@ def test_no_false_alarm_on_a_quick_set(data_dir, suite):
 
 
 def test_no_false_alarm_on_real_arrays(data_dir):
-    for path in (data_dir / "recordings").glob("*/*.flac"):
+    paths = [p for p in data_dir.glob("recordings/*/*.flac") if soundfile.info(p).channels > 1]
+    assert len(paths) >= 3
+    for path in paths:
         _, offsets, drifts = align(soundfile.read(path)[0].T, RATE)
         assert not any(offsets + drifts), path.name
 
@@ -126,7 +131,7 @@ def test_the_command_aligns_the_channels_of_one_file(offset, ppm):
 
 
 def test_two_recorders_through_a_long_recording(monkeypatch):
-    monkeypatch.setattr("torchiva.audio.reading._IN_MEMORY_BYTES", 2**16)
+    monkeypatch.setattr("torchiva.files.execute.Scratch", partial(Scratch, in_memory_mib=0.1))
     scene = talk(*in_turns([0, 1] * 10, overlap=1.2))
     first, second = scene.mixture
     save("one/talk.wav", scene.mixture, subtype="FLOAT")

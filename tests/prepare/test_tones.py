@@ -10,7 +10,7 @@ from rooms import RATE, in_turns, overlapped, sdr, talk, voices
 from benchmarks.common.scenes import Scene
 from benchmarks.recordings import hum_loss, with_hum
 from torchiva import Separator, Stream, separate
-from torchiva.prepare.tones import steady_part
+from torchiva.prepare.tones import ToneFinder
 
 
 def as_scene(conversation):
@@ -39,7 +39,7 @@ def test_speech_and_noise_hold_no_steady_part():
         np.stack(voices()),
         np.random.default_rng(0).normal(size=(2, 99999)),
     ):
-        assert steady_part(torch.from_numpy(audio), RATE) is None
+        assert ToneFinder()(torch.from_numpy(audio), RATE) is None
 
 
 def test_a_long_file_with_hum():

@@ -3,12 +3,15 @@
 The solver, diarisation, the gates, the last check and the stream all decide by it.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool1d
+from torch.nn.functional import adaptive_avg_pool1d, pad
 
+from ..linalg import squared_magnitude
 from ..priors.banded import SPEECH_HZ
 from ..priors.grid import Grid
+from .framing import block_samples
 
 _N_BANDS = 16
 _TALK_PER_PAUSE = 6
@@ -17,6 +20,8 @@ _OF_MEAN_ENERGY = 0.25  # Louder frames are no pause, however steady the sound i
 _LIVE_BANDS, _LIVE_BLOCKS, _LIVE_ABOVE_FLOOR, _SALIENT = 12, 32, 3.0, 2.0
 # Short gaps between words are kept: the priors learn most from where a talker is quiet.
 _HANGOVER_BLOCKS = 2
+_BAND_BINS = 16
+_ECHO_DECAY = 0.6  # Nats in a block, which is 60 dB in 1.5 s.
 
 
 def noise_floor(power: Tensor, percentile: int = 10, valid: Tensor | None = None) -> Tensor:
@@ -59,6 +64,37 @@ def detect_activity(
     floor = noise_floor(power, percentile, valid) + offset
     excess = (power / floor).mean(-2, keepdim=True)
     return excess > margin * (noise_floor(excess, percentile, valid) if relative else 1), floor
+
+
+def block_powers(
+    audio: Tensor, sample_rate: float, band_hz: tuple[float, float], width: int | None
+) -> Tensor:
+    """The power of ``(channels, samples)`` in whole blocks, ``(channels, bands, blocks)``.
+
+    Each band has ``width`` bins, or all of ``band_hz``. The result is in float64, on the host.
+    """
+    size = block_samples(sample_rate)
+    low, high = (round(hertz * size / sample_rate) for hertz in band_hz)
+    frames = pad(audio.detach(), (0, max(size - audio.shape[-1], 0))).unfold(-1, size, size)
+    window = torch.hann_window(size, dtype=audio.dtype, device=audio.device)
+    spectra = torch.fft.rfft(frames * window)[..., max(min(low, size // 8), 1) : high]
+    power = squared_magnitude(spectra.cpu().to(torch.complex128))
+    width = min(width or size, power.shape[-1])
+    return power.unfold(-1, width, width).sum(-1).mT
+
+
+def speech_bands(audio: Tensor | np.ndarray, sample_rate: float) -> Tensor:
+    """:func:`block_powers` in bands of 250 Hz, scaled to add up to about the mean square."""
+    audio, size = torch.as_tensor(audio, device="cpu"), block_samples(sample_rate)
+    if not len(audio):
+        audio = audio.new_zeros(1, audio.shape[1])
+    return block_powers(audio, sample_rate, (120, 4200), _BAND_BINS) * (16 / 3 / size**2)
+
+
+def decayed(power: Tensor) -> Tensor:
+    """The most that ``power`` ``(..., blocks)`` and its echo can be, in a very reverberant room."""
+    fall = _ECHO_DECAY * torch.arange(power.shape[-1], dtype=power.dtype, device=power.device)
+    return ((power.log() + fall).cummax(-1).values - fall).exp()
 
 
 def frames_to_fit(mixture: Tensor, grid: Grid) -> Tensor:

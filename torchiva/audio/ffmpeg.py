@@ -83,7 +83,8 @@ def decode_with_ffmpeg(part: ByteRange, found: Findings) -> Iterator[tuple[int, 
         if len(streams) > 1:
             found.warnings.append(
                 f"of its {len(streams)} audio streams only number {streams.index(stream) + 1}, "
-                "with the most channels, was read; to use others, export them and add --mono-files"
+                "with the most channels, was read; to use others, export them and add "
+                "`mono_files=True`"
             )
         try:
             pieces = _samples(container, stream, part, found)

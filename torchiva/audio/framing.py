@@ -35,6 +35,15 @@ def prior_seconds(iva: nn.Module | None) -> float | None:
     return next(filter(None, wishes), None)
 
 
+def block_samples(sample_rate: float) -> int:
+    """The unit of time of turns, segments and gates."""
+    return default_n_fft(sample_rate, SHORT_FRAME_SECONDS)
+
+
+def in_blocks(seconds: float, sample_rate: float) -> int:
+    return round(seconds * sample_rate / block_samples(sample_rate))
+
+
 def segment_frame_seconds(n_mics: int, seconds: float) -> float:
     """For a segment of a conversation. More sound, and fewer microphones, allow a longer frame."""
     return (0.384 if n_mics < 6 else 0.288) * min(max(seconds / 25, 0.4), 1) ** 0.5

@@ -13,7 +13,11 @@ _BLOCK = 2**17
 
 @dataclass(frozen=True)
 class Signal:
-    """``source(start, stop)`` gives ``(channels, stop - start)`` for any span within the audio."""
+    """Audio of any length, as the pipeline's steps receive it.
+
+    Attributes:
+        source: Gives ``(channels, stop - start)`` for a ``start`` and ``stop`` within the audio.
+    """
 
     source: Callable[[int, int], np.ndarray]
     n_channels: int
@@ -55,6 +59,11 @@ class Signal:
     def blocks(self, size: int = _BLOCK) -> Iterator[np.ndarray]:
         for start in range(0, self.n_samples, size):
             yield self.read(start, min(start + size, self.n_samples))
+
+    def levels(self) -> np.ndarray:
+        """Each channel's standard deviation."""
+        power = sum(block.var(1, dtype=float) * block.shape[1] for block in self.blocks())
+        return np.sqrt(power / self.n_samples)
 
     def spans(self, seconds: float) -> list[tuple[int, int]]:
         """Equal spans of at most about ``seconds`` that cover the audio."""

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import click
 
-from ..errors import InputError, shown
+from ..errors import InputError, as_flags, shown
 
 POSITIVE = click.IntRange(min=1)
 LOG_SECONDS = 30  # Between lines of progress, where there is no terminal for a bar.
@@ -22,7 +22,7 @@ def usage_errors() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise click.UsageError(str(error)) from error
+        raise click.UsageError(as_flags(str(error))) from error
 
 
 def process_rank() -> tuple[int, int]:
@@ -43,7 +43,7 @@ def one_line_errors(output: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise click.ClickException(str(error)) from error
+        raise click.ClickException(as_flags(str(error))) from error
     except BrokenPipeError:
         raise
     except OSError as error:

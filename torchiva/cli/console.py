@@ -13,8 +13,9 @@ from pathlib import Path
 import click
 from tqdm import tqdm
 
-from ..errors import shown
+from ..errors import as_flags, shown
 from ..files.manifest import REPORT, Manifest, Outcome
+from ..files.run import Listener
 from .common import LOG_SECONDS
 
 _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
@@ -23,7 +24,7 @@ _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
 _KEEP_FREED_MEMORY = {-1: 128 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
 
 
-class Console:
+class Console(Listener):
     """Problems and progress go to stderr, results and notes to stdout.
 
     ``prefix`` starts every line.
@@ -76,7 +77,7 @@ class Console:
         with self._lock:
             if outcome.manifest is None or outcome.folder is None:
                 self.counts["failed"] += 1
-                self._print(f"error: {outcome.recording}: {outcome.error}", err=True)
+                self._print(f"error: {outcome.recording}: {as_flags(str(outcome.error))}", err=True)
                 return
             self.counts["already done" if outcome.was_done else "separated"] += 1
             if outcome.was_done and self._n_recordings > 1:

@@ -3,6 +3,7 @@
 import os
 import sys
 from contextlib import closing
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -118,6 +119,7 @@ def _parse_channels(
 @click.option(
     "--plot", is_flag=True, help="Also draw spectrograms and who spoke when, in plot.png."
 )
+@click.option("--rest", is_flag=True, help="Also write what no track holds, as rest.wav.")
 @click.option("--overwrite", is_flag=True, help="Replace results of other audio or other settings.")
 @click.option(
     "--device", default=Options.device, metavar="NAME", show_default=True, help="cpu, cuda, ..."
@@ -143,11 +145,6 @@ def separate(
     output: Path,
     path_list: BinaryIO | None,
     mono_files: bool,
-    plot: bool,
-    overwrite: bool,
-    device: str,
-    backend: str,
-    memory: int,
     **choices: Any,
 ) -> None:
     """Separate recordings into one file per talker.
@@ -157,16 +154,16 @@ def separate(
     interruption, the same command finishes what is left.
     """
     from ..files.discovery import read_list
-    from ..files.run import recordings_in, run
+    from ..files.run import do_share, recordings_in
     from .console import Console
 
     if not inputs and path_list is None:
         raise click.UsageError("name a file or folder to separate, or give --list")
+    options = Options(**{field.name: choices.pop(field.name) for field in fields(Options)})
     settings = Settings(**choices)
     with usage_errors():
         settings.check()
     rank, world_size = process_rank()
-    options = Options(backend, device, memory, overwrite, plot)
     output = Path(os.path.realpath(output))
 
     with one_line_errors(output):
@@ -181,7 +178,7 @@ def separate(
         with closing(Console(len(recordings[rank::world_size]), prefix)) as console:
             if passed_over and rank == 0:
                 console.note(passed_over)
-            run(recordings, output, settings, options, console, rank, world_size)
+            do_share(recordings, output, settings, options, console, slice(rank, None, world_size))
     console.summarise(output)
     # torchrun would answer one rank's failure by killing the others in mid-work.
     if console.counts["failed"] and not _under_torchrun(world_size):

@@ -10,8 +10,8 @@ from torch.nn.functional import avg_pool2d
 
 from ..audio.activity import noise_floor
 from ..audio.framing import SHORT_FRAME_SECONDS
-from ..checks import check_choice, check_count, check_positive, length_mask
-from ..choices import BACKENDS
+from ..checks import check_count, check_positive, length_mask
+from ..choices import BACKENDS, check_choice
 from ..compat import Migrated
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from ..checks import Lengths, as_lengths, check_choice, check_count, check_positive, check_spectra
-from ..choices import BACKENDS
+from ..checks import Lengths, as_lengths, check_count, check_positive, check_spectra
+from ..choices import BACKENDS, check_choice
 from .regression import FRAMES_PER_COEFFICIENT, Regression
 
 

@@ -6,8 +6,7 @@ import torch
 
 from ..audio.reading import AudioLayout
 from ..backends import choose_backend
-from ..pipeline.chunking import is_long, largest_chunk
-from ..pipeline.talkers import segment_seconds
+from ..pipeline.segments import WHOLE_SECONDS, Segmenter
 from ..stft import default_n_fft
 from .request import Options, Settings
 
@@ -48,17 +47,18 @@ def batch_size(layout: AudioLayout, settings: Settings, options: Options) -> int
         return 1
     size = options.memory * 2**20 // (_IN_FLIGHT * max(item_bytes(layout, settings, options), 1))
     if _on_cpu(options):
-        if is_long(layout.n_samples, layout.sample_rate):
+        if layout.seconds > WHOLE_SECONDS:
             return 1  # Batching gains nothing here.
         size = min(size, _CPU_BATCH_SAMPLES // max(len(layout.channels) * layout.n_samples, 1))
     return max(size, 1)
 
 
 def _samples_held(layout: AudioLayout, settings: Settings) -> int:
-    if settings.finds_turns(len(layout.channels)):
-        seconds = _WITH_EXCERPTS * segment_seconds(len(layout.channels), layout.sample_rate)
-        return min(round(seconds * layout.sample_rate), layout.n_samples)
-    return largest_chunk(layout.n_samples, layout.sample_rate, len(layout.channels))
+    in_turns = settings.finds_turns(len(layout.channels))
+    if not in_turns and layout.seconds <= WHOLE_SECONDS:
+        return layout.n_samples
+    seconds = Segmenter().seconds_held(len(layout.channels), layout.sample_rate, in_turns)
+    return min(round(seconds * _WITH_EXCERPTS**in_turns * layout.sample_rate), layout.n_samples)
 
 
 def _on_cpu(options: Options) -> bool:

@@ -4,31 +4,41 @@ A few batches are in flight at once, so that reading and writing overlap with se
 """
 
 import errno
+import re
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
-from pathlib import Path
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
+from traceback import clear_frames
 from typing import Any
 
 import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
 
-from ..audio.reading import OpenFiles
+from ..audio.reading import open_channels
+from ..audio.scratch import Scratch
 from ..choices import OWN
-from ..errors import InputError, shown
-from ..pipeline.chunking import is_long
-from ..pipeline.segments import Chunk
-from ..pipeline.talkers import Turn
+from ..errors import InputError, as_flags, first_line, shown
+from ..findings import Finding, summary
+from ..pipeline.api import Pipeline
+from ..pipeline.driver import Driver, is_clip, separate_clips
+from ..pipeline.preparation import Prepared, prepare
+from ..pipeline.result import Result
+from ..pipeline.segments import WHOLE_SECONDS
+from ..talkers.diarization import Turn
 from ..talkers.rttm import encode_rttm
 from .budget import batch_size, item_bytes
-from .manifest import PLOT, TURNS, Manifest, Outcome
+from .manifest import PLOT, REST, TURNS, Manifest, Outcome, fingerprint
 from .plan import Job
-from .preparation import Prepared, prepare
 from .request import Options, Settings
-from .separators import DeviceError, Separators
-from .writing import Draft
+from .run import Run
+from .separators import DeviceError, check_device, named_pipeline
+from .writing import Overtaken, publish
 
+# Beyond this, threads that each take a batch mostly wait for the interpreter's lock.
+_MOST_AT_ONCE = 4
 _MOST_PADDING = 1.25
 
 # Threads besides those that compute: one to read a batch and one to write another.
@@ -51,7 +61,7 @@ class JobBatch:
 
     @property
     def is_long(self) -> bool:
-        return is_long(self.jobs[0].layout.n_samples, self.jobs[0].layout.sample_rate)
+        return self.jobs[0].layout.seconds > WHOLE_SECONDS
 
     @property
     def n_bytes(self) -> int:
@@ -84,31 +94,28 @@ def _kind(job: Job) -> tuple[int, int, str]:
     return job.layout.sample_rate, len(job.layout.channels), job.reverb or ""
 
 
-def do_jobs(
-    jobs: list[Job],
-    drafts: Path,
-    settings: Settings,
-    options: Options,
-    started: Callable[[int, float], None],
-    advance: Callable[[float], None],
-    finish: Callable[[Outcome], None],
-) -> None:
-    """``started`` is given the number of jobs and their seconds, once the options are accepted."""
-    batches = make_batches(jobs, settings, options)
-    with closing(Separators(settings, options, jobs[0].layout, len(batches))) as separators:
-        started(len(jobs), sum(job.layout.seconds for job in jobs))
-        stop = threading.Event()
-        worker = _Worker(
-            separators, drafts, settings, settings.as_json(), options.plot, finish, advance, stop
-        )
-        n_threads = separators.n_at_once + _IO_THREADS
-        with ThreadPoolExecutor(n_threads) as pool:
-            try:
-                _dispatch(batches, lambda b: pool.submit(worker.run, b), n_threads, options.memory)
-            except DeviceError as error:
-                raise InputError(str(error)) from error
-            finally:
-                stop.set()
+def do_jobs(jobs: list[Job], run: Run) -> None:
+    """On the CPU, batches side by side use the cores better than one batch on all of them."""
+    batches = make_batches(jobs, run.settings, run.options)
+    pipeline = named_pipeline(run.settings, run.options, jobs[0].layout.sample_rate)
+    run.listener.started(len(jobs), sum(job.layout.seconds for job in jobs))
+    n_cores, on_cpu = torch.get_num_threads(), str(pipeline.device).startswith("cpu")
+    n_at_once = min(n_cores, len(batches), _MOST_AT_ONCE) if on_cpu else 1
+    worker, openmp = _Worker(run, pipeline, n_at_once), ThreadpoolController()
+
+    def share_cores() -> None:
+        torch.get_num_threads()  # The first call in a thread resets its count.
+        # OpenMP's count is each thread's own, where torch.set_num_threads reaches all new ones.
+        openmp.limit(limits=n_cores // n_at_once, user_api="openmp")
+
+    n_threads = n_at_once + _IO_THREADS
+    with ThreadPoolExecutor(n_threads, initializer=share_cores) as pool:
+        try:
+            _dispatch(batches, lambda b: pool.submit(worker, b), n_threads, run.options.memory)
+        except DeviceError as error:
+            raise InputError(str(error)) from error
+        finally:
+            worker.stop.set()
 
 
 def _dispatch(
@@ -136,142 +143,123 @@ class _Stopped(Exception):
     pass
 
 
-@dataclass(frozen=True)
+@dataclass
+class _Item:
+    """A job under way. ``sources`` are there once a batch has given them."""
+
+    job: Job
+    fingerprints: list[dict[str, Any]]
+    pipeline: Pipeline
+    recording: Prepared
+    sources: np.ndarray | None = None
+
+
 class _Worker:
-    """Called from several threads. ``advance`` is given the seconds of audio just done."""
+    """Does a batch, from any thread. Whatever computes holds one of ``n_at_once`` slots."""
 
-    separators: Separators
-    workspace: Path
-    settings: Settings
-    settings_json: dict[str, Any]
-    plot: bool
-    finish: Callable[[Outcome], None]
-    advance: Callable[[float], None]
-    stop: threading.Event
+    def __init__(self, run: Run, pipeline: Pipeline, n_at_once: int) -> None:
+        self._run, self._pipeline, self._settings_json = run, pipeline, run.settings.as_json()
+        self._slots, self.stop = threading.Semaphore(n_at_once), threading.Event()
 
-    def run(self, batch: JobBatch) -> None:
-        with OpenFiles(self.workspace, self._check_not_stopped) as files:
-            ready = []
+    def __call__(self, batch: JobBatch) -> None:
+        with Scratch(self._run.drafts, on_read=self._check_not_stopped) as scratch:
+            items = []
             for job in batch.jobs:
-                with self._reporting_failure(job), self.separators.slots:
-                    ready.append(prepare(job, self.settings, files))
-            if batch.is_long or self.settings.finds_turns(len(batch.jobs[0].layout.channels)):
-                for prepared in ready:
-                    with self._reporting_failure(prepared.job):
-                        self._run_in_chunks(prepared, batch.size)
-                return
-            for ref_mic in dict.fromkeys(prepared.ref_mic for prepared in ready):
-                clips = [prepared for prepared in ready if prepared.ref_mic == ref_mic]
-                mixtures = [prepared.signal.read() for prepared in clips]
-                separated = self._separate(mixtures, clips[0])
-                for prepared, mixture, sources in zip(clips, mixtures, separated, strict=True):
-                    with self._reporting_failure(prepared.job):
-                        if isinstance(sources, str):
-                            raise InputError(sources)
-                        self._write(prepared, iter([Chunk(0, mixture, sources)]))
+                with self._reporting_failure(job), self._slots:
+                    items.append(self._prepared(job, scratch))
+            clips = [item for item in items if is_clip(item.pipeline, item.recording)]
+            for kind in dict.fromkeys(map(_channels_used, clips)):
+                self._separate([item for item in clips if _channels_used(item) == kind])
+            for item in items:
+                with self._reporting_failure(item.job):
+                    driver = Driver(item.pipeline, item.recording, batch.size)
+                    with self._slots:
+                        result = driver.run(scratch, item.sources, self._run.listener.advanced)
+                    self._write(item, result)
 
     def _check_not_stopped(self) -> None:
         if self.stop.is_set():
             raise _Stopped
 
-    def _separate(self, mixtures: list[np.ndarray], like: Prepared) -> Sequence[np.ndarray | str]:
-        """Each mixture's sources, or the cause of its failure."""
-        self._check_not_stopped()
-        rate = like.job.layout.sample_rate
-        try:
-            return self.separators.separate(mixtures, rate, like.job.reverb, like.ref_mic)
-        except (ValueError, RuntimeError, MemoryError) as error:
-            # Only the text is kept: the traceback holds the failed batch's memory.
-            cause = _cause(error)
-        if len(mixtures) > 1:  # One by one, so that only the one at fault fails.
-            return [self._separate([mixture], like)[0] for mixture in mixtures]
-        self.separators.check_device()
-        return [cause]
-
-    def _run_in_chunks(self, prepared: Prepared, batch_size: int) -> None:
-        signal = prepared.signal
-        try:
-            with self.separators.slots:
-                if self.settings.finds_turns(signal.n_channels):
-                    return self._run_conversation(prepared)
-                work = signal, prepared.job.reverb or "ignore", prepared.ref_mic
-                return self._write(prepared, self.separators.in_chunks(*work, batch_size))
-        except (ValueError, RuntimeError, MemoryError) as error:
-            cause = _cause(error)
-        self.separators.check_device()
-        raise InputError(cause)
-
-    def _run_conversation(self, prepared: Prepared) -> None:
-        job, delay = prepared.job, prepared.start / prepared.whole.sample_rate
-        found, chunks = self.separators.conversation(
-            prepared.signal, job.reverb or "ignore", prepared.ref_mic, prepared.turns
+    def _prepared(self, job: Job, scratch: Scratch) -> _Item:
+        fingerprints = [*map(fingerprint, job.recording.paths)]  # In case the files then change.
+        pipeline = replace(self._pipeline, ref_mic=job.ref_mic, reverb=job.reverb, rest=job.rest)
+        if job.reverb is None:  # What version 0.2 began is completed as it would have.
+            pipeline = replace(pipeline, reverb="ignore", aligner=None, tone_finder=None)
+        turns = None if job.turns is None else [*map(Turn._make, job.turns)]
+        recording = prepare(
+            pipeline, open_channels(job.layout, scratch), job.layout, scratch, turns
         )
-        if job.turns is None:
-            turns = [Turn(name, start + delay, end + delay) for name, start, end in found.turns]
-        else:
-            turns = sorted(map(Turn._make, job.turns), key=lambda turn: turn.start)
-        prepared = replace(prepared, warnings=prepared.warnings + found.warnings(delay))
-        self._write(prepared, chunks, found.names, turns)
+        return _Item(job, fingerprints, pipeline, recording)
 
-    def _write(
-        self,
-        prepared: Prepared,
-        chunks: Iterator[Chunk],
-        speakers: list[str] | None = None,
-        turns: list[Turn] | None = None,
-    ) -> None:
-        job, layout, is_own = prepared.job, prepared.job.layout, prepared.ref_mic == OWN
-        picture = None
-        if self.plot:
-            from .plotting import Picture  # Matplotlib is optional.
+    def _separate(self, clips: list[_Item]) -> None:
+        self._check_not_stopped()
+        # After a failure each is separated alone, so that only the one at fault fails.
+        with suppress(ValueError, RuntimeError, MemoryError), self._slots:
+            batch = separate_clips(clips[0].pipeline, [item.recording for item in clips])
+            for item, sources in zip(clips, batch, strict=True):
+                item.sources = sources
 
-            picture = Picture(job.recording.name.name, layout)
-        with Draft(job, self.workspace, sort=speakers is None and not is_own) as draft:
-            for chunk in prepared.completed(chunks):
-                self._check_not_stopped()
-                draft.append(chunk.sources)
-                self.advance(chunk.sources.shape[1] / layout.sample_rate)
-                if picture is not None:
-                    picture.add(chunk)
-            manifest = Manifest(
-                inputs=job.recording.inputs,
-                fingerprints=prepared.fingerprints,
-                settings=job.settings_json(self.settings_json, is_own),
-                n_src=len(draft.order),
-                sample_rate=layout.sample_rate,
-                n_samples=layout.n_samples,
-                warnings=prepared.warnings + _clipping_warnings(draft.peak),
-                notes=prepared.notes,
-                speakers=speakers,
-            )
-            if turns is not None:
-                draft.attach(TURNS, encode_rttm(job.recording.name.name, turns))
-            if picture is not None:
-                draft.attach(PLOT, picture.draw(manifest.sources, draft.order, turns))
-            draft.publish(manifest)
-        self.finish(Outcome(job.recording, job.folder, manifest, n_channels=len(layout.channels)))
+    def _write(self, item: _Item, result: Result) -> None:
+        job, layout, run, name = item.job, item.job.layout, self._run, item.job.recording.name.name
+        findings = [*map(_for_another_run, result.findings), *_peak_findings(result)]
+        manifest = Manifest(
+            inputs=job.recording.inputs,
+            fingerprints=item.fingerprints,
+            settings=job.settings_json(self._settings_json, result.ref_mic == OWN),
+            n_src=len(result.speakers),
+            sample_rate=layout.sample_rate,
+            n_samples=layout.n_samples,
+            warnings=[*map(as_flags, summary(findings))],
+            notes=[*map(as_flags, summary(findings, is_warning=False))],
+            speakers=result.speakers if item.recording.follows_turns else None,
+            findings=[*map(asdict, findings)],
+            rest=job.rest,
+        )
+        audio = dict(zip(manifest.sources, result.tracks.split(), strict=True))
+        audio |= {REST: result.rest} if job.rest else {}
+        extras = {} if manifest.speakers is None else {TURNS: encode_rttm(name, result.turns)}
+        if run.options.plot:
+            from .plotting import draw  # Matplotlib is optional.
+
+            extras[PLOT] = draw(name, item.recording, result)
+        self._check_not_stopped()
+        publish(job, manifest, audio, extras, run.drafts, run.report.locked)
+        run.finish(Outcome(job.recording, job.folder, manifest, n_channels=len(layout.channels)))
 
     @contextmanager
     def _reporting_failure(self, job: Job) -> Iterator[None]:
         try:
             yield
+        except Overtaken as error:
+            self._run.finish(Outcome(job.recording, job.folder, error=str(error), was_refused=True))
         except InputError as error:
-            self.finish(Outcome(job.recording, error=str(error)))
+            self._run.finish(Outcome(job.recording, error=str(error)))
+        except (ValueError, RuntimeError, MemoryError) as error:
+            clear_frames(error.__traceback__)  # They hold the failed batch's memory.
+            check_device(self._pipeline.device)
+            self._run.finish(Outcome(job.recording, error=first_line(error)))
         except OSError as error:
             if error.errno in _DISK_ERRORS:
                 raise
             cause = f"cannot write {shown(job.folder)}: {error.strerror}"
-            self.finish(Outcome(job.recording, error=cause))
+            self._run.finish(Outcome(job.recording, error=cause))
 
 
-def _cause(error: Exception) -> str:
-    return str(error).partition("\n")[0] or "out of memory"
+def _channels_used(item: _Item) -> tuple[int, int | str]:
+    return len(item.recording.rows), item.recording.reference
 
 
-def _clipping_warnings(peak: float) -> list[str]:
-    if peak <= 1:
+def _for_another_run(finding: Finding) -> Finding:
+    """Other channels give other results, which must replace these."""
+    return replace(
+        finding, advice=re.sub(r"(channels=.*)`", r"\1, overwrite=True`", finding.advice)
+    )
+
+
+def _peak_findings(result: Result) -> list[Finding]:
+    if (peak := max(np.abs(block).max(initial=0) for block in result.tracks.blocks())) <= 1:
         return []
-    return [
-        f"the results peak {20 * np.log10(peak):.1f} dB above full scale; their float samples are "
-        "intact, but turn them down before playing them or converting them to integers"
-    ]
+    advice = "their float samples are intact, but turn them down before playing them or converting "
+    message = f"the results peak {20 * np.log10(peak):.1f} dB above full scale"
+    return [Finding("peak", message, advice + "them to integers", end=result.tracks.seconds)]

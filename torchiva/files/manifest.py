@@ -9,8 +9,8 @@ import json
 import os
 import re
 import threading
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,23 +18,20 @@ from typing import Any
 from filelock import FileLock
 
 from ..disk.atomic import write_atomically
-from ..errors import InputError, shown
+from ..errors import InputError, as_flags, shown
 from .request import Recording, checksum, stored
 
 MANIFEST = ".torchiva.json"
 PLOT = "plot.png"
 TURNS = "turns.rttm"
-_MANIFEST_VERSION = 2
+REST = "rest.wav"
+_MANIFEST_VERSION = 3
 
 REPORT = "report.jsonl"
 _REPORT_VERSION = 1
 _LINE_START = b'{"version": '
 
 Line = dict[str, Any]
-
-
-def source_name(index: int) -> str:
-    return f"source_{index + 1}.wav"
 
 
 def results_in(folder: Path, wanted: Iterable[str] = ()) -> list[str]:
@@ -52,7 +49,10 @@ def results_in(folder: Path, wanted: Iterable[str] = ()) -> list[str]:
 
 @dataclass(frozen=True)
 class Manifest:
-    """Its fields are the keys of the stored JSON. Version 1 lacks those after ``version``."""
+    """The keys of the stored JSON. Version 1 ends at ``version``, and 2 at ``speakers``.
+
+    ``warnings`` and ``notes`` sum up the ``findings`` in the command's words.
+    """
 
     inputs: list[str]
     fingerprints: list[dict[str, Any]]
@@ -65,22 +65,29 @@ class Manifest:
     notes: list[str] = field(default_factory=list)
     speakers: list[str] | None = None
     """The tracks' names, if they follow turns."""
+    findings: list[dict[str, Any]] = field(default_factory=list)
+    rest: bool = False
 
     @property
     def sources(self) -> list[str]:
         if self.speakers is not None:
             return [f"{speaker}.wav" for speaker in self.speakers]
-        return [source_name(index) for index in range(self.n_src)]
+        return [f"source_{index + 1}.wav" for index in range(self.n_src)]
 
     @property
     def files(self) -> list[str]:
-        return self.sources + [TURNS] * (self.speakers is not None)
+        return self.sources + [TURNS] * (self.speakers is not None) + [REST] * self.rest
 
     def is_for(self, recording: Recording) -> bool:
         """Whether the results were made from the same audio, wherever it lay at the time."""
         return len(self.inputs) == len(recording.paths) and all(
             map(_matches, recording.paths, self.inputs, self.fingerprints)
         )
+
+    def is_like(self, other: "Manifest") -> bool:
+        """Whether both were made from the same audio with the same settings."""
+        ours, theirs = ([part["crc32"] for part in one.fingerprints] for one in (self, other))
+        return (ours, self.settings, self.sources) == (theirs, other.settings, other.sources)
 
     def encode(self) -> bytes:
         return json.dumps(asdict(self)).encode()
@@ -91,12 +98,14 @@ def read_manifest(folder: Path) -> Manifest | None:
     try:
         values = json.loads((folder / MANIFEST).read_bytes())
         if values["version"] > _MANIFEST_VERSION:
-            raise InputError(
-                f"a newer torchiva made {shown(folder)}; upgrade, or choose another -o"
-            )
+            raise _too_new(folder)
         return Manifest(**values)
     except (OSError, ValueError, TypeError, KeyError):
         return None
+
+
+def _too_new(path: Path) -> InputError:
+    return InputError(f"a newer torchiva wrote {shown(path)}; upgrade, or choose another `output`")
 
 
 def fingerprint(path: Path) -> dict[str, Any]:
@@ -116,7 +125,7 @@ def _matches(path: Path, earlier_path: str, earlier: dict[str, Any]) -> bool:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What became of a recording: results in ``folder``, or an ``error``."""
+    """Results in ``folder``, or an ``error``; both if another run has just taken the folder."""
 
     recording: Recording
     folder: Path | None = None
@@ -138,18 +147,24 @@ class Report:
         with self._lock:
             self._earlier = _current(self._parse(self._content()))
 
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps every other thread and run from changing the output folder."""
+        with self._thread_lock, self._lock:
+            yield
+
     def add(self, outcomes: Iterable[Outcome]) -> None:
         lines = []
         for outcome in outcomes:
             line = self.line(outcome)
             earlier = self._earlier.get(tuple(line["inputs"]))
             # Refusing to replace results leaves them in place, and so their line too.
-            stands = outcome.was_refused and earlier is not None and earlier["status"] == "ok"
-            if line != earlier and not stands:
+            is_taken = outcome.folder is not None or (earlier or {}).get("status") == "ok"
+            if line != earlier and not (outcome.was_refused and is_taken):
                 lines.append(line)
         if not lines:
             return
-        with self._thread_lock, self._lock, self.path.open("a+b") as file:
+        with self.locked(), self.path.open("a+b") as file:
             if file.tell() > 0:
                 file.seek(-1, os.SEEK_END)
                 if file.read(1) != b"\n":  # A writer died in mid-line.
@@ -166,18 +181,19 @@ class Report:
     def line(self, outcome: Outcome) -> Line:
         line: Line = {"version": _REPORT_VERSION, "inputs": outcome.recording.inputs}
         if outcome.folder is None or outcome.manifest is None:
-            return line | {"status": "error", "error": outcome.error}
+            return line | {"status": "error", "error": as_flags(outcome.error or "")}
         manifest, folder = outcome.manifest, outcome.folder.relative_to(self.path.parent)
-        if manifest.speakers is not None:
-            line["turns"] = stored((folder / TURNS).as_posix())
-        if manifest.notes:
-            line["notes"] = manifest.notes
+
+        def path(name: str, is_there: bool = True) -> str | None:
+            return stored((folder / name).as_posix()) if is_there else None
+
+        extras: Line = {"notes": manifest.notes, "rest": path(REST, manifest.rest)}
+        extras |= {"turns": path(TURNS, TURNS in manifest.files), "findings": manifest.findings}
+        line |= {key: value for key, value in extras.items() if value}
         return line | {
             "status": "ok",
-            "outputs": [stored((folder / name).as_posix()) for name in manifest.sources],
-            "plot": stored((folder / PLOT).as_posix())
-            if (outcome.folder / PLOT).exists()
-            else None,
+            "outputs": [*map(path, manifest.sources)],
+            "plot": path(PLOT, (outcome.folder / PLOT).exists()),
             "sample_rate": manifest.sample_rate,
             "n_samples": manifest.n_samples,
             "settings": manifest.settings,
@@ -193,16 +209,14 @@ class Report:
             try:
                 line = json.loads(text)
                 if line["version"] > _REPORT_VERSION:
-                    raise InputError(
-                        f"a newer torchiva wrote {shown(self.path)}; upgrade, or choose another -o"
-                    )
+                    raise _too_new(self.path)
                 if line["inputs"] and (line["status"] == "error" or _folder(line)):
                     lines.append(line)
             except (ValueError, TypeError, LookupError):
                 torn = text.strip(b"\0 ")  # A power cut can leave zeros.
                 if not (torn.startswith(_LINE_START) or _LINE_START.startswith(torn)):
                     raise InputError(
-                        f"{shown(self.path)} is not a torchiva report; move it or choose another -o"
+                        f"{shown(self.path)} is not a torchiva report; move it or change `output`"
                     ) from None
         return lines
 

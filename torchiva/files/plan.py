@@ -17,7 +17,7 @@ from ..audio.reading import AudioLayout, read_layout
 from ..choices import OWN
 from ..errors import InputError, shown
 from ..talkers.rttm import Turns, plain_names, read_rttm, turns_of
-from .manifest import MANIFEST, PLOT, TURNS, Manifest, Outcome, read_manifest, results_in
+from .manifest import MANIFEST, PLOT, REST, TURNS, Manifest, Outcome, read_manifest, results_in
 from .request import DEFAULT_METHOD, Options, Recording, Settings, stored
 
 
@@ -27,6 +27,7 @@ class Job:
 
     ``reverb`` is the run's, or None to complete the results of a release that had no such option.
     ``ref_mic`` is the user's, or that of the results to complete. ``turns`` have plain names.
+    ``earlier`` is the manifest that was in ``folder`` when the job was planned.
     """
 
     recording: Recording
@@ -36,11 +37,8 @@ class Job:
     stale: tuple[str, ...] = ()
     ref_mic: int | str | None = None
     turns: Turns | None = None
-
-    @property
-    def is_from_0_2(self) -> bool:
-        """Results that version 0.2 began are completed as it would have."""
-        return self.reverb is None
+    rest: bool = False
+    earlier: Manifest | None = None
 
     def settings_json(self, run: dict[str, Any], is_own: bool) -> dict[str, Any]:
         own = {"ref_mic": OWN} if is_own else {}
@@ -80,28 +78,38 @@ class Planner:
         folder, manifest = self._folders.choose(recording)
         turns = self._turns_of(recording)
         names = [f"{speaker}.wav" for speaker, _, _ in turns or []]
+        if self._options.rest and REST in map(str.casefold, names):
+            raise InputError("`rest` would replace the track of a speaker of that name in `turns`")
         may_have_turns = turns is not None or self._settings.finds_turns(2)
-        present = results_in(folder, names + [TURNS] * may_have_turns)
+        present = results_in(folder, names + [TURNS] * may_have_turns + [REST] * self._options.rest)
         conflict = self._conflict(recording, folder, manifest, present, turns) if present else None
         if manifest is not None and conflict is None:
-            wanted = manifest.files + [PLOT] * self._options.plot
+            wanted = manifest.files + [PLOT] * self._options.plot + [REST] * self._options.rest
             if set(wanted) <= set(present):
                 return Outcome(recording, folder, manifest, was_done=True)
 
         layout = read_layout(recording.paths, self._settings.channels, self._settings.ref_mic)
         reverb, ref_mic = self._settings.reverb_in_effect, self._settings.ref_mic
-        job = Job(recording, layout, folder, reverb, (), ref_mic, turns)
+        job = Job(
+            recording, layout, folder, reverb, (), ref_mic, turns, self._options.rest, manifest
+        )
         if conflict is None:
             if manifest is not None and present:
-                earlier = manifest.settings
-                return replace(job, reverb=earlier.get("reverb"), ref_mic=earlier["ref_mic"])
+                earlier, rest = manifest.settings, job.rest or manifest.rest
+                is_moved = any(one["kind"] == "reference" for one in manifest.findings)
+                ref_mic = None if is_moved else earlier["ref_mic"]
+                return replace(job, reverb=earlier.get("reverb"), ref_mic=ref_mic, rest=rest)
             return job
         for name in present:
             if {str(folder / name), os.path.realpath(folder / name)} & self._input_paths:
                 refusal = f"its results would replace the input {shown(folder / name)}"
-                return Outcome(recording, error=f"{refusal}; choose another -o", was_refused=True)
+                return Outcome(
+                    recording, error=f"{refusal}; choose another `output`", was_refused=True
+                )
         if not self._options.overwrite:
-            refusal = f"{shown(folder)} holds {conflict}; add --overwrite or choose another -o"
+            refusal = (
+                f"{shown(folder)} holds {conflict}; add `overwrite=True` or choose another `output`"
+            )
             return Outcome(recording, error=refusal, was_refused=True)
         return replace(job, stale=tuple(present))
 
@@ -141,12 +149,12 @@ class Planner:
                 wanted = wanted | {"reverb": None}
             refines = self._settings.prior and self._settings.method != DEFAULT_METHOD
             if refines and not is_whole:
-                return "some results from before --prior refined a --method"
-        changed = [
-            f"--{key.replace('_', '-')}"
-            for key, value in wanted.items()
-            if earlier.get(key) != value
-        ]
+                return "some results from before `prior` refined a `method`"
+        if self._options.rest and REST in present and not manifest.rest:
+            return f"a {REST} of unknown origin"
+        if self._options.rest and manifest.version < 3:
+            return "results of an earlier release, which had no `rest`"
+        changed = [f"`{key}`" for key, value in wanted.items() if earlier.get(key) != value]
         if changed:
             return f"results made with another {' and '.join(changed)}"
         if self._options.overwrite:

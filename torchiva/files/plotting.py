@@ -9,98 +9,65 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..audio.reading import AudioLayout
+from ..choices import OWN
 from ..linalg.basics import CPU_FLOAT
-from ..pipeline.segments import Chunk
-from ..talkers.diarization import Turn, runs
+from ..pipeline.preparation import Prepared
+from ..pipeline.result import Result
+from ..talkers.diarization import Turn
 
 _FRAME_SECONDS = 0.032
 _HIGHEST_HZ = 8000
 _RANGE_DB = 60
-_BLOCK_SECONDS, _SHOWN_SECONDS = 0.25, 30
+_SHOWN_SECONDS = 30
 _ONE_AT_A_TIME = threading.Lock()  # Matplotlib's fonts are shared between figures.
 
 
-class Picture:
-    """Takes in a recording's chunks, and keeps the half minute that best shows all talkers."""
+def draw(title: str, recording: Prepared, result: Result) -> bytes:
+    """A PNG image of the half minute that best shows all talkers, and of all turns."""
+    whole, names, rate = recording.whole, result.speakers, result.sample_rate
+    firsts = range(0, max(int(whole.seconds) - _SHOWN_SECONDS, 0) + 1, _SHOWN_SECONDS // 3)
+    start = max(firsts, key=lambda first: _how_telling(result, first))
+    end = min(start + _SHOWN_SECONDS, whole.seconds)
+    span = round(start * rate), round(end * rate)
+    row = 0 if recording.ref_mic == OWN else int(recording.ref_mic)
+    signals = np.vstack([whole.read(*span)[row], result.tracks.read(*span)])
+    labels = [f"Before: channel {recording.layout.channels[row]}"]
+    labels += [f"After: {name}.wav" for name in names]
+    if signals.shape[1] < whole.n_samples:
+        title += f", {start:.0f} to {end:.0f} s of {whole.seconds:.0f} s"
+    levels, top_hz = _levels(signals, rate)
 
-    def __init__(self, title: str, layout: AudioLayout) -> None:
-        self._title, self._layout = title, layout
-        self._block = max(round(_BLOCK_SECONDS * layout.sample_rate), 1)
-        self._shown: list[Chunk] = []
-        self._recent: list[Chunk] = []
-        self._energy = np.zeros((0, 0))
-
-    def add(self, chunk: Chunk) -> None:
-        end = chunk.start + chunk.mixture.shape[1]
-        first = end - _SHOWN_SECONDS * self._layout.sample_rate
-        self._recent = [*(earlier for earlier in self._recent if earlier.start >= first), chunk]
-        parts = zip(*((part.mixture, part.sources) for part in self._recent), strict=True)
-        joined = Chunk(self._recent[0].start, *(np.hstack(part) for part in parts))
-        is_whole = joined.mixture.shape[1] == self._layout.n_samples
-        self._shown = [joined if is_whole else max([*self._shown, joined], key=_how_telling)]
-        if not self._energy.size:
-            self._energy = np.zeros((len(chunk.sources), self._layout.n_samples // self._block + 1))
-        first, skipped = divmod(chunk.start, self._block)
-        blocks = (skipped + np.arange(chunk.sources.shape[1])) // self._block
-        for energy, source in zip(self._energy, chunk.sources, strict=True):
-            energy[first : first + blocks[-1] + 1] += np.bincount(blocks, source.astype(float) ** 2)
-
-    def draw(self, names: list[str], order: list[int], turns: list[Turn] | None) -> bytes:
-        """A PNG image. ``names`` are the files of the rows in ``order``."""
-        (chunk,), layout, title = self._shown, self._layout, self._title
-        rate = layout.sample_rate
-        signals = np.vstack([chunk.mixture[layout.ref_mic], chunk.sources[order]])
-        labels = [f"Before: channel {layout.channels[layout.ref_mic]}"]
-        labels += [f"After: {name}" for name in names]
-        start, end = chunk.start / rate, (chunk.start + signals.shape[1]) / rate
-        if signals.shape[1] < layout.n_samples:
-            title += f", {start:.0f} to {end:.0f} s of {layout.seconds:.0f} s"
-        levels, top_hz = _levels(signals, rate)
-
-        with _ONE_AT_A_TIME, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            heights = 2 * len(signals), 1.1 + 0.3 * len(names)
-            figure = Figure(figsize=(10, sum(heights) + 0.3), layout="constrained")
-            figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
-            above, below = figure.subfigures(2, squeeze=False, height_ratios=heights).flat
-            panels = above.subplots(len(signals), sharex=True, squeeze=False)[:, 0]
-            for panel, level, label in zip(panels, levels, labels, strict=True):
-                image = panel.imshow(
-                    level,
-                    origin="lower",
-                    aspect="auto",
-                    extent=(start, end, 0, top_hz / 1000),
-                    vmin=-_RANGE_DB,
-                    vmax=0,
-                    cmap="magma",
-                )
-                panel.set_title(label, loc="left", fontsize="medium")
-                panel.set_ylabel("Frequency (kHz)")
-            panels[-1].set_xlabel("Time (s)")
-            above.colorbar(image, ax=panels, label="Level (dB)", aspect=40, pad=0.01, extend="max")
-            stems = [name.removesuffix(".wav") for name in names]
-            turns = self._turns_by_level(stems, order) if turns is None else turns
-            _draw_turns(below.subplots(), stems, turns, layout.seconds)
-            png = io.BytesIO()
-            figure.savefig(png, format="png", dpi=110)
-        return png.getvalue()
-
-    def _turns_by_level(self, names: list[str], order: list[int]) -> list[Turn]:
-        """Where each source is within 15 dB of its own loud moments, and of the others."""
-        energy, scale = self._energy[order], self._block / self._layout.sample_rate
-        loud = np.maximum(np.quantile(energy, 0.98, axis=1, keepdims=True), energy.max(0))
-        return [
-            Turn(name, start * scale, stop * scale)
-            for name, row in zip(names, energy > 0.03 * loud, strict=True)
-            for start, stop in runs(row).tolist()
-        ]
+    with _ONE_AT_A_TIME, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        heights = 2 * len(signals), 1.1 + 0.3 * len(names)
+        figure = Figure(figsize=(10, sum(heights) + 0.3), layout="constrained")
+        figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
+        above, below = figure.subfigures(2, squeeze=False, height_ratios=heights).flat
+        panels = above.subplots(len(signals), sharex=True, squeeze=False)[:, 0]
+        for panel, level, label in zip(panels, levels, labels, strict=True):
+            image = panel.imshow(
+                level,
+                origin="lower",
+                aspect="auto",
+                extent=(start, end, 0, top_hz / 1000),
+                vmin=-_RANGE_DB,
+                vmax=0,
+                cmap="magma",
+            )
+            panel.set_title(label, loc="left", fontsize="medium")
+            panel.set_ylabel("Frequency (kHz)")
+        panels[-1].set_xlabel("Time (s)")
+        above.colorbar(image, ax=panels, label="Level (dB)", aspect=40, pad=0.01, extend="max")
+        _draw_turns(below.subplots(), names, result.turns, whole.seconds)
+        figure.savefig(png := io.BytesIO(), format="png", dpi=110)
+    return png.getvalue()
 
 
-def _how_telling(chunk: Chunk) -> tuple[int, float]:
-    levels = chunk.sources.std(axis=1)
-    weakest = levels[levels > 0].min(initial=np.inf) if levels.any() else 0
-    return int(np.count_nonzero(levels)), float(weakest) * chunk.sources.shape[1] ** 0.5
+def _how_telling(result: Result, first: float) -> float:
+    seconds = dict.fromkeys(result.speakers, 0.0)
+    for speaker, start, end in result.turns:
+        seconds[speaker] += max(min(end, first + _SHOWN_SECONDS) - max(start, first), 0)
+    return sum(np.log(0.1 + value) for value in seconds.values())
 
 
 def _draw_turns(panel: Axes, names: list[str], turns: list[Turn], seconds: float) -> None:
@@ -112,7 +79,7 @@ def _draw_turns(panel: Axes, names: list[str], turns: list[Turn], seconds: float
     panel.set_title("Who spoke when", loc="left", fontsize="medium")
 
 
-def _levels(signals: np.ndarray, sample_rate: int) -> tuple[np.ndarray, float]:
+def _levels(signals: np.ndarray, sample_rate: float) -> tuple[np.ndarray, float]:
     """(signals, freq, frames) in dB below the loudest cells, up to the top of the speech band."""
     n_fft = max(16, round(_FRAME_SECONDS * sample_rate))
     window = torch.hann_window(n_fft, **CPU_FLOAT)

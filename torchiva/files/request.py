@@ -10,7 +10,15 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from ..choices import AUTO, BACKENDS, OWN, REVERBS
+from ..choices import (
+    AUTO,
+    BACKENDS,
+    REVERBS,
+    asks_for_turns,
+    check_choice,
+    check_number,
+    check_request,
+)
 from ..errors import InputError, shown
 
 DEFAULT_METHOD = "default"
@@ -69,29 +77,20 @@ class Settings:
 
     def check(self) -> None:
         """Raises a `ValueError` for settings that no recording could be separated with."""
-        for name, least, word in (("n_src", 1, AUTO), ("ref_mic", 0, OWN)):
-            _check_number(name, getattr(self, name), least, word)
+        check_request(self.n_src, self.ref_mic, self.channels)
         for name in ("n_iter", "n_fft", "hop_length"):
-            _check_number(name, getattr(self, name), 1)
-        _check_choice("method", self.method, (DEFAULT_METHOD, *METHODS))
-        _check_choice("reverb", self.reverb or "keep", REVERBS)
+            check_number(name, getattr(self, name), 1)
+        check_choice("`method`", self.method, (DEFAULT_METHOD, *METHODS))
+        check_choice("`reverb`", self.reverb or "keep", REVERBS)
         if self.n_iter is not None and self.method == DEFAULT_METHOD:
-            raise ValueError("--n-iter needs a --method: the default recipe sets its own")
-        if self.channels is not None:
-            for channel in self.channels:
-                _check_number("channels", channel, 0)
-            if len(set(self.channels)) < max(2, len(self.channels)):
-                raise ValueError("--channels must name two or more channels, each once")
-            if self.ref_mic not in (None, OWN, *self.channels):
-                raise ValueError(f"--ref-mic {self.ref_mic} is not among --channels")
+            raise ValueError("`n_iter` needs a `method`: the default recipe sets its own")
         if self.turns is not None and self.n_src not in (None, AUTO):
-            raise ValueError("--turns already says who talks; leave out --n-src")
-        check_prior_name("--prior", self.prior)
+            raise ValueError("`turns` already says who talks; leave out `n_src`")
+        check_prior_name("`prior`", self.prior)
 
     def finds_turns(self, n_channels: int) -> bool:
         """Whether each talker gets a track that follows their turns."""
-        is_many = isinstance(self.n_src, int) and self.n_src > n_channels
-        return is_many or self.n_src == AUTO or self.turns is not None
+        return asks_for_turns(self.n_src, n_channels) or self.turns is not None
 
     @property
     def reverb_in_effect(self) -> str:
@@ -121,28 +120,18 @@ class Options:
     memory: int = 1024
     overwrite: bool = False
     plot: bool = False
+    rest: bool = False
 
     def check(self) -> None:
-        _check_choice("backend", self.backend, BACKENDS)
-        _check_number("memory", self.memory, 1)
+        check_choice("`backend`", self.backend, BACKENDS)
+        check_number("memory", self.memory, 1)
         if self.plot and find_spec("matplotlib") is None:
-            raise InputError("--plot needs matplotlib: pip install matplotlib")
+            raise InputError("`plot` needs matplotlib: pip install matplotlib")
 
 
 def check_prior_name(option: str, name: str | None) -> None:
     if name is not None and name != SPEECH_PRIOR and not os.path.isfile(name):
         raise ValueError(f"{option} {name} is neither '{SPEECH_PRIOR}' nor a file")
-
-
-def _check_number(name: str, value: object, least: int, word: str | None = None) -> None:
-    if value not in (None, word) and (type(value) is not int or value < least):
-        wanted = f"a whole number from {least} up" + f", or {word}" * (word is not None)
-        raise ValueError(f"--{name.replace('_', '-')} must be {wanted}, not {value!r}")
-
-
-def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"--{name} must be one of {', '.join(choices)}, not {value!r}")
 
 
 def checksum(path: Path) -> str:

@@ -5,13 +5,15 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from numbers import Integral
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, cast
 
-from ..errors import InputError
+from ..errors import InputError, as_value_error
+from ..findings import Finding, summary
 from .discovery import find_recordings
-from .manifest import Line, Outcome, Report
+from .manifest import Outcome, Report
 from .plan import Job, Planner
 from .request import DEFAULT_METHOD, Options, Recording, Settings
 from .writing import SCRATCH, workspace
@@ -41,6 +43,7 @@ def separate_files(
     memory: int = 1024,
     rank: int = 0,
     world_size: int = 1,
+    rest: bool = False,
 ) -> list[dict[str, Any]]:
     """``torchiva separate`` as a function: files and folders of any format and length, resumable.
 
@@ -64,35 +67,41 @@ def separate_files(
         >>> line["outputs"][-1], line["turns"]
         ('meeting/source_3.wav', 'meeting/turns.rttm')
     """
-    if isinstance(channels, str) or not isinstance(channels, Iterable | None):
-        raise TypeError(f"channels must be a list of numbers, such as [0, 1], not {channels!r}")
+    if isinstance(channels, Iterable) and not isinstance(channels, str):
+        channels = tuple(map(_plain, channels))
     settings = Settings(
         method,
         _plain(n_iter),
         _plain(n_src),
         _plain(ref_mic),
-        None if channels is None else tuple(map(_plain, channels)),
+        cast(Any, channels),
         _plain(n_fft),
         _plain(hop_length),
         None if prior is None else _path_of("prior", prior, "priors.save writes one"),
         reverb,
         None if turns is None else Path(_path_of("turns", turns, "separate_talkers takes a list")),
     )
-    options = Options(backend, str(device), _plain(memory), overwrite, plot)
+    options = Options(backend, str(device), _plain(memory), overwrite, plot, rest)
     if not 0 <= rank < world_size:
         raise ValueError(f"rank={rank} is not a rank of world_size={world_size}")
     paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
-    folder, listener = Path(os.path.realpath(output)), _Collector()
-    try:
+    folder, share = Path(os.path.realpath(output)), slice(rank, None, world_size)
+    with as_value_error():
         settings.check()
         options.check()
         recordings, passed_over = recordings_in(paths, folder, mono_files)
-        lines = run(recordings, folder, settings, options, listener, rank, world_size)
-    except InputError as error:
-        raise ValueError(str(error)) from error
-    for message in filter(None, [passed_over, *listener.messages]):
+        run = do_share(recordings, folder, settings, options, Listener(), share)
+    outcomes = [run.outcomes[recording] for recording in recordings[share]]
+    messages = [f"{one.recording}: {line}" for one in outcomes for line in _problems(one)]
+    for message in filter(None, [passed_over, *messages]):
         warnings.warn(message, stacklevel=2)
-    return lines
+    return [*map(run.report.line, outcomes)]
+
+
+def _problems(outcome: Outcome) -> Sequence[str | None]:
+    if outcome.manifest is None:
+        return [outcome.error]
+    return summary(Finding(**one) for one in outcome.manifest.findings) or outcome.manifest.warnings
 
 
 def _plain(value: Any) -> Any:
@@ -123,76 +132,65 @@ def recordings_in(
     return recordings, line if others else ""
 
 
-class Listener(Protocol):
+class Listener:
     """Receives a run's progress, from any of its threads."""
 
     def starting(self) -> None:
         """There is work to do, and torch is about to be imported."""
 
-    def started(self, n_jobs: int, seconds: float) -> None: ...
+    def started(self, n_jobs: int, seconds: float) -> None:
+        """The options have been accepted."""
 
     def advanced(self, seconds: float) -> None: ...
 
     def finished(self, outcome: Outcome) -> None: ...
 
 
-class _Collector:
-    """Keeps what users must hear of, because a warning belongs in the caller's thread."""
+@dataclass
+class Run:
+    """One process's work on an output folder. ``drafts`` is a hidden folder of its own."""
 
-    def __init__(self) -> None:
-        self.messages: list[str] = []
+    settings: Settings
+    options: Options
+    listener: Listener
+    drafts: Path
+    report: Report
+    outcomes: dict[Recording, Outcome] = field(default_factory=dict)
 
-    def starting(self) -> None: ...
-
-    def started(self, n_jobs: int, seconds: float) -> None: ...
-
-    def advanced(self, seconds: float) -> None: ...
-
-    def finished(self, outcome: Outcome) -> None:
-        lines = [outcome.error] if outcome.manifest is None else outcome.manifest.warnings
-        self.messages += [f"{outcome.recording}: {line}" for line in lines]
+    def finish(self, outcome: Outcome) -> None:
+        self.listener.finished(outcome)
+        self.report.add([outcome])
+        self.outcomes[outcome.recording] = outcome
 
 
-def run(
+def do_share(
     recordings: Sequence[Recording],
     output: Path,
     settings: Settings,
     options: Options,
     listener: Listener,
-    rank: int = 0,
-    world_size: int = 1,
-) -> list[Line]:
-    """Separate every ``world_size``-th recording from number ``rank`` on, unless it is done.
+    share: slice,
+) -> Run:
+    """Separate those of ``recordings[share]`` that are not done.
 
     Shares are cut from all recordings, done or not, so ranks agree whenever each of them starts.
     """
-    planner, share = Planner(recordings, output, settings, options), recordings[rank::world_size]
-    lines: dict[Recording, Line] = {}
-    scratch = output / SCRATCH
+    planner, scratch = Planner(recordings, output, settings, options), output / SCRATCH
     scratch.mkdir(parents=True, exist_ok=True)
     with workspace(scratch) as drafts:
-        report = Report(output, scratch, drafts)
-
-        def finish(outcome: Outcome) -> None:
-            listener.finished(outcome)
-            report.add([outcome])
-            lines[outcome.recording] = report.line(outcome)
-
+        run, jobs = Run(settings, options, listener, drafts, Report(output, scratch, drafts)), []
         try:
-            jobs = []
-            for plan in map(planner.plan, share):
+            for plan in map(planner.plan, recordings[share]):
                 if isinstance(plan, Job):
                     jobs.append(plan)
                 else:
-                    finish(plan)
+                    run.finish(plan)
             if jobs:
                 listener.starting()
                 from .execute import do_jobs
 
-                do_jobs(
-                    jobs, drafts, settings, options, listener.started, listener.advanced, finish
-                )
+                do_jobs(jobs, run)
         finally:
             with suppress(OSError):  # An untidy report is still a true one.
-                report.tidy()
-    return [lines[recording] for recording in share]
+                run.report.tidy()
+    return run

@@ -11,15 +11,17 @@ import struct
 import time
 import uuid
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from itertools import chain
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 from filelock import FileLock, Timeout
 
-from .manifest import MANIFEST, Manifest
+from ..audio.signal import Signal
+from ..errors import InputError, shown
+from .manifest import MANIFEST, Manifest, read_manifest
 from .plan import Job
 
 SCRATCH = ".torchiva"
@@ -72,77 +74,65 @@ def _idle_seconds(lock_path: Path, folder: Path) -> float:
     return time.time() - max(path.stat().st_mtime for path in paths)
 
 
-class Draft(ExitStack):
-    """One recording's results until `publish`. Leaving the context without it discards them."""
+class Overtaken(InputError):
+    """Another run has put other results into a job's folder."""
 
-    def __init__(self, job: Job, workspace: Path, sort: bool) -> None:
-        super().__init__()
-        self._job, self._sort = job, sort
-        self._folder = workspace / uuid.uuid4().hex
-        self._folder.mkdir()
-        self.callback(shutil.rmtree, self._folder, ignore_errors=True)
-        self._sources: list[BinaryIO] = []
-        self._extras: dict[str, BinaryIO] = {}
-        self._energy = np.zeros(1)
-        self.peak = 0.0
 
-    @property
-    def order(self) -> list[int]:
-        """The rows of what was appended, in the order of their files: loudest first, if sorted."""
-        return np.argsort(-self._energy * self._sort, kind="stable").tolist()
+def publish(
+    job: Job,
+    manifest: Manifest,
+    audio: dict[str, Signal],
+    extras: dict[str, bytes],
+    workspace: Path,
+    locked: Callable[[], AbstractContextManager[None]],
+) -> None:
+    """Write the mono ``audio`` and the ``extras`` under their names, all or nothing."""
+    draft = workspace / uuid.uuid4().hex
+    draft.mkdir()
+    contents: dict[str, Iterable[bytes | memoryview]] = {
+        name: chain([wav_header(int(x.sample_rate), x.n_samples)], map(wav_samples, x.blocks()))
+        for name, x in audio.items()
+    }
+    # The manifest comes last: a source that is newer than that was edited.
+    contents |= {name: [data] for name, data in (extras | {MANIFEST: manifest.encode()}).items()}
+    try:
+        with ExitStack() as stack:
+            files = [stack.enter_context((draft / f"{n}.part").open("wb")) for n in contents]
+            for file, parts in zip(files, contents.values(), strict=True):
+                file.writelines(parts)
+                file.flush()
+            for file in files:
+                os.fsync(file.fileno())
+        for name in contents:
+            os.rename(draft / f"{name}.part", draft / name)
+        job.folder.parent.mkdir(parents=True, exist_ok=True)
+        with locked():
+            _move(draft, job, manifest, [*audio, *extras])
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
 
-    def append(self, sources: np.ndarray) -> None:
-        """Add the next samples, (sources, samples)."""
-        layout = self._job.layout
-        while len(self._sources) < len(sources):
-            self._sources.append(self._create(str(len(self._sources))))
-            self._sources[-1].write(wav_header(layout.sample_rate, layout.n_samples))
-        for file, samples in zip(self._sources, sources, strict=True):
-            file.write(wav_samples(samples))
-        self._energy = self._energy + np.einsum("nt,nt->n", sources, sources)
-        self.peak = max(self.peak, float(sources.max(initial=0)), -float(sources.min(initial=0)))
 
-    def attach(self, name: str, content: bytes) -> None:
-        self._extras[name] = self._create(name)
-        self._extras[name].write(content)
-
-    def publish(self, manifest: Manifest) -> None:
-        files = {
-            name: self._sources[row] for name, row in zip(manifest.sources, self.order, strict=True)
-        }
-        for file in self._sources:
-            file.flush()  # Before the manifest is written: a source newer than that was edited.
-        for file in self._extras.values():
-            file.flush()
-        self.attach(MANIFEST, manifest.encode())
-        files |= self._extras
-        for file in files.values():
-            file.flush()
-            os.fsync(file.fileno())
-            file.close()
-        for name, file in files.items():
-            os.rename(file.name, self._folder / name)
-
-        target = self._job.folder
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            self._folder.rename(target)
-        except OSError:
-            if not target.is_dir():
-                raise
-            self._merge_into(target, [name for name in files if name != MANIFEST])
-
-    def _merge_into(self, target: Path, names: list[str]) -> None:
-        """In this order, a kill at any point leaves only files that the manifest there explains."""
-        for name in self._job.stale:
-            (target / name).unlink(missing_ok=True)
-        (self._folder / MANIFEST).replace(target / MANIFEST)
-        for name in names:
-            if not os.path.lexists(target / name):
-                (self._folder / name).rename(target / name)
-
-    def _create(self, name: str) -> BinaryIO:
-        return self.enter_context((self._folder / f"{name}.part").open("wb"))
+def _move(draft: Path, job: Job, manifest: Manifest, names: list[str]) -> None:
+    target = job.folder
+    try:
+        draft.rename(target)
+        return
+    except OSError:
+        if not target.is_dir():
+            raise
+    there, remedy = read_manifest(target), "add `overwrite=True` or choose another `output`"
+    if there is not None and there != job.earlier and not there.is_like(manifest):
+        raise Overtaken(f"another run has just put other results in {shown(target)}; {remedy}")
+    is_completed = there and not job.stale and any((target / n).exists() for n in there.sources)
+    if there is not None and is_completed and there.sources != manifest.sources:
+        raise Overtaken(f"{shown(target)} holds other talkers than were now found; {remedy}")
+    # In this order, a kill at any point leaves only files that the manifest there explains.
+    for name in job.stale:
+        (target / name).unlink(missing_ok=True)
+    (draft / MANIFEST).replace(target / MANIFEST)
+    for name in names:
+        if not os.path.lexists(target / name):
+            (draft / name).rename(target / name)
 
 
 def wav_header(sample_rate: int, n_samples: int) -> bytes:

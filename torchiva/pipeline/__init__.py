@@ -1,1 +1,4 @@
-"""Separation of recordings of any length in bounded memory, guided by who spoke when."""
+"""From a recording of any length to its tracks.
+
+`api` declares the steps. `preparation` and then `driver` run them, and `result` accounts for it.
+"""

@@ -1,19 +1,28 @@
 """The functions that run a preset of the pipeline."""
 
-import warnings
-from typing import Any
+import math
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import Lengths, check_finite, holds_values, length_mask
+from ..audio.signal import Signal
+from ..checks import Lengths, check_finite, check_not_a_path, holds_values, length_mask
+from ..choices import OWN
+from ..findings import Finding, warn
 from ..layers import IVA
-from ..prepare.channels import as_signal, placement_advice
-from ..prepare.close_mics import LevelDifferences
-from ..prepare.tones import steady_part
+from ..prepare.channels import OWN_MICS, ChannelCheck, as_signal, placement_findings
+from ..prepare.levels import Levels
+from ..prepare.tones import ToneFinder
 from ..priors.placement import on_device
-from ..waveform import Audio, Separator, _gives_own, from_numpy, prepare
+from ..talkers.diarization import Turn
+from ..waveform import Audio, Separator, from_numpy, prepare
+from .api import Pipeline
+from .clips import items_of, separate_around_tones
 
 
 def separate(
@@ -56,69 +65,90 @@ def separate(
     if options.get("ref_mic", 0) is None:
         del options["ref_mic"]
     separator = Separator(sample_rate, iva, reverb=reverb, **options)
-    advise = "ref_mic" not in options and getattr(separator.iva, "ref_mic", 0) == 0
-    if not isinstance(waveform, np.ndarray):
-        return _separate_finite(separator, waveform, lengths, advise)
-    double = waveform.dtype.kind == "f" and waveform.dtype.itemsize >= 8
+    mic, is_array = getattr(separator.iva, "ref_mic", 0), isinstance(waveform, np.ndarray)
+    double = (
+        isinstance(waveform, np.ndarray) and waveform.dtype.kind == "f" and waveform.itemsize >= 8
+    )
     precise = double and getattr(separator.iva, "backend", None) in ("reference", "tensor")
-    with torch.no_grad():
-        sources = _separate_finite(
-            separator, from_numpy(waveform, precise), lengths, advise
-        ).numpy()
-    return sources.astype(np.float64 if double else np.float32, copy=False)
-
-
-def _separate_finite(
-    separator: Separator, waveform: Tensor, lengths: Lengths | None, advise: bool
-) -> Tensor:
-    waveform, samples = prepare(waveform, lengths, separator.stft)
+    x: Any = from_numpy(waveform, precise) if isinstance(waveform, np.ndarray) else waveform
+    x, samples = prepare(x, lengths, separator.stft)
     if samples is not None:
-        waveform = torch.where(length_mask(samples, waveform.shape[-1]).unsqueeze(-2), waveform, 0)
-    check_finite(waveform)
-    separator = on_device(separator, waveform.device)
-    if not holds_values(waveform):
-        return separator(waveform, samples)
-    if advise:
-        found = (_advice(item, separator.sample_rate) for item in _items(waveform, samples))
-        if advice := next(filter(None, found), None):
-            message = f"{advice[0].upper()}{advice[1:]}, or ref_mic=0 to go on as it is."
-            warnings.warn(message, stacklevel=3)
-    return separate_around_tones(separator, waveform, samples)
+        x = torch.where(length_mask(samples, x.shape[-1]).unsqueeze(-2), x, 0)
+    check_finite(x)
+    if holds_values(x):
+        is_named = "ref_mic" in options or mic != 0
+        found = (_findings(clip, sample_rate, mic, is_named) for clip in items_of(x, samples))
+        warn(next(filter(None, found), []))
+    separator, find = on_device(separator, x.device), ToneFinder() if holds_values(x) else None
+    with torch.no_grad() if is_array else nullcontext():
+        x = separate_around_tones(separator, x, samples, find)
+    return x.numpy().astype(np.float64 if double else np.float32, copy=False) if is_array else x
 
 
-def _items(waveform: Tensor, samples: Tensor | None) -> list[Tensor]:
-    items = waveform.detach().reshape(-1, *waveform.shape[-2:]).unbind()
-    if samples is None:
-        return list(items)
-    return [x[:, :n] for x, n in zip(items, samples.flatten().tolist(), strict=True)]
+def _findings(
+    clip: Tensor, sample_rate: float, ref_mic: int | str, is_named: bool
+) -> list[Finding]:
+    """The part of the channel check that tells whether the reference will serve."""
+    if ref_mic == OWN or int(ref_mic) >= len(clip):
+        return []
+    check, levels = ChannelCheck(), Levels(len(clip), sample_rate)
+    levels.add(clip)
+    if levels.show_own_microphones(range(len(clip)), check.swing_db):
+        return [] if is_named else placement_findings(as_signal(clip, sample_rate)) or [OWN_MICS]
+    timing = Signal.of(np.empty((0, clip.shape[1])), sample_rate)
+    found = check.dropouts(levels, timing, {int(ref_mic): int(ref_mic)})
+    return [replace(one, advice="so are the sources, unless `ref_mic` is another") for one in found]
 
 
-def _advice(waveform: Tensor, sample_rate: float) -> str | None:
-    levels = LevelDifferences(len(waveform), sample_rate)
-    levels.add(waveform)
-    if not levels.show_own_microphones(range(len(waveform))):
-        return None
-    return placement_advice(as_signal(waveform, sample_rate), True)
+class Talkers(NamedTuple):
+    """What :func:`separate_talkers` gives back.
+
+    Attributes:
+        tracks: ``(talkers, samples)`` in float32, in the sorted order of the speakers' names.
+        turns: Talkers who were found are called ``source_1``, ``source_2`` and so on.
+    """
+
+    tracks: Any
+    turns: list[Turn]
 
 
-def separate_around_tones(separator: Separator, waveform: Tensor, samples: Tensor | None) -> Tensor:
-    """``separator`` on all but the steady part of ``(..., mics, samples)``. It reads values."""
-    parts = [steady_part(item, separator.sample_rate) for item in _items(waveform, samples)]
-    if all(part is None for part in parts):
-        return separator(waveform, samples)
-    steady = waveform.new_zeros(len(parts), *waveform.shape[-2:])
-    for row, part in zip(steady, parts, strict=True):
-        if part is not None:
-            row[:, : part.shape[-1]] = part
-    steady = steady.view(waveform.shape)
-    return with_tones(separator, separator(waveform - steady, samples), steady)
+class _AsRecorded(Pipeline):
+    _chooses_own = False
 
 
-def with_tones(separator: Separator, sources: Tensor, steady: Tensor) -> Tensor:
-    """Give the steady part back where the sources must hold all of their microphones' sound."""
-    n_src = sources.shape[-2]
-    if n_src < steady.shape[-2] or separator.reverb == "remove":
-        return sources
-    if _gives_own(separator):
-        return sources + steady
-    return sources + steady.narrow(-2, getattr(separator.iva, "ref_mic", 0), 1) / n_src
+def separate_talkers(
+    waveform: Any,
+    sample_rate: float,
+    *,
+    n_src: int | str | None = None,
+    turns: Iterable[tuple[str, float, float]] | None = None,
+    ref_mic: int | str | None = None,
+    reverb: str = "keep",
+    prior: Callable[..., Tensor] | None = None,
+    backend: str = "auto",
+    channels: Sequence[int] | None = None,
+) -> Talkers:
+    """Give each talker in ``(mics, samples)`` a track, and tell who spoke when.
+
+    A track is silent outside its talker's turns. There may be up to 8 talkers, more than there are
+    microphones, as long as no more speak at once. They are known by where they sit. Besides the
+    input and the tracks, memory stays the same at any length. No gradients flow.
+
+    This is a :class:`Pipeline` that follows turns and does not align, and takes its arguments.
+    ``n_src=None`` finds the number, and ``ref_mic=None`` only warns if ``"own"`` would do better.
+
+    Example:
+        >>> import soundfile
+        >>> audio, sample_rate = soundfile.read("torchiva-demo/meeting.wav")
+        >>> tracks, turns = separate_talkers(audio.T, sample_rate)
+        >>> len(tracks), sorted({turn.speaker for turn in turns})
+        (3, ['source_1', 'source_2', 'source_3'])
+    """
+    check_not_a_path(waveform)
+    options: dict[str, Any] = {"reverb": reverb, "prior": prior, "backend": backend}
+    options |= {"n_src": n_src, "ref_mic": ref_mic, "channels": channels, "follow_turns": True}
+    pipeline = _AsRecorded(aligner=None, in_memory_mib=math.inf, **options)
+    result = pipeline._run(waveform, sample_rate, turns)
+    in_pipeline = "`rest=True`", "torchiva.Pipeline(rest=True)"
+    warn(replace(one, advice=one.advice.replace(*in_pipeline)) for one in result.findings)
+    return Talkers(result.tracks, result.turns)

@@ -1,32 +1,28 @@
-"""Cuts a recording into segments that are separated one by one, and joins the results.
+"""Cuts a recording into segments that are separated one by one.
 
 Times are in the blocks of the diarisation. A segment is separated together with excerpts of its
 talkers speaking alone, so that one who says little in it is still modelled well.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from ..audio.framing import block_samples, in_blocks
 from ..audio.signal import Signal
-from ..talkers.diarization import runs
+from ..audio.spans import runs, widened
+from ..talkers.diarization import Diarization
 
 # Read before and after a segment, because the results at the very edges are poor.
-LEAD_BLOCKS, TRAIL_BLOCKS = 8, 4
+_LEAD_BLOCKS, _TRAIL_BLOCKS = 8, 4
+_TURN_MARGINS = 3, 6
 _SHORTEST_EXCERPT, _MOST_EXCERPTS = 4, 6
 _MOST_BACKING_UP = 8
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """``mixture`` (mics, samples) and ``sources`` (sources, samples), from sample ``start`` on."""
-
-    start: int
-    mixture: np.ndarray
-    sources: np.ndarray
+_SELDOM = 0.05
+WHOLE_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
@@ -45,14 +41,64 @@ class Segment:
     def blocks(self) -> np.ndarray:
         return np.concatenate([np.arange(*span) for span in self.spans])
 
-    def read(self, signal: Signal, block: int) -> np.ndarray:
+    def read(self, signal: Signal) -> np.ndarray:
         """``(mics, samples)``, with short fades at the joints."""
+        block = block_samples(signal.sample_rate)
         pieces = [np.array(signal.read(a * block, b * block)) for a, b in self.spans]
         ramp = np.linspace(0, 1, block // 2, dtype=np.float32)
         for piece in pieces[:-1]:
             piece[:, : len(ramp)] *= ramp
             piece[:, -len(ramp) :] *= ramp[::-1]
         return np.concatenate(pieces, axis=1)
+
+
+@dataclass(frozen=True)
+class Segmenter:
+    """Cuts a recording into segments, which bounds the memory and follows slow changes.
+
+    Args:
+        whole_seconds: Up to this length, tracks that follow no turns are separated in one piece.
+        chunk_seconds: Their segments in a longer recording.
+        excerpt_seconds: How much of each talker alone such a segment is given.
+        turn_seconds: The longest segment of tracks that follow turns. Longer ones separate better.
+        most_samples: Of all channels in such a segment, down to a third of that length.
+    """
+
+    whole_seconds: float = WHOLE_SECONDS
+    chunk_seconds: float = 12.0
+    excerpt_seconds: float = 2.5
+    turn_seconds: float = 30.0
+    most_samples: float = 4e6
+
+    def __call__(
+        self, active: np.ndarray, signal: Signal, follows_turns: bool, fade: int
+    ) -> Iterator[Segment]:
+        """For tracks that are ``active`` ``(tracks, blocks)``, and joined over ``fade`` blocks."""
+        excerpts, lead, rate = Excerpts(active), max(_LEAD_BLOCKS, 2 * fade), signal.sample_rate
+        if not follows_turns:
+            wanted = in_blocks(self.excerpt_seconds, rate)
+            for start, stop in pairwise([*self.chunk_starts(signal), active.shape[1]]):
+                yield excerpts.segment(start, stop, [*range(len(active))], wanted, lead)
+            return
+        most = signal.n_channels
+        longest = max(in_blocks(self.seconds_held(most, rate, True), rate), 1)
+        for start, stop, rows in spans_of_few_talkers(_at_most(active, most), most, longest):
+            wanted = longest // (len(rows) + 1 + (len(rows) > 2))
+            yield excerpts.segment(start, stop, rows, wanted, lead)
+
+    def chunk_starts(self, signal: Signal) -> list[int]:
+        block = block_samples(signal.sample_rate)
+        return sorted({start // block for start, _ in signal.spans(self.chunk_seconds)})
+
+    def seconds_held(self, n_channels: int, sample_rate: float, follows_turns: bool) -> float:
+        """About the most that is separated at once, excerpts of talkers in turns aside."""
+        if not follows_turns:
+            return self.chunk_seconds + 2 + (n_channels - 1) * self.excerpt_seconds
+        fitting = self.most_samples / (n_channels * sample_rate)
+        return min(max(fitting, self.turn_seconds / 3), self.turn_seconds)
+
+
+UNCUT = Segmenter(math.inf, math.inf, 0, 1e9, math.inf)
 
 
 class Excerpts:
@@ -67,7 +113,7 @@ class Excerpts:
 
     def segment(self, start: int, stop: int, rows: list[int], wanted: int, lead: int) -> Segment:
         """With the nearest excerpts that bring each of ``rows`` up to ``wanted`` blocks."""
-        own = (max(start - lead, 0), min(stop + TRAIL_BLOCKS, self._active.shape[1]))
+        own = (max(start - lead, 0), min(stop + _TRAIL_BLOCKS, self._active.shape[1]))
         heard = self._active[:, start:stop]
         # Speech under another's teaches less.
         amounts = (heard / np.maximum(heard.sum(0), 1)).sum(1)
@@ -90,6 +136,14 @@ class Excerpts:
                 wanted -= size
         return found
 
+    def energy_shares(self, signal: Signal) -> np.ndarray:
+        """Each talker's share of each microphone's energy, ``(rows, mics)``."""
+        powers = np.full((len(self._active), signal.n_channels), 1e-30)
+        for row, power in enumerate(powers):
+            if spans := self.near(row, (0, 0), 300):
+                power += Segment(0, 0, [], spans).read(signal).var(1, dtype=float)
+        return powers / powers.sum(0)
+
 
 def spans_of_few_talkers(
     active: np.ndarray, most_talkers: int, longest: int
@@ -104,7 +158,7 @@ def spans_of_few_talkers(
         ahead = active[:, start : start + -(-left // -(-left // longest))]
         size = ahead.shape[1]
         counts = np.logical_or.accumulate(ahead, axis=1).sum(0)
-        if (silence := int((counts == 0).sum())) > 2 * LEAD_BLOCKS or silence == size:
+        if (silence := int((counts == 0).sum())) > 2 * _LEAD_BLOCKS or silence == size:
             size = silence
         elif counts[-1] > most_talkers:
             size = int((counts <= most_talkers).sum())
@@ -115,39 +169,41 @@ def spans_of_few_talkers(
         start += size
 
 
-def cross_faded(
-    results: Iterable[tuple[Segment, np.ndarray]], signal: Signal, block: int, fade: int
-) -> Iterator[Chunk]:
-    """Consecutive chunks from the sources over each segment's last span. ``fade`` is in blocks."""
-    rise = np.sin(np.linspace(0, np.pi / 2, fade * block, dtype=np.float32)) ** 2
-    position, tail = 0, None
-    for segment, sources in results:
-        first = segment.spans[-1][0] * block
-        end = min(segment.stop * block, signal.n_samples)
-        sources = sources[:, position - first : end - first]
-        if tail is not None:
-            sources[:, : len(rise)] = rise * sources[:, : len(rise)] + (1 - rise) * tail
-        if end < signal.n_samples:
-            sources, tail = sources[:, : -len(rise)], sources[:, -len(rise) :]
-        if sources.shape[1]:
-            yield Chunk(position, signal.read(position, position + sources.shape[1]), sources)
-        position += sources.shape[1]
+def _at_most(active: np.ndarray, most: int) -> np.ndarray:
+    """Whose tracks are open in each block, but no more than ``most``: margins go first."""
+    wanted = widened(active, *_TURN_MARGINS)
+    crowded = wanted.sum(0, dtype=np.uint16) > most
+    wanted[:, crowded] = active[:, crowded]
+    counts = wanted.sum(0, dtype=np.uint16)
+    turns = [(b - a, k, a, b) for k, row in enumerate(active) for a, b in runs(row).tolist()]
+    for _, talker, start, stop in sorted(turns):
+        excess = counts[start:stop] > most
+        wanted[talker, start:stop] &= ~excess
+        counts[start:stop] -= excess
+    return wanted
 
 
-def energy_shares(
-    signal: Signal, excerpts: Excerpts, rows: Sequence[int], block: int
-) -> np.ndarray:
-    """Each talker's share of each microphone's energy, ``(rows, mics)``, from their excerpts."""
-    powers = np.full((len(rows), signal.n_channels), 1e-30)
-    for power, row in zip(powers, rows, strict=True):
-        if spans := excerpts.near(row, (0, 0), 300):
-            power += Segment(0, 0, [], spans).read(signal, block).var(1, dtype=float)
-    return powers / powers.sum(0)
+def shared_out(found: Diarization, n_src: int, starts: list[int]) -> np.ndarray:
+    """The presence of each output's talkers, ``(n_src, blocks)``.
 
-
-def padded(arrays: Sequence[np.ndarray], device: torch.device) -> Tensor:
-    """A float32 batch of ``(rows, length)`` arrays of any lengths."""
-    batch = np.zeros((len(arrays), len(arrays[0]), max(a.shape[1] for a in arrays)), np.float32)
-    for row, array in zip(batch, arrays, strict=True):
-        row[:, : array.shape[1]] = array
-    return torch.from_numpy(batch).to(device)
+    Where there are more places than outputs, those share one that are seldom heard in the same
+    chunk and lie near each other, as a talker's places before and after a move do.
+    """
+    n_places, n_blocks = found.presence.shape
+    outputs = np.zeros((n_src, n_blocks), np.uint8)
+    talk = np.add.reduceat(found.presence > 0, starts, axis=1, dtype=np.int16)
+    members: list[list[int]] = []
+    # The outputs go to the first that are heard at length.
+    for place in np.argsort((talk > talk.max(initial=0) / 8).argmax(1), kind="stable").tolist():
+        clashes = [
+            np.minimum(talk[place], talk[m].sum(0)).sum() / talk[place].sum() for m in members
+        ]
+        if len(members) < n_src and (n_places <= n_src or min(clashes, default=1) > _SELDOM):
+            members.append([])
+            output = len(members) - 1
+        else:
+            nearness = [found.likeness[place, m].max() for m in members]
+            output = int(np.argmin(np.array(clashes) - 0.3 * np.array(nearness)))
+        members[output].append(place)
+        np.maximum(outputs[output], found.presence[place], out=outputs[output])
+    return outputs

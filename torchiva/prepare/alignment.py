@@ -1,7 +1,7 @@
 """Puts the channels of separate recorders on one clock."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..audio.scratch import Scratch
 from ..audio.signal import Signal, as_array, resample
 from ..checks import check_finite, check_not_a_path, check_positive
-from .clocks import MOST_OFFSET_SECONDS, Clock, find_clocks
-
-Store = Callable[[Iterator[np.ndarray], float], Signal]
+from .clocks import Aligner, Clock
 
 
 class Alignment(NamedTuple):
@@ -49,24 +48,24 @@ def align(channels: Any, sample_rate: float | Sequence[float]) -> Alignment:
         >>> waveform.shape, offsets, drifts
         ((2, 72000), (0.0, 0.5), (0.0, 0.0))
     """
-    signals = _as_signals(channels, sample_rate)
-    clocks = find_clocks(signals)
+    signals = as_signals(channels, sample_rate)
+    clocks = Aligner()(signals)
     for channel, clock in enumerate(clocks):
         if clock is None:
             warnings.warn(
                 f"The offset of channel {channel} could not be found, so its start is left as it "
                 f"is. It needs some seconds of sound in common with another channel, within "
-                f"{MOST_OFFSET_SECONDS} s.",
+                f"{Aligner.most_offset:g} s.",
                 stacklevel=2,
             )
-    waveform: Any = np.array(on_one_clock(signals, clocks, in_memory).read())
+    waveform: Any = np.array(on_one_clock(signals, clocks, Scratch(None, np.inf)).read())
     if isinstance(channels[0], Tensor):
         waveform = torch.from_numpy(waveform).to(channels[0].device)
     offsets = tuple(np.nan if clock is None else clock.offset for clock in clocks)
     return Alignment(waveform, offsets, tuple(1e6 * (clock or Clock()).drift for clock in clocks))
 
 
-def _as_signals(channels: Any, sample_rate: Any) -> list[Signal]:
+def as_signals(channels: Any, sample_rate: Any) -> list[Signal]:
     check_not_a_path(channels)
     rates: list[Any] = (
         [sample_rate] * len(channels) if isinstance(sample_rate, Real) else list(sample_rate)
@@ -94,14 +93,10 @@ def _as_signals(channels: Any, sample_rate: Any) -> list[Signal]:
     return signals
 
 
-def in_memory(blocks: Iterator[np.ndarray], sample_rate: float) -> Signal:
-    return Signal.of(np.concatenate(list(blocks), axis=1), sample_rate)
-
-
 def on_one_clock(
-    channels: Sequence[Signal], clocks: Sequence[Clock | None], store: Store
+    channels: Sequence[Signal], clocks: Sequence[Clock | None], scratch: Scratch
 ) -> Signal:
-    """All channels at the first one's rate, length and timing. ``store`` keeps resampled audio."""
+    """All channels at the first one's rate, length and timing."""
     first, retimed = channels[0], []
     for channel, found in zip(channels, clocks, strict=True):
         clock = found or Clock()
@@ -112,8 +107,8 @@ def on_one_clock(
             retimed.append(channel.between(start, start + first.n_samples))
         else:
             blocks = channel.between(start, start + wanted).blocks()
-            resampled = store(resample(blocks, 1, rate, first.sample_rate), first.sample_rate)
-            retimed.append(resampled.between(0, first.n_samples))
+            blocks = resample(blocks, 1, rate, first.sample_rate)
+            retimed.append(scratch.store(blocks, (1, first.n_samples), first.sample_rate))
     return Signal.stacked(retimed)
 
 

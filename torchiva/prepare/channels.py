@@ -1,7 +1,8 @@
 """Finds the faults of a recording's channels, and says what to do about them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,19 +10,18 @@ import torch
 from torch import Tensor
 
 from ..audio.delays import gcc_phat
-from ..audio.framing import SHORT_FRAME_SECONDS
+from ..audio.framing import block_samples, in_blocks
 from ..audio.signal import Signal, as_array
+from ..audio.spans import spans_in_seconds
 from ..checks import check_finite, check_not_a_path, check_positive, check_waveform, length_mask
 from ..choices import OWN
+from ..findings import Finding, Kind, summary
 from ..linalg import gram, identity_like, squared_magnitude
-from ..stft import STFT, default_n_fft
-from .clocks import Clock, find_clocks
-from .close_mics import LevelDifferences
-from .tones import without_steady_part
+from ..stft import STFT
+from .clocks import Aligner, Clock
+from .levels import Levels
+from .tones import ToneFinder
 
-# These only raise warnings, so they also catch a microphone that is merely far too quiet, and a
-# copy that carries its own rounding noise.
-_DEAD_DB, _COPY_DB = 40, 50
 _BLOCK_SECONDS = 12
 _SECONDS_PER_MIC = 0.75
 # What the others leave unexplained of a microphone is as much phase as level. A gain that varies
@@ -29,6 +29,13 @@ _SECONDS_PER_MIC = 0.75
 _LEVEL_OVER_PHASE = 1.8
 _MIXED_DB, _RAW_DB = 35, 12
 _MOST_LATENCY = 1.0
+
+OWN_MICS = Finding(
+    "own_microphones",
+    "each talker seems to have a microphone of their own, and at any one of them the others come "
+    "out faint and worse",
+    'pass ref_mic="own", or ref_mic=0 to go on as it is',
+)
 
 
 def live_and_copied(covariance: Tensor, *, dead_db: float, copy_db: float) -> tuple[Tensor, Tensor]:
@@ -79,8 +86,8 @@ class ChannelReport(NamedTuple):
 def check_channels(waveform: Any, sample_rate: float) -> ChannelReport:
     """Look for what would spoil a separation of ``(mics, samples)``, as the command does.
 
-    That is silence, channels that are dead, copied or processed, separate clocks, a microphone for
-    each talker, and a recording that is too short.
+    That is silence, channels that are dead, drop out, are copied or processed, separate clocks, a
+    microphone for each talker, and a recording that is too short.
 
     Example:
         >>> mixture = np.random.default_rng(0).laplace(size=(2, 64000))[[0, 1, 0]]
@@ -88,11 +95,13 @@ def check_channels(waveform: Any, sample_rate: float) -> ChannelReport:
         [0, 1]
     """
     signal = as_signal(waveform, sample_rate)
-    check = ChannelCheck(signal, range(signal.n_channels))
-    found = check.warnings(lambda kept: f"separate waveform[{kept}]")
-    if advice := placement_advice(signal.channels(check.usable), check.has_own_mics):
-        found.append(advice)
-    return ChannelReport(found, check.usable, OWN if advice == _OWN_ADVICE else 0)
+    health = ChannelCheck()(signal, range(signal.n_channels))
+    found = health.findings(f"separate waveform[{health.usable}]")
+    placement = placement_findings(signal.channels(health.usable)) if len(health.usable) > 1 else []
+    is_own = health.has_own_mics and not placement
+    return ChannelReport(
+        summary(found + placement + [OWN_MICS] * is_own), health.usable, OWN if is_own else 0
+    )
 
 
 def as_signal(waveform: Any, sample_rate: float) -> Signal:
@@ -109,94 +118,126 @@ def as_signal(waveform: Any, sample_rate: float) -> Signal:
     return signal
 
 
-_OWN_ADVICE = (
-    "each talker seems to have a microphone of their own, and at any one of them the others come "
-    'out faint and worse; pass ref_mic="own"'
-)
+def placement_findings(signal: Signal) -> list[Finding]:
+    """For the functions that do not align. Channels that are out of step pass for close ones."""
+    is_in_step = all(clock in (None, Clock()) for clock in Aligner()(signal.split()))
+    advice = "put them through torchiva.align first"
+    return [] if is_in_step else [Finding("unaligned", "the channels are not on one clock", advice)]
 
 
-def placement_advice(signal: Signal, has_own_mics: bool) -> str | None:
-    """For Python's users. The command acts on both of these by itself."""
-    if signal.n_channels < 2:
-        return None
-    # Channels that are out of step also differ widely in level.
-    if any(clock not in (None, Clock()) for clock in find_clocks(signal.split())):
-        return "the channels are not on one clock; put them through torchiva.align first"
-    return _OWN_ADVICE if has_own_mics else None
-
-
-class ChannelCheck:
-    """Reads a recording of any length once. ``names`` are the channels' numbers in messages.
+@dataclass(frozen=True)
+class ChannelHealth:
+    """What a :class:`ChannelCheck` found.
 
     Attributes:
         usable: The rows that are worth keeping.
         has_own_mics: Whether each talker seems to have a microphone.
+        faults: Of single channels, still without advice.
+        others: Of the whole recording.
+        broken: The rows that drop out for so long that separation does better without them.
     """
 
-    def __init__(self, signal: Signal, names: Sequence[int]) -> None:
-        self._names, self._seconds = names, signal.seconds
-        covariance = np.zeros((signal.n_channels,) * 2)
-        levels = LevelDifferences(signal.n_channels, signal.sample_rate)
-        loudest, most = (0, 0), -1.0
-        for span in signal.spans(_BLOCK_SECONDS):
-            audio = signal.read(*span)
+    usable: list[int]
+    has_own_mics: bool = False
+    faults: Sequence[Finding] = ()
+    others: Sequence[Finding] = ()
+    broken: Sequence[int] = ()
+
+    def findings(self, advice: str) -> list[Finding]:
+        """``advice`` says how to keep only the usable channels."""
+        if len(self.usable) < 2:
+            advice = "separation needs a recording from two working microphones, some way apart"
+        return [*(replace(fault, advice=advice) for fault in self.faults), *self.others]
+
+
+@dataclass(frozen=True)
+class ChannelCheck:
+    """Finds faulty channels and close microphones. It reads the recording once.
+
+    Args:
+        dead_db: A channel this far below the strongest is dead, or at least far too quiet.
+        copy_db: A channel is a copy if what another leaves unexplained of it is this far down.
+        swing_db: Talkers have a microphone each if the difference in level between channels swings
+            so far with who is talking. Arrays reach 10 dB, microphones a metre apart 17, and close
+            ones 26 or more.
+        least_dropout: The seconds of loud sound that a silent channel must miss to drop out.
+        most_dropout: The share of the recording for which a channel may drop out and be kept.
+    """
+
+    dead_db: float = 40.0
+    copy_db: float = 50.0
+    swing_db: float = 21.0
+    least_dropout: float = 0.25
+    most_dropout: float = 0.02
+
+    def __call__(self, signal: Signal, names: Sequence[int], hop_scale: float = 1) -> ChannelHealth:
+        """``names`` number the channels, and ``hop_scale`` is the hop over the default one."""
+        rate, covariance = signal.sample_rate, np.zeros((signal.n_channels,) * 2)
+        levels, loudest, most = Levels(signal.n_channels, rate), signal.read(0, 0), -1.0
+        for audio in signal.blocks(in_blocks(_BLOCK_SECONDS, rate) * block_samples(rate)):
             centred = audio - audio.mean(axis=1, keepdims=True, dtype=np.float64)
-            products = centred @ centred.T
-            covariance += products
+            covariance += (products := centred @ centred.T)
             levels.add(torch.from_numpy(audio))
             if products.trace() > most:
-                loudest, most = span, products.trace()
+                loudest, most = audio, products.trace()
+        if not covariance.any():
+            message = "the recording is silent, and so are the results"
+            return ChannelHealth([], others=[Finding("silent", message, "check the export")])
 
-        self.is_silent = not covariance.any()
+        def fault(row: int, kind: Kind, what: str) -> Finding:
+            return Finding(kind, f"channel {names[row]} {what}", channel=names[row])
+
         live, copied = live_and_copied(
-            torch.from_numpy(covariance), dead_db=_DEAD_DB, copy_db=_COPY_DB
+            torch.from_numpy(covariance), dead_db=self.dead_db, copy_db=self.copy_db
         )
-        self.dead = [row for row, is_live in enumerate(live.tolist()) if not is_live]
-        # Each copy is named with the first channel that it repeats.
-        self._copies = {b: row.index(True) for b, row in enumerate(copied.tolist()) if any(row)}
-        self.usable = [row for row in range(len(names)) if row not in (*self.dead, *self._copies)]
-        self.has_own_mics = levels.show_own_microphones(self.usable)
-        self._processed = None
-        if len(self.usable) > 2:
-            sample = without_steady_part(signal.channels(self.usable)).read(*loudest)
-            if (row := _processed_channel(sample, signal.sample_rate)) is not None:
-                self._processed = self.usable.pop(row)
-
-    def warnings(self, keep: Callable[[list[int]], str], frame_scale: float = 1.0) -> list[str]:
-        """A line for each fault, with its remedy.
-
-        Args:
-            keep: Words the advice to keep only the channels of these names.
-            frame_scale: The hop between frames, as a multiple of the default one.
-        """
-        if self.is_silent:
-            return ["the recording is silent, and so are the results; check the export"]
-        names = self._names
-        faults = [
-            f"channels {names[a]} and {names[b]} carry the same signal (dual mono)"
-            for b, a in sorted(self._copies.items())
-        ]
-        faults += [f"channel {names[row]} is dead or nearly so" for row in self.dead]
-        if self._processed is not None:
-            faults.append(f"channel {names[self._processed]} is a processed mix, not a microphone")
-        remedy = "separation needs a recording from two working microphones, some way apart"
-        if faults and len(self.usable) > 1:
-            remedy = keep([names[row] for row in self.usable])
-        found = [f"{', and '.join(faults)}; {remedy}"] if faults else []
-        wanted = _SECONDS_PER_MIC * len(self.usable) * frame_scale
-        if self._seconds < wanted:
-            found.append(
-                f"{self._seconds:.1f} s is too short for {len(self.usable)} microphones to "
-                f"separate well; use at least {math.ceil(wanted)} s"
+        faults = []
+        for row, name in enumerate(names):
+            if copied[row].any():  # It is named with the first channel that it repeats.
+                pair = f"channels {names[int(copied[row].byte().argmax())]} and {name}"
+                faults.append(
+                    Finding("copy", f"{pair} carry the same signal (dual mono)", "", name)
+                )
+            elif not live[row]:
+                faults.append(fault(row, "dead", "is dead or nearly so"))
+        usable = (live & ~copied.any(1)).nonzero().flatten().tolist()
+        if not (has_own_mics := levels.show_own_microphones(usable, self.swing_db)):
+            faults += (gaps := self.dropouts(levels, signal, {row: names[row] for row in usable}))
+            usable = [row for row in usable if all(gap.channel != names[row] for gap in gaps)]
+        if len(usable) > 2 and (mix := _processed_channel(loudest[usable], rate)) is not None:
+            faults.append(
+                fault(usable.pop(mix), "processed", "is a processed mix, not a microphone")
             )
-        return found
+        wanted = _SECONDS_PER_MIC * len(usable) * hop_scale
+        message = (
+            f"{signal.seconds:.1f} s is too short for {len(usable)} microphones to separate well"
+        )
+        short = Finding("short", message, f"use at least {math.ceil(wanted)} s")
+        gaps, most = [fault for fault in faults if fault.kind == "dropout"], self.most_dropout
+        shares = [
+            sum(g.end - g.start for g in gaps if g.channel == n) / signal.seconds for n in names
+        ]
+        broken = [row for row, share in enumerate(shares) if share > most]
+        return ChannelHealth(
+            usable, has_own_mics, faults, [short] * (signal.seconds < wanted), broken
+        )
+
+    def dropouts(self, levels: Levels, signal: Signal, names: dict[int, int]) -> list[Finding]:
+        """Where the rows in ``names`` are silent while others are not."""
+        silent = levels.dropouts(max(in_blocks(self.least_dropout, signal.sample_rate), 1))
+        return [
+            Finding("dropout", f"channel {name} is silent while others are not", "", name, *span)
+            for row, name in names.items()
+            for span in spans_in_seconds(silent[row], signal)
+        ]
 
 
 def _processed_channel(audio: np.ndarray, sample_rate: float) -> int | None:
     """The channel that is a mix of the others, or has been through a gain that varies."""
-    stft = STFT(sample_rate, n_fft := default_n_fft(sample_rate, SHORT_FRAME_SECONDS), n_fft // 2)
+    stft = STFT(sample_rate, n_fft := block_samples(sample_rate), n_fft // 2)
     if stft.n_frames(audio.shape[1]) < 20 * len(audio):
         return None
+    if (steady := ToneFinder()(torch.from_numpy(audio), sample_rate)) is not None:
+        audio = audio - steady.numpy()
     x = _without_delays(audio / np.abs(audio).max(1, keepdims=True).clip(1e-30), sample_rate)
     low, high = (
         min(round(hz * n_fft / sample_rate), n_fft // n) for hz, n in ((500, 8), (4000, 2))

@@ -18,17 +18,13 @@ from ..audio.signal import Signal
 from ..linalg import squared_magnitude
 from ..linalg.basics import CPU_FLOAT
 
-MOST_OFFSET_SECONDS = 60
 SHORTEST_SECONDS = 1.0
 
-# Sound itself takes this long to cross a room, so a smaller offset is left as it is.
-_ACOUSTIC_SECONDS = 0.012
 _REGION_SECONDS, _MOST_REGIONS = 16, 8
 _NEAR_SECONDS, _OPENING_SECONDS = 0.3, 2.5
 # A correlation's peak power over its mean. Unrelated speech reaches about 10.
 _NEAR_PEAK, _FAR_PEAK, _OPENING_PEAK = 18.0, 24.0, 40.0
 
-_MOST_DRIFT = 260e-6
 _DRIFT_RATE, _N_FFT, _FRAMES_PER_BLOCK, _N_BLOCKS = 8000, 1024, 12, 24
 _UPSAMPLING = 8
 # Less slip than this over the whole recording does no harm, and the estimate is no finer.
@@ -52,59 +48,74 @@ class Clock:
         return self.offset + (1 + self.drift) * seconds
 
 
-def find_clocks(channels: Sequence[Signal]) -> list[Clock | None]:
-    """Each mono channel's clock against the first one's, or None if it cannot be found."""
-    clocks: list[Clock | None] = [Clock()]
-    for index, channel in enumerate(channels[1:], start=1):
-        # The channel before comes first, so that one recorder's channels get the very same clock.
-        known = [k for k in range(index) if clocks[k] is not None]
-        for other in dict.fromkeys([known[-1], 0]):
-            if (step := _clock_against(channels[other], channel)) is not None:
-                base = clocks[other] or Clock()
-                clocks.append(Clock(step(base.offset), base.drift + step.drift * (1 + base.drift)))
-                break
-        else:
-            clocks.append(None)
-    return clocks
+@dataclass(frozen=True)
+class Aligner:
+    """Finds the offset and the drift of each channel's clock.
 
+    Args:
+        most_offset: How many seconds apart the recorders may have started.
+        least_offset: A smaller offset is taken for the time that sound needs to cross the room.
+        most_drift: How far the clocks' rates may differ, as a fraction.
+    """
 
-def _clock_against(reference: Signal, channel: Signal) -> Clock | None:
-    if min(reference.seconds, channel.seconds) < SHORTEST_SECONDS:
-        return Clock()
-    if (anchor := _find_offset(reference, channel)) is None:
+    most_offset: float = 60.0
+    least_offset: float = 0.012
+    most_drift: float = 260e-6
+
+    def __call__(self, channels: Sequence[Signal]) -> list[Clock | None]:
+        """Each mono channel's clock against the first one's, or None if it cannot be found."""
+        clocks: list[Clock | None] = [Clock()]
+        for index, channel in enumerate(channels[1:], start=1):
+            # The channel before comes first, so that one recorder's channels get the same clock.
+            known = [k for k in range(index) if clocks[k] is not None]
+            for other in dict.fromkeys([known[-1], 0]):
+                if (step := self._clock_against(channels[other], channel)) is not None:
+                    base = clocks[other] or Clock()
+                    clocks.append(
+                        Clock(step(base.offset), base.drift + step.drift * (1 + base.drift))
+                    )
+                    break
+            else:
+                clocks.append(None)
+        return clocks
+
+    def _clock_against(self, reference: Signal, channel: Signal) -> Clock | None:
+        if min(reference.seconds, channel.seconds) < SHORTEST_SECONDS:
+            return Clock()
+        if (anchor := self._find_offset(reference, channel)) is None:
+            return None
+        middle, lag = anchor
+        drift = _find_drift(reference, channel, middle, lag, self.most_drift)
+        offset = lag - drift * middle
+        offset = round(offset * channel.sample_rate) / channel.sample_rate
+        return Clock(offset if abs(offset) > self.least_offset else 0.0, drift)
+
+    def _find_offset(self, reference: Signal, channel: Signal) -> tuple[float, float] | None:
+        """A second of the reference, and how much later its sound comes in the channel."""
+        for start, stop, reach, least in self._searches(reference):
+            first, last = max(start - reach, start - stop), min(stop + reach, channel.seconds + 16)
+            edges = (round(seconds * reference.sample_rate) for seconds in (start, stop))
+            if last - first <= stop - start or not reference.read(*edges).any():
+                continue
+            lag, power = gcc_phat(reference, (start, stop), channel, (first, last))
+            # Near by, a peak away from zero may be a mere echo of a stronger one further out.
+            is_in_step = abs(lag) <= self.least_offset
+            if power.max() > least and (
+                is_in_step or (reach > _NEAR_SECONDS and _is_unique(power))
+            ):
+                return (start + stop) / 2, lag
         return None
-    middle, lag = anchor
-    drift = _find_drift(reference, channel, middle, lag)
-    offset = lag - drift * middle
-    offset = round(offset * channel.sample_rate) / channel.sample_rate
-    return Clock(offset if abs(offset) > _ACOUSTIC_SECONDS else 0.0, drift)
 
-
-def _find_offset(reference: Signal, channel: Signal) -> tuple[float, float] | None:
-    """A second of the reference, and how much later its sound comes in the channel."""
-    for start, stop, reach, least in _searches(reference):
-        first, last = max(start - reach, start - stop), min(stop + reach, channel.seconds + 16)
-        edges = (round(seconds * reference.sample_rate) for seconds in (start, stop))
-        if last - first <= stop - start or not reference.read(*edges).any():
-            continue
-        lag, power = gcc_phat(reference, (start, stop), channel, (first, last))
-        # Near by, a peak away from zero may be a mere echo of a stronger one further out.
-        is_in_step = abs(lag) <= _ACOUSTIC_SECONDS
-        if power.max() > least and (is_in_step or (reach > _NEAR_SECONDS and _is_unique(power))):
-            return (start + stop) / 2, lag
-    return None
-
-
-def _searches(reference: Signal) -> Iterator[tuple[float, float, float, float]]:
-    """Each one's start, stop and reach in seconds, and the least peak that it accepts."""
-    # This cheap one clears most arrays.
-    yield 0.0, min(_OPENING_SECONDS, reference.seconds), _NEAR_SECONDS, _OPENING_PEAK
-    spans = reference.spans(_REGION_SECONDS)
-    # Ever further apart: the start may be silent, or the other recorder not running yet.
-    picks = np.unique(np.geomspace(1, len(spans), _MOST_REGIONS).round()).astype(int) - 1
-    for start, stop in (np.array(spans[pick]) / reference.sample_rate for pick in picks):
-        yield start, stop, _NEAR_SECONDS, _NEAR_PEAK
-        yield start, stop, MOST_OFFSET_SECONDS + 1 + _MOST_DRIFT * stop, _FAR_PEAK
+    def _searches(self, reference: Signal) -> Iterator[tuple[float, float, float, float]]:
+        """Each one's start, stop and reach in seconds, and the least peak that it accepts."""
+        # This cheap one clears most arrays.
+        yield 0.0, min(_OPENING_SECONDS, reference.seconds), _NEAR_SECONDS, _OPENING_PEAK
+        spans = reference.spans(_REGION_SECONDS)
+        # Ever further apart: the start may be silent, or the other recorder not running yet.
+        picks = np.unique(np.geomspace(1, len(spans), _MOST_REGIONS).round()).astype(int) - 1
+        for start, stop in (np.array(spans[pick]) / reference.sample_rate for pick in picks):
+            yield start, stop, _NEAR_SECONDS, _NEAR_PEAK
+            yield start, stop, self.most_offset + 1 + self.most_drift * stop, _FAR_PEAK
 
 
 def _is_unique(power: Tensor) -> bool:
@@ -113,9 +124,11 @@ def _is_unique(power: Tensor) -> bool:
     return bool(power.max() > 1.5 * (power * (distance > 0.04 * LAGS_PER_SECOND)).max())
 
 
-def _find_drift(reference: Signal, channel: Signal, middle: float, lag: float) -> float:
+def _find_drift(
+    reference: Signal, channel: Signal, middle: float, lag: float, reach: float
+) -> float:
     """Estimated round ``middle``, then over ever longer spans; zero unless it is sure."""
-    drift, reach, span = 0.0, _MOST_DRIFT, float(_REGION_SECONDS)
+    drift, span = 0.0, float(_REGION_SECONDS)
     begin, end = max(-lag, 0), min(reference.seconds, channel.seconds - lag)
     is_sure = False
     while True:

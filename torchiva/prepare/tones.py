@@ -2,7 +2,8 @@
 
 import functools
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -21,10 +22,6 @@ _SHORTEST_READ_SECONDS = 6
 # Once there are some, fainter ones are taken too.
 _PROMINENCE, _FAINT_PROMINENCE = 40.0, 8.0
 _NEIGHBOURS = 32
-# Below these shares of a channel's power, tones and offsets cost about a decibel at most, and may
-# be part of a talker's own sound.
-_HARMFUL_TONES, _HARMFUL_OFFSET = 1e-2, 2e-2
-_MOST_TONES = 128
 _HOP_SECONDS = 0.064
 # The mains' frequency wanders, so amplitudes follow it, over ever less time each way.
 _FOLLOW_SECONDS = (3.0, 3.0, 3.0, 1.0, 1.0, 0.4, 0.4)
@@ -32,30 +29,42 @@ _FOLLOW_SECONDS = (3.0, 3.0, 3.0, 1.0, 1.0, 0.4, 0.4)
 _CHANCE = 0.7
 
 
-def steady_part(audio: Tensor, sample_rate: float) -> Tensor | None:
-    """The tones and offsets in ``(channels, samples)``, in that shape; None if there are none.
+@dataclass(frozen=True)
+class ToneFinder:
+    """Finds what never pauses. Fitted sinusoids of slowly varying amplitude take next to no speech.
 
-    Each tone is a fitted sinusoid of slowly varying amplitude, so next to no speech goes with it.
+    Args:
+        least_tones: Below this share of a channel's power, tones cost about a decibel at most, and
+            may be part of a talker's own sound.
+        least_offset: The same for an offset.
+        most_tones: How many are fitted.
     """
-    audio = audio.detach()
-    scale = torch.maximum(audio.amax(-1, True), -audio.amin(-1, True)).clamp_min(TINY)
-    centred = audio * scale.reciprocal()
-    offset = centred.mean(-1, keepdim=True)
-    power = centred.sub_(offset).norm(dim=-1, keepdim=True).square() / audio.shape[-1]
-    offset = offset * (offset.square() > _HARMFUL_OFFSET * power)
-    # A few frames are enough to clear nearly every recording.
-    is_suspect = _frequencies(centred, power, sample_rate, _SCREENED_FRAMES) is not None
-    if is_suspect and (cycles := _frequencies(centred, power, sample_rate)) is not None:
-        return scale * (offset + _fitted(centred, cycles, sample_rate))
-    return (scale * offset).expand_as(audio) if offset.any() else None
+
+    least_tones: float = 1e-2
+    least_offset: float = 2e-2
+    most_tones: int = 128
+
+    def __call__(self, audio: Tensor, sample_rate: float) -> Tensor | None:
+        """The tones and offsets in ``(channels, samples)``, in that shape, or None."""
+        audio = audio.detach()
+        scale = torch.maximum(audio.amax(-1, True), -audio.amin(-1, True)).clamp_min(TINY)
+        centred = audio * scale.reciprocal()
+        offset = centred.mean(-1, keepdim=True)
+        power = centred.sub_(offset).norm(dim=-1, keepdim=True).square() / audio.shape[-1]
+        offset = offset * (offset.square() > self.least_offset * power)
+        # A few frames are enough to clear nearly every recording.
+        is_suspect = _frequencies(self, centred, power, sample_rate, _SCREENED_FRAMES) is not None
+        if is_suspect and (cycles := _frequencies(self, centred, power, sample_rate)) is not None:
+            return scale * (offset + _fitted(centred, cycles, sample_rate))
+        return (scale * offset).expand_as(audio) if offset.any() else None
 
 
-def without_steady_part(signal: Signal) -> Signal:
+def without_steady_part(signal: Signal, find: Callable[..., Tensor | None]) -> Signal:
     def read(start: int, stop: int) -> np.ndarray:
         spare = max(round(_SHORTEST_READ_SECONDS * signal.sample_rate) - (stop - start), 0)
         first = max(min(start - spare // 2, signal.n_samples - (stop - start) - spare), 0)
         audio = signal.read(first, min(first + stop - start + spare, signal.n_samples))
-        steady = steady_part(torch.from_numpy(audio), signal.sample_rate)
+        steady = find(torch.from_numpy(audio), signal.sample_rate)
         return (audio if steady is None else audio - steady.numpy())[
             :, start - first : stop - first
         ]
@@ -64,7 +73,11 @@ def without_steady_part(signal: Signal) -> Signal:
 
 
 def _frequencies(
-    audio: Tensor, power: Tensor, sample_rate: float, most_frames: int | None = None
+    limits: ToneFinder,
+    audio: Tensor,
+    power: Tensor,
+    sample_rate: float,
+    most_frames: int | None = None,
 ) -> Tensor | None:
     """Of the tones, in cycles for each sample."""
     n_fft = default_n_fft(sample_rate, _SEARCH_SECONDS)
@@ -80,7 +93,7 @@ def _frequencies(
     least = frames.amin(1, keepdim=True)
     least = torch.where(frames > least, frames, torch.inf).amin(1).minimum(4 * least[:, 0])
     least = least.nan_to_num(posinf=0) / (power + TINY)
-    if least.max() < _HARMFUL_TONES / _MOST_TONES:
+    if least.max() < limits.least_tones / limits.most_tones:
         return None
 
     around = pad(least, (_NEIGHBOURS // 2,) * 2, mode="reflect").unfold(-1, _NEIGHBOURS + 1, 8)[
@@ -90,9 +103,9 @@ def _frequencies(
     prominence = least / (usual[:, : least.shape[-1]] + 1e-9)
     peaks = least * (least == max_pool1d(least, 7, 1, 3))
     peaks[:, :4] = peaks[:, -4:] = 0
-    harmed = (peaks * (prominence > _PROMINENCE)).sum(-1) > _HARMFUL_TONES
+    harmed = (peaks * (prominence > _PROMINENCE)).sum(-1) > limits.least_tones
     strength = (peaks * (prominence > _FAINT_PROMINENCE))[harmed].sum(0)
-    values, bins = strength.topk(min(_MOST_TONES, len(strength)))
+    values, bins = strength.topk(min(limits.most_tones, len(strength)))
     bins = bins[(values > 0) & (values == max_pool1d(strength[None], 7, 1, 3)[0, bins])]
     return bins.double() / n_fft if len(bins) else None
 

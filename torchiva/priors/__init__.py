@@ -3,6 +3,7 @@
 from .banded import Banded
 from .base import Prior
 from .classical import Gauss, GeneralizedGauss, Laplace
+from .grid import Grid
 from .neural import Neural
 from .nmf import NMF
 from .storage import load, save, speech
@@ -12,6 +13,7 @@ __all__ = [
     "Banded",
     "Gauss",
     "GeneralizedGauss",
+    "Grid",
     "Laplace",
     "Neural",
     "Prior",

@@ -6,20 +6,21 @@ mixture's weights vary with time and are shared by all bins; they count each tal
 
 import functools
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..audio.framing import block_samples, in_blocks
 from ..audio.signal import Signal
+from ..audio.spans import bridged, runs, spans_in_seconds, widened
 from ..linalg import identity_like
-from ..prepare.tones import without_steady_part
 from .directions import (
     WINDOW_SECONDS,
     Directions,
-    block_samples,
     channel_gains,
     pack,
     unit_trace,
@@ -30,11 +31,9 @@ from .places import Place, find_places
 _LEAD_BLOCKS = 2
 _EM_ITERATIONS = 6
 _LOADING = 0.02
-# A turn needs a block with the larger number and share of onsets, and goes on with the smaller.
-_TO_START, _TO_GO_ON = (6, 0.12), (2, 0.05)
-# In blocks of 64 ms: a gap within a word, and a pause within a turn.
-_SHORTEST_GAP, _SHORTEST_PAUSE = 4, 12
-_CLEAR_SOUND = 15  # Onsets in a block.
+# A turn needs a block with this share of the onsets, and goes on with this number and share.
+_TO_START, _TO_GO_ON = 0.12, (2, 0.05)
+_SHORTEST_GAP = 4  # Within a word, in blocks.
 
 
 class Turn(NamedTuple):
@@ -44,74 +43,86 @@ class Turn(NamedTuple):
     start: float
     end: float
 
+    def later(self, seconds: float) -> "Turn":
+        return Turn(self.speaker, self.start + seconds, self.end + seconds)
+
 
 @dataclass(frozen=True)
 class Diarization:
-    """K talkers in N blocks of ``block`` samples. A few bytes a block is all that it grows by.
+    """K talkers in N blocks. A few bytes a block is all that it grows by.
 
     Attributes:
         presence: From 1 to 255 in a talker's turns, by their share of the onsets, and otherwise
             zero, ``(K, N)``.
-        sound: The blocks in which something clearly sets in, ``(N,)``.
         likeness: The cosines between the talkers' places, ``(K, K)``.
     """
 
     presence: np.ndarray
-    sound: np.ndarray
     likeness: np.ndarray
-    block: int
-
-    def turns(self, names: Sequence[str], signal: Signal) -> list[Turn]:
-        scale = self.block / signal.sample_rate
-        turns = [
-            Turn(name, round(start * scale, 3), round(min(stop * scale, signal.seconds), 3))
-            for name, row in zip(names, self.presence, strict=True)
-            for start, stop in runs(row > 0).tolist()
-        ]
-        return sorted(turns, key=lambda turn: turn.start)
 
 
-def diarize(signal: Signal, count: int | None = None) -> Diarization:
-    """Find the talkers, most heard first. It reads the recording three times."""
-    windows = _Windows(signal)
-    places, likeness = find_places(windows, count)
-    if count and len(places) < count:
-        places, likeness = find_places(windows, count, insist=True)
-    counts = windows.count_onsets(places)
-    total = counts.sum(0, dtype=np.float32)
-    presence = np.zeros((len(places), windows.n_blocks), np.uint8)
-    for row, own in zip(presence, counts, strict=False):
-        share = _smoothed(own) / (_smoothed(total) + 1)
-        row[:] = _is_talking(own, total) * (64 + 191 * share)
-    heard = presence.any(1)
-    cosines = likeness.numpy()[heard][:, heard]
-    return Diarization(presence[heard], total > _CLEAR_SOUND, cosines, windows.block)
+@dataclass(frozen=True)
+class Diarizer:
+    """Finds who spoke when, by where they sit. It reads the recording three times.
+
+    In its place, any ``diarizer(signal, n_talkers)`` may give ``(speaker, start, end)`` turns.
+
+    Args:
+        most_talkers: The most that it finds.
+        least_evidence: What makes a place a talker. A second of speech gives 50 to 150.
+        least_onsets: A turn needs a block of 64 ms with so many of its talker's onsets.
+        shortest_pause: The seconds of silence that end a turn.
+    """
+
+    most_talkers: int = 8
+    least_evidence: float = 80.0
+    least_onsets: float = 6.0
+    shortest_pause: float = 0.75
+
+    def __call__(self, signal: Signal, n_talkers: int | None = None) -> Diarization:
+        """The talkers, most heard first."""
+        if n_talkers and n_talkers > self.most_talkers:
+            raise ValueError(
+                f"At most {self.most_talkers} talkers can be found, not `n_src={n_talkers}`."
+            )
+        windows, limits = _Windows(signal), (self.most_talkers, self.least_evidence)
+        places, likeness = find_places(windows, n_talkers, *limits)
+        if n_talkers and len(places) < n_talkers:
+            places, likeness = find_places(windows, n_talkers, *limits, insist=True)
+        counts = windows.count_onsets(places)
+        total = counts.sum(0, dtype=np.float32)
+        presence = np.zeros((len(places), windows.n_blocks), np.uint8)
+        pause = in_blocks(self.shortest_pause, signal.sample_rate)
+        for row, own in zip(presence, counts, strict=False):
+            share = _smoothed(own) / (_smoothed(total) + 1)
+            row[:] = _is_talking(own, total, self.least_onsets, pause) * (64 + 191 * share)
+        heard = presence.any(1)
+        return Diarization(presence[heard], likeness.numpy()[heard][:, heard])
 
 
-def from_turns(signal: Signal, turns: Iterable[Turn], speakers: Sequence[str]) -> Diarization:
-    windows = _Windows(signal)
-    presence = np.zeros((len(speakers), windows.n_blocks), np.uint8)
-    scale = signal.sample_rate / windows.block
+def from_turns(turns: Iterable[Turn], speakers: Sequence[str], signal: Signal) -> Diarization:
+    block = block_samples(signal.sample_rate)
+    presence = np.zeros((len(speakers), -(-signal.n_samples // block)), np.uint8)
+    scale = signal.sample_rate / block
     for speaker, start, end in turns:
         first, last = max(int(start * scale), 0), max(int(np.ceil(end * scale)), 0)
         presence[speakers.index(speaker), first:last] = 255
-    sound = windows.count_onsets([])[0] > _CLEAR_SOUND
-    return Diarization(presence, sound, np.zeros((len(speakers),) * 2), windows.block)
+    return Diarization(presence, np.zeros((len(speakers),) * 2))
 
 
-def runs(mask: np.ndarray) -> np.ndarray:
-    """The start and the stop of each run of true values, ``(runs, 2)``."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+def turns_in(
+    active: np.ndarray, speakers: Sequence[str], signal: Signal, delay: float = 0.0
+) -> list[Turn]:
+    spans = (spans_in_seconds(row, signal, delay) for row in active)
+    return [Turn(name, *span) for name, own in zip(speakers, spans, strict=True) for span in own]
 
 
-def widened(mask: np.ndarray, before: int, after: int) -> np.ndarray:
-    """Each run along the last axis, so many places longer at either end."""
-    wide = mask.copy()
-    for shift in range(1, before + 1):
-        wide[..., :-shift] |= mask[..., shift:]
-    for shift in range(1, after + 1):
-        wide[..., shift:] |= mask[..., :-shift]
-    return wide
+def checked_turn(turn: Any) -> Turn:
+    with suppress(TypeError, ValueError):
+        speaker, start, end = turn
+        if 0 <= start <= end < np.inf:
+            return Turn(str(speaker), float(start), float(end))
+    raise ValueError(f"A turn is (speaker, start, end), with 0 ≤ start ≤ end in seconds: {turn!r}.")
 
 
 class _Windows:
@@ -122,13 +133,12 @@ class _Windows:
         self.n_blocks = -(-signal.n_samples // self.block)
         starts = [start // self.block for start, _ in signal.spans(WINDOW_SECONDS)]
         self._spans = list(zip(starts, [*starts[1:], self.n_blocks], strict=True))
-        power = sum(block.var(1, dtype=float) * block.shape[1] for block in signal.blocks())
-        gains, clean = channel_gains(np.sqrt(power / signal.n_samples)), without_steady_part(signal)
+        gains = channel_gains(signal.levels())
 
         @functools.lru_cache(maxsize=2)
         def window(start: int, stop: int) -> Directions:
             first = max(start - _LEAD_BLOCKS, 0)
-            audio = clean.read(first * self.block, stop * self.block)
+            audio = signal.read(first * self.block, stop * self.block)
             return Directions.of(audio, signal.sample_rate, gains)
 
         self._window = window
@@ -168,21 +178,14 @@ def _count_onsets(window: Directions, places: Sequence[Place]) -> Tensor:
     return counts.T
 
 
-def _is_talking(own: np.ndarray, total: np.ndarray) -> np.ndarray:
-    starts = _smoothed(own) > np.maximum(_TO_START[0], _TO_START[1] * _smoothed(total))
+def _is_talking(own: np.ndarray, total: np.ndarray, least: float, pause: int) -> np.ndarray:
+    starts = _smoothed(own) > np.maximum(least, _TO_START * _smoothed(total))
     goes_on = starts | (own >= np.maximum(_TO_GO_ON[0], _TO_GO_ON[1] * total))
     talking = np.zeros_like(starts)
-    for start, stop in runs(_bridged(goes_on, _SHORTEST_GAP)).tolist():
+    for start, stop in runs(bridged(goes_on, _SHORTEST_GAP)).tolist():
         talking[start:stop] = starts[start:stop].any()
     # A word goes on after its last onset.
-    return widened(_bridged(talking, _SHORTEST_PAUSE), 0, 1)
-
-
-def _bridged(mask: np.ndarray, shortest_gap: int) -> np.ndarray:
-    mask = mask.copy()
-    for start, stop in runs(mask).ravel()[1:-1].reshape(-1, 2).tolist():
-        mask[start:stop] = stop - start < shortest_gap
-    return mask
+    return widened(bridged(talking, pause), 0, 1)
 
 
 def _smoothed(counts: np.ndarray) -> np.ndarray:

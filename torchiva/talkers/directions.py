@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from ..audio.activity import detect_activity, noise_floor
-from ..audio.framing import SHORT_FRAME_SECONDS
+from ..audio.framing import block_samples
 from ..linalg import gram, identity_like, packed_outer, squared_magnitude, trace
 from ..linalg.basics import TINY
-from ..stft import STFT, default_n_fft
+from ..stft import STFT
 
 WINDOW_SECONDS = 30
 FRAMES_PER_BLOCK = 2
@@ -41,7 +41,7 @@ class Directions:
     @staticmethod
     def of(audio: np.ndarray, sample_rate: float, gains: Tensor) -> "Directions":
         """``gains`` are from :func:`channel_gains`."""
-        stft = _stft(sample_rate)
+        stft = STFT(sample_rate, block := block_samples(sample_rate), block // FRAMES_PER_BLOCK)
         rows = analysed_channels(len(audio))
         top = min(_BAND_HZ[1], 0.48 * sample_rate)
         low, high = (hertz ** (1 / _WARP) for hertz in (min(_BAND_HZ[0], top / 8), top))
@@ -94,15 +94,6 @@ def channel_gains(levels: np.ndarray) -> Tensor:
     # A dead channel's noise stays faint.
     levels = levels[analysed_channels(len(levels))]
     return torch.from_numpy(1 / (np.maximum(levels, 1e-2 * levels.max()) + 1e-30)).float()
-
-
-def block_samples(sample_rate: float) -> int:
-    return FRAMES_PER_BLOCK * _stft(sample_rate).hop_length
-
-
-def _stft(sample_rate: float) -> STFT:
-    n_fft = default_n_fft(sample_rate, SHORT_FRAME_SECONDS)
-    return STFT(sample_rate, n_fft, n_fft // 2)
 
 
 def whitening_of(covariance: Tensor) -> Tensor:

@@ -17,8 +17,6 @@ from ..linalg import identity_like
 from ..linalg.basics import CPU_FLOAT, TINY
 from .directions import Directions, pack, unit_trace, unpack, whitening_of
 
-MOST_TALKERS = 8
-
 _FEWEST_ONSETS = 8  # In a block that is to be clustered.
 _N_SEEDS, _SEED_BLOCKS = 14, 5
 _MOST_CANDIDATES = 24
@@ -27,9 +25,6 @@ _PURITY = 0.4  # A block joins a cluster if it holds this share of the signature
 _SAME_PLACE = 0.5
 _MOST_DOUBT = 0.5
 _MINOR, _MINOR_BLEND = 0.05, 1.2
-# A second of speech gives an evidence of 50 to 150. Within a window, where less only adds doubt,
-# someone who says little is kept, because they may say more in the next.
-_LEAST_EVIDENCE = 80.0
 _DOUBTFUL_EVIDENCE = 20.0
 _NEAR_BLOCKS = 15
 
@@ -69,11 +64,13 @@ class _Sums(NamedTuple):
 
 
 def find_places(
-    windows: Iterable[Directions], count: int | None = None, insist: bool = False
+    windows: Iterable[Directions], count: int | None, most: int, least: float, insist: bool = False
 ) -> tuple[list[Place], Tensor]:
     """The places in a recording, most heard first, and the cosines ``(K, K)`` between them.
 
     With ``count``, doubtful places are kept to reach it; with ``insist``, within each window too.
+    A place needs the ``least`` evidence only in the end: who says little in one window may say more
+    in the next.
     """
     places: list[Place] = []
     history: Tensor | None = None
@@ -88,23 +85,25 @@ def find_places(
                 places[row.index(max(row))] += place
             else:
                 places.append(place)
-        places = _pruned(places, covariance, _MOST_CANDIDATES, _MOST_CANDIDATES)
+        places = _pruned(places, covariance, _MOST_CANDIDATES, _MOST_CANDIDATES, least)
     if history is None or not _pruned(
-        places, unit_trace(history), count or 0, count or MOST_TALKERS
+        places, unit_trace(history), count or 0, count or most, least
     ):
         return [], torch.zeros(0, 0, **CPU_FLOAT)
     places.sort(key=lambda place: -place.n_blocks)
     return places, _compare(_sums_of(places, unit_trace(history)))[0]
 
 
-def _pruned(places: list[Place], covariance: Tensor, fewest: int, most: int) -> list[Place]:
+def _pruned(
+    places: list[Place], covariance: Tensor, fewest: int, most: int, least: float
+) -> list[Place]:
     """Merges or drops the doubtful ones, in place."""
     while len(places) > fewest:
         cosines, evidence = _compare(_sums_of(places, covariance))
         alone = cosines.new_tensor([place.n_alone / place.n_blocks for place in places])
         doubt = _doubt(cosines, evidence, alone)
         if len(places) > 1:
-            doubt += _MOST_DOUBT * (evidence < _LEAST_EVIDENCE)
+            doubt += _MOST_DOUBT * (evidence < least)
         worst = int(doubt.argmax())
         if doubt[worst] < _MOST_DOUBT and len(places) <= most:
             break

@@ -75,7 +75,7 @@ def turns_of(name: Path, first: Path, turns: dict[str, Turns], is_only_one: bool
             if len(found := [key for key in turns if spelled(key) == spelled(one)]) == 1:
                 return turns[found[0]]
     listed = ", ".join([*turns][:3]) + ", ..." * (len(turns) > 3)
-    raise InputError(f"--turns has none for {name.name}, only for {listed}")
+    raise InputError(f"`turns` has none for {name.name}, only for {listed}")
 
 
 def encode_rttm(recording: str, turns: Iterable[tuple[str, float, float]]) -> bytes:

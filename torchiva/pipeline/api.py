@@ -1,0 +1,189 @@
+"""The pipeline: its options and steps, and the layers that they describe."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ..audio.reading import AudioLayout, open_channels, read_layout, select
+from ..audio.scratch import IN_MEMORY_MIB, Scratch
+from ..choices import AUTO, BACKENDS, REVERBS, asks_for_turns, check_choice, check_request
+from ..errors import as_value_error
+from ..findings import warn
+from ..layers import IVA
+from ..prepare.alignment import as_signals
+from ..prepare.channels import ChannelCheck, as_signal
+from ..prepare.clocks import Aligner
+from ..prepare.tones import ToneFinder
+from ..priors.placement import on_device
+from ..recipes import default_iva, refined_iva
+from ..talkers.diarization import Diarizer, checked_turn
+from ..talkers.rttm import read_rttm, turns_of
+from ..waveform import Separator
+from .check import SpeechCheck
+from .driver import Driver
+from .gates import Gate
+from .preparation import prepare
+from .result import Result
+from .segments import Segmenter
+from .stitching import Stitcher
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Pipeline:
+    """All that the command does for one recording, of any length, in bounded memory.
+
+    The arguments from ``aligner`` on are its steps, in order. Each takes a configured object from
+    :mod:`torchiva.steps`, anything that is called as that is, or None to switch it off.
+
+    Args:
+        n_src: The number of talkers, or ``"auto"`` to find it. None is one track for each channel.
+        ref_mic: The channel at which the talkers are given, or ``"own"``. None is ``"own"`` if each
+            talker has a microphone, and otherwise the first channel that works throughout.
+        channels: The channels to use. The tracks have the first one's rate and timing.
+        reverb: As for :class:`Separator`. None is ``"keep"``, or ``"ignore"`` with ``iva``.
+        prior: A source model, such as ``priors.speech()``, for a last stage.
+        iva: The layer that separates. None is the default recipe.
+        n_fft: With ``hop_length`` and ``backend``, as for :class:`Separator`.
+        device: Where to separate. None is a tensor's own device, or else the CPU.
+        follow_turns: Whether a track is silent outside its talker's turns. None is true with
+            turns, a diariser of your own, ``n_src="auto"``, or more talkers than channels.
+        rest: Also give what no track holds.
+        scratch: The folder for audio of more than ``in_memory_mib``. None is the temporary one.
+
+    Example:
+        >>> result = Pipeline(n_src="auto")("torchiva-demo/meeting.wav")
+        >>> result.speakers, result.findings
+        (['source_1', 'source_2', 'source_3'], [])
+    """
+
+    n_src: int | str | None = None
+    ref_mic: int | str | None = None
+    channels: Sequence[int] | None = None
+    reverb: str | None = None
+    prior: Callable[..., Tensor] | None = None
+    iva: IVA | None = None
+    n_fft: int | None = None
+    hop_length: int | None = None
+    backend: str = "auto"
+    device: torch.device | str | None = None
+    follow_turns: bool | None = None
+    rest: bool = False
+    scratch: str | os.PathLike[str] | None = None
+    in_memory_mib: float = IN_MEMORY_MIB
+
+    aligner: Callable[..., Any] | None = Aligner()
+    channel_check: Callable[..., Any] | None = ChannelCheck()
+    tone_finder: Callable[..., Any] | None = ToneFinder()
+    diarizer: Callable[..., Any] | None = Diarizer()
+    segmenter: Segmenter | None = Segmenter()
+    dereverberation: Any = AUTO
+    postfilter: Any = AUTO
+    gate: Callable[..., Any] | None = Gate()
+    stitcher: Stitcher | None = Stitcher()
+    check: Callable[..., Any] | None = SpeechCheck()
+
+    _chooses_own: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_request(self.n_src, self.ref_mic, self.channels)
+        check_choice("reverb", self.reverb or "keep", REVERBS)
+        check_choice("backend", self.backend, BACKENDS)
+        if not isinstance(self.iva, IVA | None):
+            raise TypeError(f"iva must be a layer such as torchiva.FasterIVA(), not {self.iva!r}.")
+        if self.iva is not None and (self.iva.n_src is not None or self.iva.ref_mic != 0):
+            raise ValueError("Give n_src and ref_mic to the Pipeline, and not to its iva.")
+        names = [*vars(self)]
+        for name in names[names.index("aligner") :]:
+            step = getattr(self, name)
+            is_auto = step is getattr(Pipeline, name)
+            if isinstance(step, type) or not (step is None or is_auto or callable(step)):
+                raise TypeError(f"{name} must be None or a step to call, not {step!r}.")
+
+    def __call__(
+        self,
+        audio: Any,
+        sample_rate: float | Sequence[float] | None = None,
+        *,
+        turns: Iterable[tuple[str, float, float]] | str | os.PathLike[str] | None = None,
+    ) -> Result:
+        """Separate one recording. Findings that are warnings are also issued as such.
+
+        Args:
+            audio: A path, a tensor or an array ``(mics, samples)``, or a list of either with one
+                for each recorder.
+            sample_rate: In hertz, for tensors and arrays: one for all, or one for each.
+            turns: ``(speaker, start, end)`` in seconds, or an RTTM file, in place of the diariser.
+        """
+        result = self._run(audio, sample_rate, turns)
+        warn(result.findings)
+        return result
+
+    def _run(self, audio: Any, sample_rate: Any, turns: Any) -> Result:
+        items = list(audio) if isinstance(audio, list | tuple) else [audio]
+        like = items[0] if items and isinstance(items[0], Tensor) else None
+        pipeline = self if self.device or like is None else replace(self, device=like.device)
+        with as_value_error(), Scratch(self.scratch, self.in_memory_mib) as scratch:
+            if items and all(isinstance(item, str | os.PathLike) for item in items):
+                if sample_rate is not None:
+                    raise TypeError("A file states its own rate. Leave out sample_rate.")
+                layout = read_layout(tuple(map(Path, items)), self.channels, self.ref_mic)
+                signals = open_channels(layout, scratch)
+            elif sample_rate is None:
+                raise TypeError("Give the sample_rate of a tensor or an array, or pass a path.")
+            else:
+                rate, is_list = sample_rate, isinstance(audio, list | tuple)
+                every = as_signals(audio, rate) if is_list else as_signal(audio, rate).split()
+                chosen = select(len(every), self.channels, self.ref_mic)
+                signals = [every[channel] for channel in chosen]
+                layout = AudioLayout(signals[0].sample_rate, signals[0].n_samples, chosen)
+            if isinstance(turns, str | os.PathLike):
+                first = (*layout.paths, Path("an array"))[0]
+                turns = turns_of(Path(first.stem), first, read_rttm(Path(turns)), True)
+            given = None if turns is None else [*map(checked_turn, turns)]
+            recording = prepare(pipeline, signals, layout, scratch, given)
+            result = Driver(pipeline, recording).run(scratch)
+
+            def loaded(signal: Any) -> Any:
+                array = scratch.array(signal)
+                return array if like is None else torch.from_numpy(array).to(like.device)
+
+            rest = None if result.rest is None else loaded(result.rest)[0]
+            return replace(result, tracks=loaded(result.tracks), rest=rest)
+
+    def _follows_turns(self, n_channels: int, has_turns: bool) -> bool:
+        if self.follow_turns is not None:
+            return self.follow_turns
+        is_theirs = not isinstance(self.diarizer, Diarizer | None)
+        return has_turns or is_theirs or asks_for_turns(self.n_src, n_channels)
+
+    def _layer(self, n_src: int | None, ref_mic: int | str) -> IVA:
+        options: dict[str, Any] = {"n_src": n_src, "ref_mic": ref_mic, "backend": self.backend}
+        if self.iva is None:
+            layer = default_iva(prior=self.prior, **options)
+        else:
+            layer = copy(self.iva) if self.prior is None else refined_iva(self.iva, self.prior)
+            options["backend"] = layer.backend if self.backend == AUTO else self.backend
+            vars(layer).update(options)
+        return on_device(layer, torch.device(self.device or "cpu"))
+
+    @property
+    def _reverb(self) -> str:
+        return self.reverb or ("keep" if self.iva is None else "ignore")
+
+    def _separator(self, rate: float, iva: IVA, reverb: str, n_fft: int | None = None) -> Separator:
+        n_fft, hop_length = self.n_fft or n_fft, self.hop_length
+        separator = Separator(rate, iva, n_fft=n_fft, hop_length=hop_length, reverb=reverb)
+        for name, off in (("dereverberation", lambda *_: None), ("postfilter", _unfiltered)):
+            if (step := getattr(self, name)) != AUTO:
+                vars(separator)[f"_{name}"] = off if step is None else step
+        return separator
+
+
+def _unfiltered(dry: Tensor, samples: Any, rate: float, echo: Tensor | None, _: Any) -> Tensor:
+    return dry if echo is None else dry + echo / dry.shape[-2]

@@ -1,0 +1,71 @@
+"""The last step: finds sound that the microphones heard and no track holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..audio.activity import decayed, noise_floor, speech_bands
+from ..audio.framing import block_samples, in_blocks
+from ..audio.signal import Signal
+from ..audio.spans import Span, bridged, runs, spans_in_seconds
+from ..choices import OWN
+
+_WINDOW_SECONDS = 30  # Each has a noise floor of its own.
+_LEAST_BANDS = 0.2
+# A talker can be so much louder at another microphone than at the reference, gains aside.
+_NEARER = 10.0
+
+
+@dataclass(frozen=True)
+class SpeechCheck:
+    """Compares the tracks with every microphone, band by band. It uses no turn, filter or gate.
+
+    Args:
+        margin_db: Sound could be speech if it is so far over the noise floor in some bands.
+        range_db: Sound this far under the recording's mean level is passed over.
+        missing_db: The tracks lack a sound if they, and their echo, are so far under it.
+        shortest: The seconds that a sound must last.
+        longest_pause: Sounds that are closer than so many seconds are reported as one.
+    """
+
+    margin_db: float = 11.0
+    range_db: float = 35.0
+    missing_db: float = 12.0
+    shortest: float = 0.19
+    longest_pause: float = 0.5
+
+    def __call__(self, mics: Signal, tracks: Signal, ref_mic: int | str) -> list[Span]:
+        """The start and the end in seconds of each sound in ``mics`` that ``tracks`` lack."""
+        rate, block = mics.sample_rate, block_samples(mics.sample_rate)
+        levels = torch.from_numpy(mics.levels()).view(-1, 1, 1)
+        live, gains = levels > 1e-2 * levels.max(), torch.ones_like(levels)
+        if ref_mic != OWN:
+            level = levels[int(ref_mic)] if live[int(ref_mic)] else levels.max()
+            gains = live * (level / levels.clamp_min(1e-300)).square() / _NEARER
+            gains[int(ref_mic)] = 1
+        least = 10 ** (-self.range_db / 10) * (gains * levels.square()).max()
+        edges = [start // block for start, _ in mics.spans(_WINDOW_SECONDS)]
+        lost = np.zeros(-(-mics.n_samples // block), bool)
+        for start, stop in zip(edges, [*edges[1:], mics.n_samples // block], strict=True):
+            first = max(start - in_blocks(1, rate), 0)  # For the echo of what came before.
+            if stop > start:
+                span = first * block, stop * block
+                heard, held = (speech_bands(x.read(*span), rate) for x in (mics, tracks))
+                found = self._missing(gains * heard, held, least)
+                lost[start:stop] = found[start - first :].numpy()
+        least_blocks = in_blocks(self.shortest, rate)
+        sounds = bridged(lost, in_blocks(self.longest_pause, rate))
+        for start, stop in runs(sounds).tolist():
+            sounds[start:stop] = lost[start:stop].sum() >= least_blocks
+        return spans_in_seconds(sounds, mics)
+
+    def _missing(self, heard: Tensor, held: Tensor, least: Tensor) -> Tensor:
+        """The blocks in which ``heard`` ``(mics, bands, blocks)`` exceeds the tracks ``held``."""
+        floor = noise_floor(heard, valid=heard > 0)
+        sound = heard * (heard > 10 ** (self.margin_db / 10) * floor)
+        sound = sound.amax(0) * (sound.sum(1).amax(0) > least)
+        # A talker who is spread over several tracks adds up by amplitude.
+        missing = sound > 10 ** (self.missing_db / 10) * decayed(held.sqrt().sum(0).square())
+        return missing.double().mean(0) > _LEAST_BANDS

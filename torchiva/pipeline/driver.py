@@ -1,0 +1,208 @@
+"""Takes a prepared recording through diarisation and separation, a segment at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..audio.framing import block_samples, prior_seconds, segment_frame_seconds
+from ..audio.scratch import Scratch
+from ..audio.spans import spans_in_seconds, widened
+from ..choices import AUTO, OWN
+from ..enhance import Postfilter
+from ..findings import Finding
+from ..prepare.close_mics import own_microphones
+from ..prepare.tones import without_steady_part
+from ..stft import default_n_fft
+from ..talkers.diarization import Diarization, Turn, checked_turn, from_turns, turns_in
+from ..waveform import Separator, regression_backend
+from .clips import padded, separate_around_tones, with_tones
+from .gates import gated, shared_with
+from .guided import GuidedIVA
+from .preparation import Prepared
+from .result import Result, account_for
+from .segments import UNCUT, Excerpts, Segment, shared_out
+from .stitching import Stitcher, continued
+
+if TYPE_CHECKING:
+    from .api import Pipeline
+
+_SECONDS_TO_MENTION = 0.5
+_ECHO_BLOCKS = 3  # A dry talker's gate closes so much sooner.
+
+
+def is_clip(pipeline: "Pipeline", recording: Prepared) -> bool:
+    """Whether it is separated whole and blindly, and so can share a batch with others."""
+    is_short = recording.signal.seconds <= (pipeline.segmenter or UNCUT).whole_seconds
+    return is_short and not recording.follows_turns and recording.turns is None
+
+
+@torch.no_grad()
+def separate_clips(pipeline: "Pipeline", clips: Sequence[Prepared]) -> list[np.ndarray]:
+    """The sources of recordings that share a rate, a number of channels and a reference."""
+    first, n_src = clips[0].signal, pipeline.n_src
+    iva = pipeline._layer(None if n_src is None else int(n_src), clips[0].reference)
+    separator = pipeline._separator(first.sample_rate, iva, pipeline._reverb)
+    sizes = [clip.signal.n_samples for clip in clips]
+    if min(sizes) < (fewest := separator.stft.fewest_samples(first.n_channels)):
+        raise ValueError(
+            f"too short: {min(sizes)} samples, and {first.n_channels} channels need {fewest}; "
+            "separation works well from a few seconds on"
+        )
+    batch = padded([clip.signal.read() for clip in clips], pipeline.device)
+    sources = separate_around_tones(separator, *batch, pipeline.tone_finder).cpu().numpy()
+    return [rows[:, :size] for rows, size in zip(sources, sizes, strict=True)]
+
+
+class Driver:
+    """The one loop over a recording's segments. Up to ``batch_size`` are separated at once."""
+
+    def __init__(self, pipeline: "Pipeline", recording: Prepared, batch_size: int = 1) -> None:
+        self._pipeline, self._recording = pipeline, recording
+        self._signal = self._clean = recording.signal
+        if pipeline.tone_finder is not None:
+            self._clean = without_steady_part(self._signal, pipeline.tone_finder)
+        self._rate, self._follows = self._signal.sample_rate, recording.follows_turns
+        self._block, self._delay = block_samples(self._rate), recording.start / self._rate
+        self._batch_size = 1 if self._follows else batch_size
+        self._n_src = None if pipeline.n_src in (None, AUTO) else int(pipeline.n_src or 0)
+        self._mics: np.ndarray | None = None
+
+    def run(
+        self,
+        scratch: Scratch,
+        sources: np.ndarray | None = None,
+        advance: Callable[[float], None] = lambda seconds: None,
+    ) -> Result:
+        """A result that holds signals. ``sources`` are a clip's, if a batch has given them."""
+        pipeline, recording = self._pipeline, self._recording
+        if is_clip(pipeline, recording):
+            sources = separate_clips(pipeline, [recording])[0] if sources is None else sources
+            return account_for(pipeline, recording, iter([sources]), len(sources), scratch, advance)
+        found, speakers, turns = self._diarize()
+        segmenter, stitcher = pipeline.segmenter or UNCUT, pipeline.stitcher or Stitcher(0, 0)
+        self._presence, self._is_given = found.presence, turns is not None
+        if not self._follows:
+            n_src = self._n_src or self._signal.n_channels
+            self._presence = shared_out(found, n_src, segmenter.chunk_starts(self._signal))
+        if recording.ref_mic == OWN and len(self._presence):
+            shares = Excerpts(self._presence > 0).energy_shares(self._clean)
+            mics = own_microphones(torch.from_numpy(shares)).numpy()
+            keeps_order = self._is_given and self._follows
+            order = np.arange(len(mics)) if keeps_order else mics.argsort(kind="stable")
+            self._mics, self._presence = mics[order], self._presence[order]
+
+        active, fade = self._presence > 0, stitcher.blocks(self._rate, self._follows)
+        results = self._separated(segmenter(active, self._signal, self._follows, fade))
+        if not self._follows and self._mics is None:
+            results = continued(results, np.flatnonzero(~active.any(1)).tolist(), self._block)
+        work = stitcher(results, self._signal, fade), len(active), scratch, advance
+        if not self._follows:
+            return account_for(pipeline, recording, *work)
+        if turns is None:
+            turns = turns_in(active, speakers, self._signal, self._delay)
+        return account_for(pipeline, recording, *work, speakers, turns, self._findings(active))
+
+    def _diarize(self) -> tuple[Diarization, list[str], list[Turn] | None]:
+        """The talkers, their names, and their turns if somebody else has found those."""
+        turns, diarizer = self._recording.turns, self._pipeline.diarizer
+        if turns is None and diarizer is None:
+            if self._follows:
+                raise ValueError("Without a diarizer, give the turns, or n_src up to the channels.")
+            turns = []
+        elif turns is None and diarizer is not None:
+            found = diarizer(self._clean, self._n_src if self._follows else None)
+            if isinstance(found, Diarization):
+                return found, [f"source_{k + 1}" for k in range(len(found.presence))], None
+            turns = [checked_turn(turn).later(self._delay) for turn in found]
+        speakers = sorted({turn.speaker for turn in turns or []})
+        local = [turn.later(-self._delay) for turn in turns or []]
+        return from_turns(local, speakers, self._signal), speakers, turns
+
+    def _findings(self, active: np.ndarray) -> list[Finding]:
+        n_mics, found = self._signal.n_channels, []
+        if not len(active):
+            cause = "the recording holds silence, noise or too little speech"
+            return [Finding("count", f"no talker was found: {cause}")]
+        spans = spans_in_seconds(active.sum(0, dtype=np.uint16) > n_mics, self._signal, self._delay)
+        if sum(end - start for start, end in spans) >= _SECONDS_TO_MENTION:
+            message = f"more than {n_mics} talk at once, and some stay mixed with others"
+            found += [Finding("crowded", message, "", None, *span) for span in spans]
+        if len(active) < (self._n_src or 0):
+            message = f"only {len(active)} of the {self._n_src} talkers could be told apart"
+            found.append(Finding("count", message))
+        return found
+
+    def _separated(self, segments: Iterator[Segment]) -> Iterator[tuple[Segment, np.ndarray]]:
+        while batch := list(islice(segments, self._batch_size)):
+            try:
+                tracks = self._separate(batch)
+            except (torch.OutOfMemoryError, MemoryError):
+                if len(batch) == 1:
+                    raise
+                tracks = []
+            yield from zip(batch, tracks or (self._separate([s])[0] for s in batch), strict=True)
+
+    @torch.no_grad()
+    def _separate(self, segments: list[Segment]) -> list[np.ndarray]:
+        """All tracks over each one's last span. The segments have the same rows."""
+        rows, device = segments[0].rows, self._pipeline.device
+        sizes = [(s.spans[-1][1] - s.spans[-1][0]) * self._block for s in segments]
+        if not rows:
+            return [np.zeros((len(self._presence), size), np.float32) for size in sizes]
+        mixtures = [segment.read(self._clean) for segment in segments]
+        guide, _ = padded([self._presence[:, s.blocks][rows] / 255 for s in segments], device)
+        mixture, lengths = padded(mixtures, device)
+        separator, postfilter = self._layers(guide, rows, mixture.shape[-1] / self._rate)
+        # A recording shorter than a few frames is padded.
+        spare = max(separator.stft.fewest_samples(mixture.shape[1]) - mixture.shape[-1], 0)
+        batch, results = separator(pad(mixture, (0, spare)), lengths), []
+        for k, (segment, size) in enumerate(zip(segments, sizes, strict=True)):
+            end = mixtures[k].shape[1]
+            sources, heard = batch[k, :, :end], mixture[k, :, :end]
+            if self._follows:
+                tracks = self._in_turns(segment, sources, heard, postfilter)[:, -size:]
+            else:
+                raw = self._signal.read(*(edge * self._block for edge in segment.spans[-1]))
+                steady = torch.from_numpy(raw - mixtures[k][:, -size:]).to(sources)
+                tracks = with_tones(separator, sources[:, -size:], steady)
+            results.append(tracks.cpu().numpy())
+        return results
+
+    def _layers(self, guide: Tensor, rows: list[int], seconds: float) -> tuple[Separator, Any]:
+        """The separator, and the post-filter that gives dry talkers their echo back, if any."""
+        pipeline, mics = self._pipeline, None if self._mics is None else self._mics[rows].tolist()
+        iva = GuidedIVA(pipeline._layer(None, self._recording.reference), guide, mics)
+        postfilter, n_fft = pipeline.postfilter, None
+        if self._follows and pipeline.hop_length is None and not prior_seconds(iva):
+            frame = segment_frame_seconds(self._signal.n_channels, seconds)
+            n_fft = default_n_fft(self._rate, frame)
+        if postfilter == AUTO:
+            postfilter = Postfilter(backend=regression_backend(iva))
+        keeps = self._follows and pipeline._reverb == "keep" and mics is None
+        if keeps and isinstance(postfilter, Postfilter):
+            return pipeline._separator(self._rate, iva, "remove", n_fft), postfilter
+        return pipeline._separator(self._rate, iva, pipeline._reverb, n_fft), None
+
+    def _in_turns(
+        self, segment: Segment, sources: Tensor, mixture: Tensor, postfilter: Postfilter | None
+    ) -> Tensor:
+        """Every talker's track, from the ``sources`` of those that the segment has room for."""
+        active, gate = self._presence[:, segment.blocks] > 0, self._pipeline.gate
+        own = active[segment.rows]
+        is_open = gate(sources, own, self._rate, self._is_given) if gate else np.ones_like(own)
+        if postfilter is not None:
+            dry = gated(sources, own | ~widened(~is_open, _ECHO_BLOCKS, 0))
+            heard = mixture[[int(self._recording.reference)]]
+            sources = postfilter.project_without_noise(dry, heard, self._rate)
+        tracks = sources.new_zeros(len(active), sources.shape[1])
+        tracks[segment.rows] = gated(sources, is_open)
+        waiting = self._presence[:, segment.start : segment.stop].max(1) > 0
+        waiting[segment.rows] = False
+        return (
+            shared_with(waiting, tracks, mixture, active, self._rate) if waiting.any() else tracks
+        )

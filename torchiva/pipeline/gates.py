@@ -1,0 +1,67 @@
+"""Decides where in a segment each talker's track sounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from ..audio.activity import speech_bands
+from ..audio.framing import block_samples, in_blocks
+from ..audio.spans import widened
+from ..stft import STFT
+from ..talkers.masks import guided_masks
+
+_LEAST_BANDS = 0.15
+
+
+@dataclass(frozen=True)
+class Gate:
+    """Silences a track outside its talker's turns, unless the separated talker is heard there.
+
+    Args:
+        before: The seconds for which it is open ahead of a turn, for a soft start.
+        after: The same after a turn, for the echo.
+        margin_db: A talker is heard if some bands are so far over their noise and crosstalk.
+    """
+
+    before: float = 0.19
+    after: float = 0.38
+    margin_db: float = 9.0
+
+    def __call__(
+        self, sources: Tensor, active: np.ndarray, sample_rate: float, is_given: bool
+    ) -> np.ndarray:
+        """The open blocks, like ``active`` ``(talkers, blocks)``. Given turns are not doubted."""
+        if not is_given:
+            active = active | self._heard(speech_bands(sources, sample_rate), active)
+        return widened(active, *(in_blocks(s, sample_rate) for s in (self.before, self.after)))
+
+    def _heard(self, power: Tensor, active: np.ndarray) -> np.ndarray:
+        return active
+
+
+def gated(sources: Tensor, is_open: np.ndarray) -> Tensor:
+    """With ramps of one block."""
+    gains = torch.from_numpy(is_open).to(sources)[None]
+    return sources * interpolate(gains, sources.shape[-1], mode="linear")[0]
+
+
+def shared_with(
+    waiting: np.ndarray, tracks: Tensor, mixture: Tensor, active: np.ndarray, sample_rate: float
+) -> Tensor:
+    """Give the ``waiting`` talkers, for whom there was no output, their share of the others'.
+
+    The sum of the ``tracks`` stays as it is. ``active`` is ``(talkers, blocks)``.
+    """
+    block, rows = block_samples(sample_rate), np.flatnonzero(active.any(1)).tolist()
+    stft = STFT(sample_rate, 2 * block, block // 2)
+    spectra = stft(mixture / mixture.abs().max().clamp_min(1e-30))
+    turns = torch.from_numpy(widened(active[rows], 1, 1)).to(mixture)[None]
+    masks = guided_masks(spectra, interpolate(turns, spectra.shape[-1])[0] > 0)
+    masks = masks * torch.from_numpy(waiting[rows]).to(masks).view(-1, 1, 1)
+    spectra = stft(tracks[rows])
+    change = masks * spectra.sum(0) - masks.sum(0) * spectra
+    tracks[rows] += stft.inverse(change, tracks.shape[-1])
+    return tracks

@@ -1,0 +1,110 @@
+"""Collects a recording's tracks, and accounts for the sound that they lack."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..audio.framing import block_samples
+from ..audio.scratch import Scratch
+from ..audio.signal import Signal
+from ..audio.spans import bridged
+from ..choices import OWN
+from ..findings import Finding
+from ..talkers.diarization import Turn, turns_in
+from .preparation import Prepared
+
+if TYPE_CHECKING:
+    from .api import Pipeline
+
+# Where tracks follow no turns, theirs are within 15 dB of their own loud moments and of the others.
+_AUDIBLE, _LOUD, _PAUSE_BLOCKS = 0.03, 0.98, 8
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a :class:`Pipeline` gives back. Large audio is mapped from a temporary file.
+
+    Attributes:
+        tracks: ``(talkers, samples)`` in float32: a tensor for a tensor, and otherwise an array.
+        speakers: The tracks' names, which are ``source_1`` and so on unless turns name them.
+        turns: In order of time. Tracks that follow no turns give those in which they are loud.
+        findings: What was noticed, and what was corrected.
+        rest: ``(samples,)`` that no track holds, if it was asked for.
+        sample_rate: In hertz.
+        ref_mic: The channel at which the talkers are given, or ``"own"``.
+    """
+
+    tracks: Any
+    speakers: list[str]
+    turns: list[Turn]
+    findings: list[Finding]
+    rest: Any
+    sample_rate: float
+    ref_mic: int | str
+
+
+def account_for(
+    pipeline: "Pipeline",
+    recording: Prepared,
+    blocks: Iterator[np.ndarray],
+    n_tracks: int,
+    scratch: Scratch,
+    advance: Callable[[float], None],
+    speakers: list[str] | None = None,
+    turns: Sequence[Turn] = (),
+    findings: Sequence[Finding] = (),
+) -> Result:
+    """A result that holds signals, from consecutive ``blocks`` of the separated part."""
+    whole, ref_mic, rate = recording.whole, recording.ref_mic, recording.whole.sample_rate
+
+    def unseparated(start: int, stop: int) -> Iterator[np.ndarray]:
+        if ref_mic == OWN and n_tracks == whole.n_channels:
+            return whole.between(start, stop).blocks()
+        heard = Signal(recording.heard, 1, whole.n_samples, rate).between(start, stop)
+        return (np.tile(block / max(n_tracks, 1), (n_tracks, 1)) for block in heard.blocks())
+
+    def completed() -> Iterator[np.ndarray]:
+        ends = unseparated(0, recording.start), unseparated(recording.stop, whole.n_samples)
+        for block in chain(ends[0], blocks, ends[1]):
+            yield block
+            advance(block.shape[1] / rate)
+
+    tracks = scratch.store(completed(), (n_tracks, whole.n_samples), rate)
+    if speakers is None:
+        speakers, energy = [f"source_{k + 1}" for k in range(n_tracks)], _block_energies(tracks)
+        order = np.argsort(-energy.sum(1) * (ref_mic != OWN), kind="stable").tolist()
+        tracks, energy = tracks.channels(order), energy[order]
+        loud = np.maximum(np.quantile(energy, _LOUD, axis=1, keepdims=True), energy.max(0))
+        audible = np.array([bridged(row, _PAUSE_BLOCKS) for row in energy > _AUDIBLE * loud])
+        turns = turns_in(audible, speakers, tracks)
+
+    found = [*recording.findings, *findings]
+    if not n_tracks:  # That there is no talker says it all.
+        found = [one for one in found if one.kind != "silent"]
+    if pipeline.check is not None:
+        where = " in nobody's turn, which" if recording.follows_turns else " that"
+        message = f"there is sound{where} no track holds"
+        advice = "it could be speech, and " + (
+            "is in the rest" if pipeline.rest else "`rest=True` keeps it"
+        )
+        spans = pipeline.check(whole, tracks, ref_mic)
+        found += [Finding("lost", message, advice, None, *span) for span in spans]
+    found = [replace(one, end=whole.seconds) if one.end == math.inf else one for one in found]
+
+    def left(start: int, stop: int) -> np.ndarray:
+        return recording.heard(start, stop) - tracks.read(start, stop).sum(0)
+
+    rest = Signal(left, 1, whole.n_samples, rate) if pipeline.rest else None
+    channel = OWN if ref_mic == OWN else recording.layout.channels[int(ref_mic)]
+    turns = sorted(turns, key=lambda turn: turn.start)
+    return Result(tracks, speakers, turns, found, rest, rate, channel)
+
+
+def _block_energies(signal: Signal) -> np.ndarray:
+    size = block_samples(signal.sample_rate)
+    parts = (np.square(part, dtype=float) for part in signal.blocks(128 * size))
+    return np.hstack([np.add.reduceat(x, np.arange(0, x.shape[1], size), axis=1) for x in parts])
