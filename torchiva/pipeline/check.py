@@ -30,7 +30,7 @@ class SpeechCheck:
         longest_pause: Sounds that are closer than so many seconds are reported as one.
     """
 
-    margin_db: float = 11.0
+    margin_db: float = 6.0
     range_db: float = 35.0
     missing_db: float = 12.0
     shortest: float = 0.19

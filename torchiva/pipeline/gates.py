@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from ..audio.activity import speech_bands
+from ..audio.activity import decayed, noise_floor, speech_bands
 from ..audio.framing import block_samples, in_blocks
 from ..audio.spans import widened
 from ..stft import STFT
 from ..talkers.masks import guided_masks
 
-_LEAST_BANDS = 0.15
+_LEAST_BANDS, _OVER_CROSSTALK = 2, 4.0
 
 
 @dataclass(frozen=True)
@@ -23,12 +23,14 @@ class Gate:
     Args:
         before: The seconds for which it is open ahead of a turn, for a soft start.
         after: The same after a turn, for the echo.
-        margin_db: A talker is heard if some bands are so far over their noise and crosstalk.
+        margin_db: A talker is heard if some bands are so far over the noise and crosstalk.
+        range_db: Sound that is so far under the talker's usual level does not count.
     """
 
     before: float = 0.19
     after: float = 0.38
-    margin_db: float = 9.0
+    margin_db: float = 3.0
+    range_db: float = 15.0
 
     def __call__(
         self, sources: Tensor, active: np.ndarray, sample_rate: float, is_given: bool
@@ -39,7 +41,16 @@ class Gate:
         return widened(active, *(in_blocks(s, sample_rate) for s in (self.before, self.after)))
 
     def _heard(self, power: Tensor, active: np.ndarray) -> np.ndarray:
-        return active
+        """A talker who is near the noise floor is always in doubt, and so mostly heard."""
+        in_turn = torch.from_numpy(active).unsqueeze(1)
+        floor, others = noise_floor(power, 20), decayed((power.sum(0) - power).clamp_min(0))
+        # What comes through of the others is measured while only they have a turn.
+        leak = noise_floor(power / others, 75, ~in_turn & (others > 10 * floor))
+        crosstalk = _OVER_CROSSTALK * leak.nan_to_num(posinf=0.01).clamp_max(0.1) * others
+        is_above = power > 10 ** (self.margin_db / 10) * floor + crosstalk
+        usual = (power * in_turn).sum((1, 2)) / in_turn.sum((1, 2)).clamp_min(1)
+        is_loud = (power * is_above).sum(1) > 10 ** (-self.range_db / 10) * usual.unsqueeze(1)
+        return (is_loud & (is_above.sum(1) >= _LEAST_BANDS)).numpy()
 
 
 def gated(sources: Tensor, is_open: np.ndarray) -> Tensor:
