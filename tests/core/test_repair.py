@@ -65,8 +65,9 @@ def test_padding_has_no_say(backend):
     assert torch.equal(padded, repaired(X, order, backend))
 
 
-@pytest.mark.parametrize("live", [0, 1])
-def test_nothing_moves_without_evidence(backend, live):
-    X = talkers(2, 257)
+@pytest.mark.parametrize(("n_src", "live"), [(2, 0), (2, 1), (8, 0), (8, 1)])
+def test_nothing_moves_without_evidence(backend, n_src, live):
+    X, order = talkers(n_src, 257), in_order(n_src, 257)
     X[:, live:] = 0
-    assert torch.equal(repaired(X, in_order(2, 257), backend), in_order(2, 257))
+    # At this rate a band has 16 bins, so the kernel does not leave the repair to Python.
+    assert torch.equal(repaired(X, order, backend, sample_rate=2000), order)

@@ -239,7 +239,7 @@ def test_banded_weights_match_the_priors_own(prior, n_bins, sample_rate):
     assert error(engine.weigh(prior, rows, grid, ()).values, expected) < 1e-5
 
 
-@pytest.mark.parametrize(("n_mics", "n_src"), [(2, 2), (3, 3), (4, 4), (6, 6), (5, 2)])
+@pytest.mark.parametrize(("n_mics", "n_src"), [(2, 2), (3, 3), (4, 4), (6, 6), (5, 2), (9, 9)])
 @pytest.mark.parametrize(("n_bins", "sample_rate"), [(513, 4000), (530, 2070), (1030, 4000)])
 def test_repair_finds_the_order_that_python_finds(n_mics, n_src, n_bins, sample_rate):
     mixture, lengths = spectra(n_mics, n_bins, 70, batch=(2,)), torch.tensor([70, 41])

@@ -18,7 +18,8 @@ class Assignment {
     for (int i = 0; i < n * n; ++i)
       scores[i] = scores[i] == scores[i] ? min(max(scores[i], -1e30f), splat(1e30f)) : Lanes{};
     for (int k = 0; k < n; ++k) scores[k * n + k] += margin, rows[k] = splat(k);
-    n <= kMostToTryAll ? try_all(0, 0, Lanes{}) : choose_greedily();
+    if (n <= kMostToTryAll) try_all(0, 0, Lanes{});
+    for (int lane = 0; n > kMostToTryAll && lane < kLanes; ++lane) augment_each_source(lane);
   }
 
  private:
@@ -38,26 +39,40 @@ class Assignment {
     }
   }
 
-  void choose_greedily() {
-    for (int step = 0; step < n_; ++step) {
-      Lanes best = kNone, source = {}, row = {};
-      for (int i = 0; i < n_ * n_; ++i) {
-        source = scores_[i] > best ? splat(i / n_) : source;
-        row = scores_[i] > best ? splat(i % n_) : row;
-        best = max(best, scores_[i]);
+  // The Hungarian method: each source in turn enters along the shortest augmenting path. The
+  // prices keep every edge's length from going negative, so Dijkstra's algorithm finds that path.
+  void augment_each_source(int lane) {
+    constexpr int kStart = Mics::kMost;  // An extra row, which holds the entering source.
+    int holder[kStart + 1], parent[kStart];
+    double price[kStart + 1] = {}, distance[kStart + 1];
+    for (int row = 0; row < n_; ++row) holder[row] = -1;
+    const auto cost = [&](int source, int row) {
+      return price[row] - (row == kStart ? 0 : scores_[source * n_ + row][lane]);
+    };
+    for (int source = 0; source < n_; ++source) {
+      int at = kStart, reached = 0;
+      holder[at] = source, distance[at] = 0;
+      for (int row = 0; row < n_; ++row) distance[row] = __builtin_inf();
+      while (holder[at] >= 0) {
+        const double so_far = distance[at] - cost(holder[at], at);
+        int nearest = -1;
+        for (int row = 0; row < n_; ++row) {
+          if (reached >> row & 1) continue;
+          const double length = so_far + cost(holder[at], row);
+          if (length < distance[row]) distance[row] = length, parent[row] = at;
+          if (nearest < 0 || distance[row] < distance[nearest]) nearest = row;
+        }
+        at = nearest, reached |= 1 << at;
       }
-      for (int k = 0; k < n_; ++k) {
-        rows[k] = source == splat(k) ? row : rows[k];
-        for (int j = 0; j < n_; ++j)
-          scores_[k * n_ + j] =
-              ((source == splat(k)) | (row == splat(j))) ? kNone : scores_[k * n_ + j];
-      }
+      for (int row = 0; row < n_; ++row)
+        price[row] += reached >> row & 1 ? distance[at] - distance[row] : 0;
+      for (; at != kStart; at = parent[at]) holder[at] = holder[parent[at]];
     }
+    for (int row = 0; row < n_; ++row) rows[holder[row]][lane] = row;
   }
 
-  const Lanes kNone = splat(-__builtin_inff());
   int n_, tried_[Mics::kMost];
-  Lanes *scores_, best_ = kNone;
+  Lanes *scores_, best_ = splat(-__builtin_inff());
 };
 
 // Leaves a chunk of a tile's shares of each bin's power in `shares`.
