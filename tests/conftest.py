@@ -1,5 +1,6 @@
 import contextlib
 import functools
+import gc
 import os
 import shutil
 
@@ -10,6 +11,7 @@ from hypothesis import HealthCheck, settings
 from benchmarks.common.cuda_host import on_the_host
 from benchmarks.common.scenes import DEFAULT_DATA_DIR, has_data, load_suite
 from torchiva.backends import native
+from torchiva.cli.console import keep_freed_memory
 
 INSTRUCTION_SETS = ["avx512", "avx2", "baseline"]
 
@@ -31,6 +33,13 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)
+    # Page faults and the collector's walks through torch would take a fifth of the time.
+    keep_freed_memory()
+    gc.set_threshold(200_000, 50, 100)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import pytest
 import torch
 from torch import nn
 
@@ -135,3 +136,8 @@ VIEWS = {
     "lazily negated": lambda x: torch._neg_view(-x),
     "expanded": lambda x: x[:1].expand_as(x),
 }
+
+
+def slow_but(cases, *quick):
+    """Parameters of which only ``quick`` run without ``-m slow``."""
+    return [pytest.param(case, marks=[pytest.mark.slow] * (case not in quick)) for case in cases]

@@ -3,6 +3,7 @@
 import ctypes
 import multiprocessing
 import re
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -30,14 +31,17 @@ def _resident_growth(layer: torch.nn.Module, frames_first: object) -> int:
     torch.set_num_threads(1)
     X = torch.as_tensor(frames_first).mT
     layer(X[:1, :, :64, :32])  # Loads the code, which is not the call's memory.
+    return peak_growth(lambda: layer(X))
+
+
+def peak_growth(call: Callable[[], object]) -> int:
+    """How far ``call()`` raises this process's resident memory, whoever allocates it. For Linux."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before = _status_bytes("VmRSS")
-    output = layer(X)
-    peak = _status_bytes("VmHWM")
-    del output
-    return peak - before
+    call()
+    return _status_bytes("VmHWM") - before
 
 
 def _status_bytes(field: str) -> int:

@@ -6,7 +6,7 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import LAYERS, SmallNet, error, spectra, waveform
+from helpers import LAYERS, SmallNet, error, slow_but, spectra, waveform
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -167,6 +167,7 @@ TRACED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
 def test_inductor_gives_what_eager_gives(device):
     iva, mixture = FasterIVA(2, backend="tensor"), spectra(batch=(2,)).to(device)
@@ -174,7 +175,7 @@ def test_inductor_gives_what_eager_gives(device):
 
 
 @pytest.mark.usefixtures("untraced_compiler")
-@pytest.mark.parametrize("method", TRACED)
+@pytest.mark.parametrize("method", slow_but(TRACED, "hybrid, neural"))
 def test_forward_and_backward_trace_as_one_graph(method, device):
     make, n_mics = TRACED[method]
     separator = Separator(16000, make(), n_fft=64).to(device)
@@ -196,7 +197,7 @@ def test_forward_and_backward_trace_as_one_graph(method, device):
 
 
 @pytest.mark.usefixtures("untraced_compiler")
-@pytest.mark.parametrize("method", TRACED)
+@pytest.mark.parametrize("method", slow_but(TRACED, *[*TRACED][:-1]))
 def test_exports(method, device):
     make, n_mics = TRACED[method]
     separator = Separator(16000, make(), n_fft=64).to(device)

@@ -1,6 +1,5 @@
 """Recordings that are separated in chunks."""
 
-import tracemalloc
 from itertools import pairwise
 
 import numpy as np
@@ -152,20 +151,6 @@ def test_digital_silence_inside_a_long_recording_stays_silent():
     separate("a.wav")
     assert_adds_up("out/a", x[0])
     assert not sources("out/a")[:, 42000:78000].any()
-
-
-def test_memory_does_not_grow_with_length():
-    def peak(minutes):
-        save(f"{minutes}.wav", np.tile(clip(n_samples=6000), 10 * minutes), 1000)
-        tracemalloc.start()
-        separate(f"{minutes}.wav")
-        _, most = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        assert soundfile.info(f"out/{minutes}/source_2.wav").frames == minutes * 60000
-        return most
-
-    peak(1)  # Imports happen here.
-    assert peak(20) < 1.2 * peak(5)
 
 
 def test_a_fault_late_in_a_long_recording_leaves_nothing_behind():

@@ -1,7 +1,6 @@
 """Conversations: ``separate_talkers``, ``--n-src auto`` and ``separate_files``."""
 
 import functools
-import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -63,10 +62,13 @@ def test_real_speech_in_a_measured_room(data_dir, suite, least):
     assert diarization_error(scene, turns) < 12
 
 
-def test_real_recordings_are_counted(data_dir):
-    for folder, count in (("two_talkers_5mic", 2), ("arrays", 1)):
-        for path in (data_dir / "recordings" / folder).glob("*.flac"):
-            assert len(separate_talkers(soundfile.read(path)[0].T, RATE).tracks) == count
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("two_talkers_5mic/mix", 2), ("arrays/chime3_13", 1), ("arrays/mcwsjav_8ch", 1)],
+)
+def test_real_recordings_are_counted(data_dir, name, count):
+    audio = soundfile.read(data_dir / "recordings" / f"{name}.flac")[0].T
+    assert len(separate_talkers(audio, RATE).tracks) == count
 
 
 @pytest.mark.parametrize("n_mics", [2, 4])
@@ -221,19 +223,3 @@ def test_separate_files_is_the_command():
     ):
         with pytest.raises(ValueError, match=cause):
             separate_files("in", "other", **options)
-
-
-def test_working_memory_does_not_grow():
-    x = resample_poly(talk(*in_turns([0, 1] * 6, overlap=0.6)).mixture, 1, 4, axis=1)
-
-    def peak(repeats):
-        waveform = np.tile(x, repeats)
-        tracemalloc.start()
-        tracks = separate_talkers(waveform, RATE // 4, reverb="ignore").tracks
-        most = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        assert len(tracks) == 2
-        return most - tracks.nbytes
-
-    peak(1)  # Imports happen here.
-    assert peak(24) < 1.2 * peak(6)

@@ -24,6 +24,12 @@ _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
 _KEEP_FREED_MEMORY = {-1: 128 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
 
 
+def keep_freed_memory() -> None:
+    if platform.libc_ver()[0] == "glibc":
+        for parameter, value in _KEEP_FREED_MEMORY.items():
+            ctypes.CDLL(None).mallopt(parameter, value)
+
+
 class Console(Listener):
     """Problems and progress go to stderr, results and notes to stdout.
 
@@ -49,9 +55,7 @@ class Console(Listener):
         importlib.import_module("torch")
         gc.freeze()
         gc.enable()
-        if platform.libc_ver()[0] == "glibc":
-            for parameter, value in _KEEP_FREED_MEMORY.items():
-                ctypes.CDLL(None).mallopt(parameter, value)
+        keep_freed_memory()
 
     def note(self, text: str) -> None:
         self._print(f"note: {text}")

@@ -1,6 +1,7 @@
 """Takes a prepared recording through diarisation and separation, a segment at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -192,17 +193,21 @@ class Driver:
         self, segment: Segment, sources: Tensor, mixture: Tensor, postfilter: Postfilter | None
     ) -> Tensor:
         """Every talker's track, from the ``sources`` of those that the segment has room for."""
-        active, gate = self._presence[:, segment.blocks] > 0, self._pipeline.gate
-        own = active[segment.rows]
+        own, gate = self._presence[:, segment.blocks][segment.rows] > 0, self._pipeline.gate
         is_open = gate(sources, own, self._rate, self._is_given) if gate else np.ones_like(own)
         if postfilter is not None:
             dry = gated(sources, own | ~widened(~is_open, _ECHO_BLOCKS, 0))
             heard = mixture[[int(self._recording.reference)]]
             sources = postfilter.project_without_noise(dry, heard, self._rate)
-        tracks = sources.new_zeros(len(active), sources.shape[1])
+        tracks = sources.new_zeros(len(self._presence), sources.shape[1])
         tracks[segment.rows] = gated(sources, is_open)
         waiting = self._presence[:, segment.start : segment.stop].max(1) > 0
         waiting[segment.rows] = False
-        return (
-            shared_with(waiting, tracks, mixture, active, self._rate) if waiting.any() else tracks
-        )
+        if not waiting.any():
+            return tracks
+        # Without their excerpts, they would also take what the others' models fit badly.
+        excerpts, rows = Excerpts(self._presence > 0), np.flatnonzero(waiting)
+        spans = [span for row in rows for span in excerpts.near(row, segment.spans[-1], 64)]
+        longer = replace(segment, spans=spans + segment.spans)
+        heard = torch.from_numpy(longer.read(self._clean)).to(tracks)
+        return shared_with(waiting, tracks, heard, self._presence[:, longer.blocks] > 0, self._rate)

@@ -13,7 +13,7 @@ from ..audio.spans import widened
 from ..stft import STFT
 from ..talkers.masks import guided_masks
 
-_LEAST_BANDS, _OVER_CROSSTALK = 2, 4.0
+_LEAST_BANDS, _OVER_CROSSTALK = 2, 6.0
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Gate:
     before: float = 0.19
     after: float = 0.38
     margin_db: float = 3.0
-    range_db: float = 15.0
+    range_db: float = 13.0
 
     def __call__(
         self, sources: Tensor, active: np.ndarray, sample_rate: float, is_given: bool
@@ -64,15 +64,15 @@ def shared_with(
 ) -> Tensor:
     """Give the ``waiting`` talkers, for whom there was no output, their share of the others'.
 
-    The sum of the ``tracks`` stays as it is. ``active`` is ``(talkers, blocks)``.
+    The ``tracks`` keep their sum. They end with ``mixture``, whose blocks ``active`` has.
     """
     block, rows = block_samples(sample_rate), np.flatnonzero(active.any(1)).tolist()
     stft = STFT(sample_rate, 2 * block, block // 2)
     spectra = stft(mixture / mixture.abs().max().clamp_min(1e-30))
     turns = torch.from_numpy(widened(active[rows], 1, 1)).to(mixture)[None]
     masks = guided_masks(spectra, interpolate(turns, spectra.shape[-1])[0] > 0)
-    masks = masks * torch.from_numpy(waiting[rows]).to(masks).view(-1, 1, 1)
-    spectra = stft(tracks[rows])
+    spectra, takes = stft(tracks[rows]), torch.from_numpy(waiting[rows]).to(masks).view(-1, 1, 1)
+    masks = takes * masks[..., -spectra.shape[-1] :]
     change = masks * spectra.sum(0) - masks.sum(0) * spectra
     tracks[rows] += stft.inverse(change, tracks.shape[-1])
     return tracks

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from helpers import slow_but
 
 from benchmarks.common import cuda_host
 from benchmarks.common.cuda_log import resources
@@ -19,8 +20,9 @@ KNOWN = nvrtc.nvrtcGetSupportedArchs()[1]
 TARGETS = [(2, 75), (2, 80), (2, 86), (2, 89), (2, 90), (2, 100), (3, 120), (4, 75), (4, 120)]
 
 
-@pytest.mark.parametrize(("n_mics", "capability"), TARGETS)
-def test_it_compiles_without_spills_or_warnings(n_mics, capability):
+@pytest.mark.parametrize("target", slow_but(TARGETS, (2, 75)), ids=str)
+def test_it_compiles_without_spills_or_warnings(target):
+    n_mics, capability = target
     if capability not in KNOWN:
         pytest.skip(f"this NVRTC does not know sm_{capability}")
     code, log = compiler.compile_kernels(n_mics, capability)
@@ -31,6 +33,7 @@ def test_it_compiles_without_spills_or_warnings(n_mics, capability):
     assert not {name: each for name, each in used.items() if each.spilled}
 
 
+@pytest.mark.slow
 def test_a_device_newer_than_the_compiler_gets_ptx():
     code, _ = compiler.compile_kernels(8, 990)
     assert all(f".entry {name}(".encode() in code for name in compiler.kernel_names())
