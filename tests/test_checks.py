@@ -147,8 +147,8 @@ WRONG = {
     "path to align": (lambda: torchiva.align(Path("a.wav"), 16000), TypeError, "'a.wav'"),
     "turns' path": (
         lambda: torchiva.separate_talkers(waveform(), 16000, turns="a.rttm"),
-        TypeError,
-        "separate_files reads RTTM",
+        ValueError,
+        "a.rttm cannot be read",
     ),
     "files' prior": (
         lambda: torchiva.separate_files("a.wav", "out", prior=priors.Gauss()),

@@ -27,7 +27,7 @@ def turns(name):
 
 def arrays(name):
     audio = soundfile.read(name, dtype="int16")[0].T
-    turns = [("a", start, start + 2) for start in range(0, audio.shape[1] // 48000, 30)]
+    turns = [("a", 0, 3), ("a", 40, 42)]
     call = lambda: torchiva.separate_talkers(audio, 48000, turns=turns, reverb="ignore")
     return peak_growth(call) - 4 * audio.shape[1]  # Less the track.
 

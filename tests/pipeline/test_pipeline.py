@@ -65,7 +65,7 @@ def test_alignment_can_be_switched_off_or_replaced():
     (aligned,) = (one for one in found.findings if one.kind == "aligned")
     assert (aligned.channel, aligned.is_warning, aligned.start, aligned.end) == (1, False, 0, 8)
     assert min(sdr(overlapped().images, one.tracks).min() for one in (found, told)) > 8
-    assert not Pipeline(aligner=None)(late, RATE).findings
+    assert not Pipeline(aligner=None, ref_mic=0)(late, RATE).findings
 
 
 def test_a_diariser_of_ones_own_a_list_and_a_file_name_the_tracks():

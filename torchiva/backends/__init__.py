@@ -10,7 +10,7 @@ from ..audio.activity import frames_to_fit
 from ..checks import holds_values
 from ..core import loop
 from ..core.engine import Engine
-from ..core.loop import Plan, Result
+from ..core.loop import Plan, Separation
 from ..linalg import LAPACK, SWEEPS
 from ..priors.grid import Grid
 from . import cuda, native
@@ -63,7 +63,7 @@ def make_engine(backend: str, mixture: Tensor, grid: Grid, skip_pauses: bool = F
 
 def solve(
     mixture: Tensor, grid: Grid, plan: Plan, backend: str, init: Tensor | None, keep: bool
-) -> Result:
+) -> Separation:
     """Separate a batch ``(B, M, F, T)``. ``init`` is an earlier result's ``separating``."""
     # The kernel's fused call is differentiable through its sources alone.
     stepwise = init is not None or (keep and mixture.requires_grad and torch.is_grad_enabled())

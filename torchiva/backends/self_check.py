@@ -9,12 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import Tensor
 
-from ..core.loop import Plan, Result
+from ..core.loop import Plan, Separation
 from ..priors import Gauss
 from ..priors.grid import DEFAULT_SAMPLE_RATE, Grid
 from ..stage import Stage
 
-Solve = Callable[[Tensor, Grid, Plan, str, None, bool], Result]
+Solve = Callable[[Tensor, Grid, Plan, str, None, bool], Separation]
 
 _TOLERANCE = 1e-2
 _PASSED: set[tuple[torch.device, int]] = set()

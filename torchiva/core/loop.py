@@ -41,7 +41,7 @@ class Plan:
     skip_pauses: bool = False
 
 
-class Result(NamedTuple):
+class Separation(NamedTuple):
     """The result of :func:`run`. Unless asked to keep the rest, only ``sources`` is set."""
 
     sources: Tensor
@@ -54,7 +54,7 @@ class Result(NamedTuple):
     """For each stage, how long each item ran before it met the tolerance."""
 
 
-def run(engine: Engine, grid: Grid, plan: Plan, init: Tensor | None, keep: bool) -> Result:
+def run(engine: Engine, grid: Grid, plan: Plan, init: Tensor | None, keep: bool) -> Separation:
     """Separate an engine's batch. ``init`` is an earlier result's ``separating``."""
     demixing = _start(engine, plan, init)
     remaining, limit = sum(stage.n_iter for stage in plan.stages), GradientLimiter()
@@ -94,7 +94,7 @@ def run(engine: Engine, grid: Grid, plan: Plan, init: Tensor | None, keep: bool)
         separating, projected = (take_rows(x, order) for x in (separating, projected))
         mixing = take_rows(mixing.mT, order).mT
     sources = engine.apply(projected)
-    return Result(sources, projected, separating, mixing, history, iterations)
+    return Separation(sources, projected, separating, mixing, history, iterations)
 
 
 def cost_curve(engine: Engine, grid: Grid, plan: Plan, history: list[Sequence[Tensor]]) -> Tensor:

@@ -46,7 +46,8 @@ class Pipeline:
         ref_mic: The channel at which the talkers are given, or ``"own"``. None is ``"own"`` if each
             talker has a microphone, and otherwise the first channel that works throughout.
         channels: The channels to use. The tracks have the first one's rate and timing.
-        reverb: As for :class:`Separator`. None is ``"keep"``, or ``"ignore"`` with ``iva``.
+        reverb: As for :class:`Separator`, but tracks that follow turns ``"keep"`` no noise. None is
+            ``"keep"``, or ``"ignore"`` with ``iva``.
         prior: A source model, such as ``priors.speech()``, for a last stage.
         iva: The layer that separates. None is the default recipe.
         n_fft: With ``hop_length`` and ``backend``, as for :class:`Separator`.
@@ -101,7 +102,7 @@ class Pipeline:
         names = [*vars(self)]
         for name in names[names.index("aligner") :]:
             step = getattr(self, name)
-            is_auto = step is getattr(Pipeline, name)
+            is_auto = step == AUTO == getattr(Pipeline, name)
             if isinstance(step, type) or not (step is None or is_auto or callable(step)):
                 raise TypeError(f"{name} must be None or a step to call, not {step!r}.")
 
