@@ -142,10 +142,39 @@ def speed(suites: Suites, args: argparse.Namespace) -> None:
     timing.print_table(f"WPE on complex64, {WPE_ITERATIONS} iterations, in ms", header, rows)
 
 
+@torch.enable_grad()
+def training(suites: Suites, args: argparse.Namespace) -> None:
+    """The backward pass of ``Separator(reverb="keep")``: its time, and its error in float32."""
+
+    def gradient(layer: torchiva.Separator, x: torch.Tensor) -> torch.Tensor:
+        x = x.detach().requires_grad_()
+        return torch.autograd.grad((layer(x).square() + 1e-4).sqrt().mean(), x)[0]
+
+    rows = []
+    for name, suite in suites.items():
+        layer = torchiva.Separator(SAMPLE_RATE, n_src=suite[0].n_src, reverb="keep")
+        mixtures, errors = [scene.mixture.to(args.device) for scene in suite], []
+        calls = {
+            "forward": functools.partial(layer, mixtures[0]),
+            "both": functools.partial(gradient, layer, mixtures[0]),
+        }
+        forward, both = timing.compare(calls, args.repeats, args.device).values()
+        for x in mixtures:
+            exact = gradient(layer, x.double())
+            errors.append(100 * float((gradient(layer, x) - exact).norm() / exact.norm()))
+        times = f"{1e3 * forward:.0f}", f"{1e3 * both:.0f}", f"{both / forward:.1f}"
+        error = f"{np.median(errors):.3f} ({max(errors):.3f})"
+        rows.append([f"`{name}`", suite[0].n_mics, *times, len(suite), error])
+    header = ["Suite", "Microphones", "Forward, ms", "With backward, ms", "Ratio", "Scenes"]
+    title = "Training on 10 s, and the gradient's distance from that in double precision"
+    timing.print_table(title, [*header, "Error in %, median (worst)"], rows)
+
+
 TABLES: dict[str, Callable[[Suites, argparse.Namespace], None]] = {
     "harm": harm,
     "peers": against_peers,
     "speed": speed,
+    "training": training,
 }
 
 

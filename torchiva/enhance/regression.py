@@ -4,7 +4,8 @@
 """
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch.nn.functional import pad
 
 from ..backends import choose_backend
 from ..backends.native.batch import KernelBatch, address, strided
-from ..backends.native.interface import RegressionArgs
+from ..backends.native.interface import FitArgs, RegressionArgs
 from ..checks import length_mask
 from ..linalg import identity_like, matmul, refuse_second_derivative, squared_magnitude, trace
 from ..linalg.basics import TINY
@@ -24,6 +25,18 @@ NEGLIGIBLE = 1e-12
 FRAMES_PER_COEFFICIENT = 10
 # The tensor path takes the bins in this many parts, because the delayed frames are large.
 _PARTS = 8
+
+
+class Fit(NamedTuple):
+    """What a regression gives.
+
+    Attributes:
+        result: ``(..., targets, F, T)``, or inputs for a split.
+        filters: Each G_k, ``(..., F, taps, targets, inputs)``. Those past an item's taps are zero.
+    """
+
+    result: Tensor
+    filters: Tensor
 
 
 @dataclass(frozen=True)
@@ -42,6 +55,7 @@ class Regression:
             channel is both.
         split: With one target, give each input plus its own terms of the fit and a share of the
             residual by power. Otherwise the result is the residual.
+        side_is_power: The side input is the whole power in w_t, and not a factor of it.
     """
 
     most_taps: int
@@ -52,61 +66,99 @@ class Regression:
     smoothing: float = 0.0
     one_target: bool = False
     split: bool = False
+    side_is_power: bool = False
 
     def __call__(
         self, spectra: Tensor, frames: Tensor | None, taps: Tensor | None, backend: str
     ) -> Tensor:
-        """``(..., channels, F, T)`` to ``(..., targets, F, T)``, or inputs for a split.
+        """The result of :meth:`fit` alone."""
+        return self.fit(spectra, frames, taps, backend).result
 
-        ``frames`` and ``taps`` are each item's own, ``(...)``, or None for all. The CUDA kernels
-        have no twin of this, so their backend takes the tensor path.
+    def fit(
+        self,
+        spectra: Tensor,
+        frames: Tensor | None,
+        taps: Tensor | None,
+        backend: str,
+        *,
+        live_inputs: Tensor | None = None,
+        side: Tensor | None = None,
+    ) -> Fit:
+        """Fit ``(..., channels, F, T)``.
+
+        Args:
+            frames: Each item's own, ``(...)``, or None for all. So are ``taps``.
+            backend: The CUDA kernels have no twin of this, so theirs takes the tensor path.
+            live_inputs: How many of an item's inputs are not zeros that pad the batch, ``(...)``.
+            side: A factor of the power in w_t, ``(..., F, T)``, from 0 to about 1.
         """
         batch = spectra.reshape(-1, *spectra.shape[-3:])
 
         def for_each_item(counts: Tensor | None, most: int) -> Tensor:
             if counts is None:
                 return torch.full(batch.shape[:1], most, device=batch.device)
-            return counts.reshape(-1)
+            return counts.expand(spectra.shape[:-3]).reshape(-1)
 
-        frames, taps = for_each_item(frames, batch.shape[-1]), for_each_item(taps, self.most_taps)
+        counts = (
+            for_each_item(frames, batch.shape[-1]),
+            for_each_item(taps, self.most_taps),
+            for_each_item(live_inputs, batch.shape[1] - self.one_target),
+        )
+        if side is not None:
+            side = side.reshape(-1, 1, *side.shape[-2:]).expand(-1, 1, *batch.shape[2:])
         if backend != "cuda" and choose_backend(backend, batch) == "native":
-            result = _OnKernel.apply(batch, frames, taps, self)
+            result, negated = _OnKernel.apply(batch, side, *counts, self)
+            filters = -negated.unflatten(-1, (self.most_taps, -1)).movedim(1, 3)
         else:
-            result = self.on_tensors(batch, frames, taps)
-        return result.reshape(*spectra.shape[:-3], *result.shape[1:])
+            result, filters = self._on_tensors(batch, side, *counts)
+        return Fit(*(x.reshape(*spectra.shape[:-3], *x.shape[1:]) for x in (result, filters)))
 
-    def on_tensors(self, spectra: Tensor, frames: Tensor, taps: Tensor) -> Tensor:
-        """A call on a flat batch, by differentiable tensor operations."""
+    def predict(self, filters: Tensor, inputs: Tensor) -> Tensor:
+        """``Σ_k G_k x_(t − delay − k)`` for a fit's filters and any ``(..., inputs, F, T)``."""
+        delayed = self._delayed(inputs.transpose(-2, -3)).unbind(-2)[::-1]
+        terms = map(matmul, filters.unbind(-3), delayed)
+        return reduce(torch.add, terms).transpose(-2, -3)
+
+    def parts(self, filters: Tensor, spectra: Tensor) -> tuple[Tensor, Tensor]:
+        """For a split, each input plus its own terms of the fit, and the residual."""
+        inputs, target = spectra[..., :-1, :, :], spectra[..., -1:, :, :]
+        taps = filters.transpose(-1, -3).movedim(-3, -4).unbind(-1)
+        terms = reduce(torch.add, map(torch.mul, taps, self._delayed(inputs).unbind(-2)[::-1]))
+        return inputs + terms, target - terms.sum(-3, keepdim=True)
+
+    def _on_tensors(self, spectra: Tensor, side: Tensor | None, *counts: Tensor) -> Fit:
         parts = spectra.chunk(_PARTS, dim=2)
-        return torch.cat([self._fit(part, frames, taps) for part in parts], dim=2)
+        sides = [None] * len(parts) if side is None else side.chunk(_PARTS, dim=2)
+        fits = [self._fit(part, its, *counts) for part, its in zip(parts, sides, strict=True)]
+        return Fit(torch.cat([f.result for f in fits], 2), torch.cat([f.filters for f in fits], 1))
 
-    def _fit(self, spectra: Tensor, frames: Tensor, taps: Tensor) -> Tensor:
+    def _fit(
+        self, spectra: Tensor, side: Tensor | None, frames: Tensor, taps: Tensor, live: Tensor
+    ) -> Fit:
         valid = length_mask(frames, spectra.shape[-1])[:, None, None]
-        x = torch.where(valid, spectra.transpose(1, 2), 0)  # (B, F, channels, T)
-        parts = torch.view_as_real(x.resolve_conj())
-        peak = parts.detach().abs().amax((2, 3, 4), keepdim=True).clamp_min(TINY)
-        x = torch.view_as_complex((parts / peak).contiguous())
+        x, peak = _with_unit_peak(torch.where(valid, spectra, 0))
+        x = x.transpose(1, 2).contiguous()  # (B, F, channels, T)
         inputs, targets = (x[:, :, :-1], x[:, :, -1:]) if self.one_target else (x, x)
+        side = None if side is None else torch.where(valid, side.transpose(1, 2), 0)
 
         in_use = length_mask(taps, self.most_taps).flip(-1)[:, None, None, :, None]
         delayed = torch.where(in_use & valid.unsqueeze(-2), self._delayed(inputs), 0)
         stacked, residual = delayed.flatten(2, 3), targets
-        n_regressors = (inputs.shape[2] * taps).clamp_min(1).view(-1, 1, 1, 1)
+        n_regressors = (live * taps).clamp_min(1).view(-1, 1, 1, 1)
         for _ in range(max(self.n_iter, 1)):
-            weighted = stacked * self._weights(residual, frames) if self.n_iter else stacked
+            weighted = stacked * self._weights(residual, side, frames) if self.n_iter else stacked
             covariance = matmul(weighted, stacked.mH)
             load = self.loading * trace(covariance) / n_regressors + NEGLIGIBLE
             loaded = covariance + load * identity_like(covariance)
             filters = _HermitianSolve.apply(loaded, matmul(weighted, targets.mH)).mH
             residual = targets - matmul(filters, stacked)
 
-        result = residual
+        result = residual.transpose(1, 2)
+        filters = filters.unflatten(-1, (-1, self.most_taps)).flip(-1).movedim(-1, 2)
         if self.split:
-            own = filters.reshape(*delayed.shape[:3], 1, -1)
-            result = inputs + matmul(own, delayed).squeeze(-2)
-            power = squared_magnitude(result) + NEGLIGIBLE
-            result = result + residual * (power / power.sum(2, keepdim=True))
-        return (result * peak.squeeze(-1)).transpose(1, 2)
+            parts = torch.where(valid, self.parts(filters, x.transpose(1, 2))[0], 0)
+            result = parts + result * _shares(parts)
+        return Fit(result * peak, filters)
 
     def _delayed(self, inputs: Tensor) -> Tensor:
         """``(..., T)`` to ``(..., taps, T)``, the longest delay first."""
@@ -114,12 +166,26 @@ class Regression:
         padded = pad(inputs, (max(self.delay, 0) + self.most_taps - 1, ahead))
         return padded[..., ahead : ahead + n_frames + self.most_taps - 1].unfold(-1, n_frames, 1)
 
-    def _weights(self, residual: Tensor, frames: Tensor) -> Tensor:
+    def _weights(self, residual: Tensor, side: Tensor | None, frames: Tensor) -> Tensor:
         power = squared_magnitude(residual).sum(2, keepdim=True)
+        if side is not None:
+            power = side if self.side_is_power else side * power
         mean = power.sum(-1, keepdim=True) / frames.view(-1, 1, 1, 1) + NEGLIGIBLE
         padded = pad(power, (1, 1))
         power = power + self.smoothing * (padded[..., :-2] + padded[..., 2:])
         return 1 / (power / mean + self.floor)
+
+
+def _with_unit_peak(spectra: Tensor) -> tuple[Tensor, Tensor]:
+    """``(..., channels, F, T)`` with a peak of one in each bin, and the peaks."""
+    parts = torch.view_as_real(spectra.resolve_conj())
+    peak = parts.detach().abs().amax((-4, -2, -1), keepdim=True).clamp_min(TINY)
+    return torch.view_as_complex((parts / peak).contiguous()), peak.squeeze(-1)
+
+
+def _shares(parts: Tensor) -> Tensor:
+    power = squared_magnitude(parts) + NEGLIGIBLE
+    return power / power.sum(-3, keepdim=True)
 
 
 class _HermitianSolve(Function):
@@ -140,24 +206,47 @@ class _HermitianSolve(Function):
 
 
 class _OnKernel(Function):
-    """Saves only its input. The backward pass repeats the fit on tensors."""
+    """Saves only its input. The backward pass repeats the fit, a few bins at a time."""
 
     @staticmethod
-    def forward(ctx: Any, spectra: Tensor, frames: Tensor, taps: Tensor, job: Regression) -> Tensor:
-        ctx.save_for_backward(spectra, frames, taps)
+    def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, Tensor]:
+        *tensors, job = arguments
+        ctx.save_for_backward(*tensors)
         ctx.job = job
-        batch = KernelBatch(spectra.detach(), frames, None)
-        taps = batch.checked("taps", taps, torch.int64, (batch.n_items,)).contiguous()
-        n_targets = 1 if job.one_target else batch.n_mics
-        result = batch.new_sources(batch.n_mics - 1 if job.split else n_targets)
-        batch.call("regress", RegressionArgs(address(taps), **asdict(job), result=strided(result)))
-        return result
+        call = _KernelCall(job, *tensors)
+        result, filters = call.new_sources(call.n_results), tensors[0].new_zeros(call.filter_shape)
+        call.call("regress", call.job, FitArgs(strided(result), strided(filters)))
+        return result, filters
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+    def backward(ctx: Any, of_result: Tensor, of_filters: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        spectra, frames, taps = ctx.saved_tensors
-        with torch.enable_grad():
-            spectra = spectra.detach().requires_grad_()
-            result = ctx.job.on_tensors(spectra, frames, taps)
-        return torch.autograd.grad(result, spectra, grad)[0], None, None, None
+        call = _KernelCall(ctx.job, *ctx.saved_tensors)
+        shape = (call.n_items, call.n_results, call.n_bins, call.n_frames)
+        of_result = call.checked("the gradient", of_result, torch.complex64, shape)
+        of_filters = call.checked("the gradient", of_filters, torch.complex64, call.filter_shape)
+        of_spectra, of_side = call.new_sources(call.n_mics), None
+        if ctx.needs_input_grad[1]:
+            of_side = of_result.real.new_empty(call.n_items, 1, call.n_frames, call.n_bins).mT
+        grads = FitArgs(strided(of_result), strided(of_filters))
+        call.call("regress_backward", call.job, grads, strided(of_spectra), strided(of_side))
+        return of_spectra, of_side, None, None, None, None
+
+
+class _KernelCall(KernelBatch):
+    """A regression's arguments as the kernel takes them. It keeps their memory alive."""
+
+    def __init__(
+        self, job: Regression, spectra: Tensor, side: Tensor | None, frames: Tensor, *counts: Tensor
+    ) -> None:
+        super().__init__(spectra.detach(), frames, None)
+        self._counts = [
+            self.checked("a count", count, torch.int64, (self.n_items,)).contiguous()
+            for count in counts
+        ]
+        shape = (self.n_items, 1, self.n_bins, self.n_frames)
+        self._side = None if side is None else self.checked("side", side, torch.float32, shape)
+        self.job = RegressionArgs(*map(address, self._counts), strided(self._side), **asdict(job))
+        n_inputs, n_targets = (self.n_mics - 1, 1) if job.one_target else (self.n_mics,) * 2
+        self.n_results = n_inputs if job.split else n_targets
+        self.filter_shape = (self.n_items, n_targets, self.n_bins, job.most_taps * n_inputs)

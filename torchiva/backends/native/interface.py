@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-VERSION = 3
+VERSION = 4
 MOST_MICS = 16
 RULES = {None: 0, "evd": 1, "pairwise": 2, "fixed_point": 3, "ip": 4, "ip2": 5}
 STARTS = {"whitened": 0, "microphones": 1, "principal": 2}
@@ -127,11 +127,15 @@ class MixtureGradient(Structure):
 
 class RegressionArgs(Structure):
     _fields_ = (
-        ("taps", c_void_p),
-        *fields(c_int64, "most_taps delay n_iter one_target split"),
+        *fields(c_void_p, "taps live_inputs"),
+        ("side", Strided),
+        *fields(c_int64, "most_taps delay n_iter one_target split side_is_power"),
         *fields(c_double, "loading floor smoothing"),
-        ("result", Strided),
     )
+
+
+class FitArgs(Structure):
+    _fields_ = tuple(fields(Strided, "result filters"))
 
 
 _STRIDED, _UPDATE, _FILTERS = POINTER(Strided), POINTER(UpdateArgs), POINTER(Filters)
@@ -153,6 +157,7 @@ SIGNATURES: dict[str, list[Any]] = {
     "invert_backward": [*_W, c_int64, _FILTERS, c_void_p, POINTER(Factors)],
     "filter_backward": [*_W, c_int64, _STRIDED, c_void_p, c_void_p, _STRIDED, c_int64],
     "mixture_backward": [POINTER(MixtureGradient)],
-    "regress": [POINTER(RegressionArgs)],
+    "regress": [POINTER(RegressionArgs), POINTER(FitArgs)],
+    "regress_backward": [POINTER(RegressionArgs), POINTER(FitArgs), _STRIDED, _STRIDED],
 }
 """Each function's arguments after the first, which is a pointer to a :class:`BatchArgs`."""

@@ -6,7 +6,7 @@
 #define TORCHIVA_EXPORT extern "C" __attribute__((visibility("default")))
 
 // Raise this here and in interface.py whenever a structure or a signature changes.
-constexpr int kInterfaceVersion = 3;
+constexpr int kInterfaceVersion = 4;
 
 enum Status : int64_t { kDone, kOutOfMemory };
 enum Rule : int64_t { kKeep, kEvd, kPairwise, kFixedPoint, kIp, kIp2 };
@@ -123,10 +123,16 @@ struct MixtureGradient {
 
 // Least squares on delayed frames. reverb/regression.py explains the fields.
 struct Regression {
-  const int64_t* taps;  // For each item.
-  int64_t most_taps, delay, n_iter, one_target, split;
+  const int64_t *taps, *live_inputs;  // For each item.
+  Strided side;                       // One real channel. Its data may be null.
+  int64_t most_taps, delay, n_iter, one_target, split, side_is_power;
   double loading, floor, smoothing;
-  Strided result;
+};
+
+// What a regression gives, or the gradients of that. The filters are negated, and laid out as
+// (batch, targets, bins, taps × inputs). Those past an item's taps are left alone.
+struct Fit {
+  Strided result, filters;
 };
 
 namespace {

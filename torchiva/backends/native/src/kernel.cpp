@@ -1,6 +1,6 @@
 // The kernel's entry points. setup.py compiles this file once for each instruction set, with
 // TORCHIVA_ISA set to the suffix that tells the builds apart.
-#include "regression.h"
+#include "regression_backward.h"
 #include "solve_backward.h"
 #include "steps.h"
 
@@ -119,4 +119,12 @@ ENTRY(solve_backward)
   return with_mics(batch, [&](auto m) { return solve_backward(m, *batch, *plan, job); });
 }
 
-ENTRY(regress)(const Batch* batch, const Regression* job) { return regress(*batch, *job); }
+ENTRY(regress)(const Batch* batch, const Regression* job, const Fit* out) {
+  return run_on_tiles<TileRegression>(*batch, *job, *out);
+}
+
+ENTRY(regress_backward)
+(const Batch* batch, const Regression* job, const Fit* grad, const Strided* grad_mixture,
+ const Strided* grad_side) {
+  return run_on_tiles<TileRegressionBackward>(*batch, *job, *grad, *grad_mixture, *grad_side);
+}

@@ -20,107 +20,160 @@ class TileRegression {
     // The room taken is the same for every item.
     margin = greater(job.delay, -job.delay) + job.most_taps;
     stride = (batch.n_frames + 2 * margin) | 1;  // Odd, to spread channels over the cache's sets.
-    const int64_t most = n_inputs * job.most_taps;
+    n_passes = greater(job.n_iter, 1);
+    load_per_trace = job.loading / greater(job.live_inputs[item] * n_taps, 1);
     data = arena.take<Complex>(batch.n_mics * stride);
-    results = arena.take<Complex>(batch.n_mics * batch.n_frames);
-    padded_weights = arena.take<Lanes>(stride);
-    system = arena.take<Complex>(most * (most + 1) / 2 + n_targets * most);
+    side = arena.take<Lanes>(batch.n_frames);
+    pass = take_pass(arena, batch.n_mics);
   }
 
-  void run(int64_t tile) {
-    const int n_bins = lesser(kLanes, batch.n_bins - tile * kLanes);
-    const Lanes peak = read(window_of(batch.mixture, 2, item, tile * kLanes, n_bins));
-    for (int k = 0; k < n_targets; ++k) copy_frames(target(k), result(k));
-    for (int64_t pass = 0; pass < greater(job.n_iter, 1); ++pass) {
-      weigh();
-      correlate();
-      solve();
-      if (job.split && pass + 1 >= job.n_iter) break;
-      for (int k = 0; k < n_targets; ++k) {
-        copy_frames(target(k), result(k));
-        add_filtered(k, 0, n_inputs, result(k));
-      }
+  void run(int64_t tile, const Fit& out) {
+    read(tile);
+    for (int64_t p = 0; p < n_passes; ++p) {
+      fit(p ? &pass : nullptr);
+      if (!job.split || p + 1 < n_passes) find_residuals();
     }
-    if (job.split) split();
-    write(window_of(job.result, 2, item, tile * kLanes, n_bins), peak);
+    if (job.split) find_parts(), share_residual();
+    for (int c = 0; c < n_results(); ++c) {
+      Complex* const y = result(c);
+      for (int64_t t = 0; t < n_frames; ++t) y[t] = y[t] * peak;
+      write(y, out.result, tile, c);
+    }
+    for (int k = 0; k < n_targets; ++k) {
+      write_frames(filter(k), window(out.filters, 2, tile), k, 0, size);
+    }
   }
 
- private:
+ protected:
   // As in regression.py, for data whose peak is one.
-  static constexpr float kNegligible = 1e-12f;
+  static constexpr float kNegligible = 1e-12f, kSilence = 1e-30f;
   // Complex sums that the registers hold beside their factors.
   static constexpr int kSums = kRegisters / 4;
 
+  // What one fit leaves behind.
+  struct Pass {
+    Complex *results, *system;
+    Lanes* padded_weights;
+  };
+
   const Batch& batch;
   const Regression& job;
-  int64_t item, n_frames, n_taps, size, margin, stride;
+  int64_t item, n_frames, n_taps, n_passes, size, margin, stride;
   int n_inputs, n_targets;
-  Complex *data, *results, *system;
-  Lanes* padded_weights;
+  float load_per_trace;
+  Complex* data;
+  Lanes *side, peak;
+  Pass pass;
+
+  Pass take_pass(Arena& arena, int n_channels) const {
+    const int64_t most = n_inputs * job.most_taps;
+    return {arena.take<Complex>(n_channels * batch.n_frames),
+            arena.take<Complex>(most * (most + 1) / 2 + n_targets * most),
+            arena.take<Lanes>(stride)};
+  }
+
+  int n_results() const { return job.split ? n_inputs : n_targets; }
+  int target_channel(int k) const { return job.one_target ? n_inputs : k; }
 
   // These three are zero for `margin` frames before and after the valid ones.
   Complex* channel(int c) const { return data + c * stride + margin; }
-  Complex* target(int k) const { return channel(job.one_target ? n_inputs : k); }
-  Lanes* weights() const { return padded_weights + margin; }
-  Complex* result(int c) const { return results + c * batch.n_frames; }
+  Complex* target(int k) const { return channel(target_channel(k)); }
+  Lanes* weights() const { return pass.padded_weights + margin; }
+  Complex* result(int c) const { return pass.results + c * batch.n_frames; }
+
+  // What the pass `before` left of target k. Before the first, that is all of it.
+  const Complex* left_of(int k, const Pass* before) const {
+    return before ? before->results + k * batch.n_frames : target(k);
+  }
 
   // The lower triangle of the regressors' covariance, and below it a row for each target.
   // Regressor `tap * n_inputs + c` is channel c, `delay + tap` frames ago.
   Complex* row(int64_t i) const {
-    return system + (i < size ? i * (i + 1) / 2 : size * (size + 1) / 2 + (i - size) * size);
+    return pass.system + (i < size ? i * (i + 1) / 2 : size * (size + 1) / 2 + (i - size) * size);
+  }
+  Complex* filter(int k) const { return row(size + k); }
+
+  Window window(const Strided& tensor, int width, int64_t tile) const {
+    const int n_bins = lesser(kLanes, batch.n_bins - tile * kLanes);
+    return window_of(tensor, width, item, tile * kLanes, n_bins);
   }
 
-  void copy_frames(const Complex* from, Complex* to) const {
-    for (int64_t t = 0; t < n_frames; ++t) to[t] = from[t];
+  template <class Value>
+  void clear_margins(Value* x) const {
+    for (int64_t t = 0; t < margin; ++t) x[-1 - t] = Value{}, x[n_frames + t] = Value{};
   }
 
-  // Scales each bin to a peak of one, and returns the peaks.
-  NOINLINE Lanes read(const Window window) const {
-    Lanes peak = splat(1e-30f);
+  // Scales each bin to a peak of one.
+  NOINLINE void read(int64_t tile) {
+    Lanes most = splat(kSilence);
     for (int c = 0; c < batch.n_mics; ++c) {
       Complex* const x = channel(c);
-      read_frames(window, c, 0, n_frames, x);
-      for (int64_t t = 0; t < margin; ++t) x[-1 - t] = Complex{}, x[n_frames + t] = Complex{};
-      for (int64_t t = 0; t < n_frames; ++t) peak = max(peak, max(abs(x[t].re), abs(x[t].im)));
+      read_frames(window(batch.mixture, 2, tile), c, 0, n_frames, x);
+      clear_margins(x);
+      for (int64_t t = 0; t < n_frames; ++t) most = max(most, max(abs(x[t].re), abs(x[t].im)));
     }
+    peak = most;
     const Lanes gain = 1 / peak, imaginary_gain = batch.conjugated ? -gain : gain;
     for (int c = 0; c < batch.n_mics; ++c) {
       Complex* const x = channel(c);
       for (int64_t t = 0; t < n_frames; ++t) x[t] = {x[t].re * gain, x[t].im * imaginary_gain};
     }
-    return peak;
+    if (job.side.data) read_frames(window(job.side, 1, tile), 0, 0, n_frames, side);
   }
 
-  NOINLINE void write(const Window window, Lanes peak) const {
-    for (int c = 0; c < (job.split ? n_inputs : n_targets); ++c) {
-      Complex* const y = result(c);
-      for (int64_t t = 0; t < n_frames; ++t) y[t] = y[t] * peak;
-      for (int64_t t = n_frames; t < batch.n_frames; ++t) y[t] = Complex{};
-      write_frames(y, window, c, 0, batch.n_frames);
+  // Writes channel c, with zeros after the valid frames.
+  NOINLINE void write(Complex* y, const Strided& tensor, int64_t tile, int c) const {
+    for (int64_t t = n_frames; t < batch.n_frames; ++t) y[t] = Complex{};
+    write_frames(y, window(tensor, 2, tile), c, 0, batch.n_frames);
+  }
+
+  // Leaves the Cholesky factor in the system, and minus each target's filter in its row.
+  void fit(const Pass* before) const {
+    weigh(before);
+    correlate();
+    factorise();
+    for (int k = 0; k < n_targets; ++k) solve(filter(k));
+  }
+
+  // The power of what is left of the targets, before `side` has its say.
+  INLINE Lanes residual_power(const Pass* before, int64_t t) const {
+    Lanes power = {};
+    for (int k = 0; k < n_targets; ++k) power += norm(left_of(k, before)[t]);
+    return power;
+  }
+
+  // Writes the power that the weights come from, and returns one over its mean.
+  NOINLINE Lanes find_power(const Pass* before, Lanes* power) const {
+    Lanes total = {};
+    for (int64_t t = 0; t < n_frames; ++t) {
+      Lanes value = job.side_is_power ? splat(1) : residual_power(before, t);
+      if (job.side.data) value *= side[t];
+      power[t] = value, total += value;
+    }
+    return 1 / (total / float(greater(n_frames, 1)) + kNegligible);
+  }
+
+  // Adds a share of each frame's neighbours. The frame after the last must be zero.
+  NOINLINE void smooth(Lanes* values) const {
+    const float smoothing = job.smoothing;
+    Lanes before = {};
+    for (int64_t t = 0; t < n_frames; ++t) {
+      const Lanes value = values[t];
+      values[t] = value + smoothing * (before + values[t + 1]), before = value;
     }
   }
 
-  // One over the power of what is left of the targets.
-  NOINLINE void weigh() const {
-    Lanes *const w = weights(), total = {};
-    for (int64_t t = 0; t < margin; ++t) w[-1 - t] = w[n_frames + t] = Lanes{};
+  NOINLINE void weigh(const Pass* before) const {
+    Lanes* const w = weights();
+    clear_margins(w);
     if (!job.n_iter) {
       for (int64_t t = 0; t < n_frames; ++t) w[t] = splat(1);
       return;
     }
-    for (int64_t t = 0; t < n_frames; ++t) {
-      Lanes power = {};
-      for (int k = 0; k < n_targets; ++k) power += norm(result(k)[t]);
-      w[t] = power, total += power;
-    }
-    const Lanes per_mean = 1 / (total / float(greater(n_frames, 1)) + kNegligible);
-    const float floor = job.floor, smoothing = job.smoothing;
-    Lanes before = {};
-    for (int64_t t = 0; t < n_frames; ++t) {
-      const Lanes power = w[t] + smoothing * (before + w[t + 1]);
-      before = w[t];
-      w[t] = 1 / (power * per_mean + floor);
-    }
+    const Lanes per_mean = find_power(before, w);
+    const float floor = job.floor;
+    smooth(w);
+    for (int64_t t = 0; t < n_frames; ++t) w[t] = 1 / (w[t] * per_mean + floor);
   }
 
   static INLINE Complex times_conj(Complex a, Complex b) {
@@ -132,11 +185,15 @@ class TileRegression {
 
   // Sums run over chunks, which stay in the first-level cache and keep rounding errors small.
   NOINLINE void correlate() const {
-    memset((void*)system, 0, (row(size + n_targets) - system) * sizeof(Complex));
+    memset((void*)row(0), 0, (filter(n_targets) - row(0)) * sizeof(Complex));
     for (int64_t first = 0; first < n_frames; first += kChunk) {
       const Range chunk = {first, lesser(first + kChunk, n_frames)};
       for (int k = 0; k < n_targets; ++k) {
-        for (int c = 0; c < n_inputs; ++c) add_cross_covariances(k, c, chunk);
+        Complex weighted[kChunk];
+        for (int64_t t = first; t < chunk.end; ++t) {
+          weighted[t - first] = target(k)[t] * weights()[t];
+        }
+        for (int c = 0; c < n_inputs; ++c) add_cross_covariances(weighted, c, chunk, filter(k));
       }
       for_each_diagonal([&](int i, int j, int lag) {
         add_covariances(i, j, lag, job.n_iter ? n_taps - lag : 1, chunk);
@@ -188,21 +245,20 @@ class TileRegression {
     }
   }
 
-  NOINLINE void add_cross_covariances(int k, int c, Range chunk) const {
-    const Complex* const y = target(k);
-    const Lanes* const w = weights();
+  // Adds Σ y xᴴ over a chunk to channel c's entries of a row. y starts at the chunk.
+  NOINLINE void add_cross_covariances(const Complex* y, int c, Range chunk, Complex* to) const {
     in_groups<kSums>(0, n_taps, [&](auto group, int first) {
       constexpr int n = decltype(group){};
       const Complex* const x = channel(c) - job.delay - first;
       Complex sums[n] = {};
       for (int64_t t = chunk.begin; t < chunk.end; ++t) {
-        const Complex weighted = y[t] * w[t];
+        const Complex left = in_register(y[t - chunk.begin]);
         UNROLL for (int g = 0; g < n; ++g) {
-          sums[g] = plus_times_conj(sums[g], weighted, in_register(x[t - g]));
+          sums[g] = plus_times_conj(sums[g], left, in_register(x[t - g]));
         }
       }
       UNROLL for (int g = 0; g < n; ++g) {
-        Complex& entry = row(size + k)[(first + g) * n_inputs + c];
+        Complex& entry = to[(first + g) * n_inputs + c];
         entry = entry + sums[g];
       }
     });
@@ -218,36 +274,38 @@ class TileRegression {
     return {by_re.re + by_im.im, by_re.im - by_im.re};
   }
 
-  // Turns each target's row into minus its filter, by Cholesky's method. The factor's diagonal
-  // holds reciprocals.
-  NOINLINE void solve() const {
+  // Forward substitution with the factor's first `count` rows.
+  INLINE void substitute(Complex* a, int64_t count) const {
+    for (int64_t j = 0; j < count; ++j) a[j] = (a[j] - dot(a, row(j), j)) * row(j)[j].re;
+  }
+
+  // Cholesky's method. The factor's diagonal holds reciprocals.
+  NOINLINE void factorise() const {
     Lanes trace = {};
     for (int64_t i = 0; i < size; ++i) trace += row(i)[i].re;
-    const Lanes load = trace * float(job.loading / greater(size, 1)) + kNegligible;
-    for (int64_t i = 0; i < size + n_targets; ++i) {
+    const Lanes load = trace * load_per_trace + kNegligible;
+    for (int64_t i = 0; i < size; ++i) {
       Complex* const a = row(i);
-      for (int64_t j = 0; j < lesser(i, size); ++j) {
-        a[j] = (a[j] - dot(a, row(j), j)) * row(j)[j].re;
-      }
-      if (i >= size) continue;
+      substitute(a, i);
       // No pivot is below the load but by rounding. Such a regressor adds nothing, and is dropped.
       const Lanes pivot = a[i].re + load - dot(a, a, i).re;
       a[i] = real(pivot > 0.25f * load ? inverse_sqrt(pivot) : Lanes{});
     }
-    for (int k = 0; k < n_targets; ++k) {
-      Complex* const filter = row(size + k);
-      for (int64_t i = size - 1; i >= 0; --i) {
-        const Complex* const a = row(i);
-        const Complex tap = -filter[i] * a[i].re;
-        filter[i] = tap;
-        for (int64_t j = 0; j < i; ++j) filter[j] = plus_product(filter[j], tap, a[j]);
-      }
+  }
+
+  // Turns a row p into −p R⁻¹, where R is the loaded covariance.
+  NOINLINE void solve(Complex* p) const {
+    substitute(p, size);
+    for (int64_t i = size - 1; i >= 0; --i) {
+      const Complex* const a = row(i);
+      const Complex tap = -p[i] * a[i].re;
+      p[i] = tap;
+      for (int64_t j = 0; j < i; ++j) p[j] = plus_product(p[j], tap, a[j]);
     }
   }
 
-  // Adds the channels from `first` to `end`, filtered by target k's row.
-  NOINLINE void add_filtered(int k, int first, int end, Complex* to) const {
-    const Complex* const filter = row(size + k);
+  // Adds the channels from `first` to `end`, filtered.
+  NOINLINE void add_filtered(const Complex* filter, int first, int end, Complex* to) const {
     in_groups<kSums>(0, n_frames, [&](auto group, int t) {
       constexpr int n = decltype(group){};
       Complex sums[n];
@@ -265,32 +323,49 @@ class TileRegression {
     });
   }
 
-  // Gives each input its terms of the fit, and a part of the residual in proportion to power.
-  NOINLINE void split() const {
-    for (int c = 0; c < n_inputs; ++c) {
-      memset((void*)result(c), 0, n_frames * sizeof(Complex));
-      add_filtered(0, c, c + 1, result(c));
+  NOINLINE void find_residuals() const {
+    for (int k = 0; k < n_targets; ++k) {
+      Complex* const y = result(k);
+      for (int64_t t = 0; t < n_frames; ++t) y[t] = target(k)[t];
+      add_filtered(filter(k), 0, n_inputs, y);
     }
+  }
+
+  // Each input plus its terms of the fit, and after them the residual.
+  NOINLINE void find_parts() const {
+    Complex* const residual = result(n_inputs);
+    for (int64_t t = 0; t < n_frames; ++t) residual[t] = target(0)[t];
+    for (int c = 0; c < n_inputs; ++c) {
+      Complex *const y = result(c), *const x = channel(c);
+      memset((void*)y, 0, n_frames * sizeof(Complex));
+      add_filtered(filter(0), c, c + 1, y);
+      for (int64_t t = 0; t < n_frames; ++t) residual[t] = residual[t] + y[t], y[t] = x[t] - y[t];
+    }
+  }
+
+  INLINE Lanes part_power(int c, int64_t t) const { return norm(result(c)[t]) + kNegligible; }
+
+  INLINE Lanes per_total_power(int64_t t) const {
+    Lanes total = {};
+    for (int c = 0; c < n_inputs; ++c) total += part_power(c, t);
+    return 1 / total;
+  }
+
+  // Gives each part some of the residual, in proportion to its power.
+  NOINLINE void share_residual() const {
     for (int64_t t = 0; t < n_frames; ++t) {
-      Complex residual = target(0)[t];
-      Lanes total = {};
-      for (int c = 0; c < n_inputs; ++c) {
-        Complex& y = result(c)[t];
-        residual = residual + y, y = channel(c)[t] - y;
-        total += norm(y) + kNegligible;
-      }
-      residual = residual * (1 / total);
-      for (int c = 0; c < n_inputs; ++c) {
-        Complex& y = result(c)[t];
-        y = y + residual * (norm(y) + kNegligible);
-      }
+      const Complex residual = result(n_inputs)[t] * per_total_power(t);
+      for (int c = 0; c < n_inputs; ++c) result(c)[t] = result(c)[t] + residual * part_power(c, t);
     }
   }
 };
 
-Status regress(const Batch& batch, const Regression& job) {
+// Runs a `Job` on every tile of every item. Its constructor takes its workspace from an arena.
+template <class Job, class... Arguments>
+Status run_on_tiles(const Batch& batch, const Regression& job, const Arguments&... arguments) {
+  if (!batch.n_items) return kDone;
   Arena measure = {0};
-  TileRegression(batch, job, 0, measure);
+  Job(batch, job, 0, measure);
   const int n_threads = threads_worth_starting(batch, job.most_taps * greater(job.n_iter, 1));
   const Buffer memory(n_threads * measure.next);
   if (!memory.data()) return kOutOfMemory;
@@ -300,7 +375,7 @@ Status regress(const Batch& batch, const Regression& job) {
   const int64_t n_tiles = divide_up(batch.n_bins, kLanes);
   const auto one_tile = [&](int64_t index, int worker) {
     Arena arena = {uintptr_t(memory.data()) + worker * measure.next};
-    TileRegression(batch, job, index / n_tiles, arena).run(index % n_tiles);
+    Job(batch, job, index / n_tiles, arena).run(index % n_tiles, arguments...);
   };
   Task(one_tile).run_on(team, batch.n_items * n_tiles);
   return kDone;
