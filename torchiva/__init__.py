@@ -7,15 +7,18 @@ from . import compat  # noqa: F401
 
 if TYPE_CHECKING:
     from . import augment, priors, steps
-    from .enhance import WPE
+    from .enhance import WPE, WPESolution
+    from .export import export_onnx
     from .files.run import separate_files
     from .findings import Finding
+    from .geometry import directions_of_arrival, steering_vectors
     from .layers import IVA, AuxIVA, FasterIVA, FastIVA, HybridIVA
     from .pipeline.api import Pipeline
     from .pipeline.presets import Talkers, separate, separate_talkers
     from .pipeline.result import Result
     from .prepare.alignment import Alignment, align
     from .prepare.channels import ChannelReport, check_channels
+    from .separation import Separation
     from .solution import Solution
     from .stage import Stage
     from .stream import Stream
@@ -25,16 +28,43 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 
 __all__ = [
-    "IVA", "WPE", "Alignment", "AuxIVA", "ChannelReport", "FastIVA", "FasterIVA", "Finding",
-    "HybridIVA", "Pipeline", "Result", "Separator", "Solution", "Stage", "Stream", "Talkers",
-    "Turn", "align", "augment", "check_channels", "priors", "separate", "separate_files",
-    "separate_talkers", "steps",
+    "IVA",
+    "WPE",
+    "Alignment",
+    "AuxIVA",
+    "ChannelReport",
+    "FastIVA",
+    "FasterIVA",
+    "Finding",
+    "HybridIVA",
+    "Pipeline",
+    "Result",
+    "Separation",
+    "Separator",
+    "Solution",
+    "Stage",
+    "Stream",
+    "Talkers",
+    "Turn",
+    "WPESolution",
+    "align",
+    "augment",
+    "check_channels",
+    "directions_of_arrival",
+    "export_onnx",
+    "priors",
+    "separate",
+    "separate_files",
+    "separate_talkers",
+    "steering_vectors",
+    "steps",
 ]  # fmt: skip
 
 # Each name is taken from the first of these that has it. The light ones come first.
 _HOMES = (
     "findings", "files.run", "stage", "solution", "layers", "enhance", "waveform",
     "prepare.alignment", "prepare.channels", "pipeline.presets", "pipeline.result", "stream",
+    "geometry", "export",
 )  # fmt: skip
 
 

@@ -133,7 +133,7 @@ def as_lengths(
             f"not {tuple(lengths.shape)}."
         )
     lengths = lengths.reshape(batch_shape).long()
-    if not (lengths.is_cpu and holds_values(lengths)):
+    if not is_readable(lengths):
         return lengths.clamp(least, most)
     for length in lengths.flatten().tolist():
         if not least <= length <= most:
@@ -149,11 +149,40 @@ def length_mask(lengths: Tensor, size: int) -> Tensor:
     return torch.arange(size, device=lengths.device) < lengths.unsqueeze(-1)
 
 
+def without_padding(spectra: Tensor, frames: Tensor | None) -> Tensor:
+    """``(..., channels, freq, frames)`` with zeros past each item's ``frames``."""
+    if frames is None:
+        return spectra
+    return torch.where(length_mask(frames, spectra.shape[-1])[..., None, None, :], spectra, 0)
+
+
 def holds_values(tensor: Tensor) -> bool:
     """False while a graph is traced, and for meta, fake and other stand-in tensors."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     return not tensor.is_meta and type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether the values are on the host already, so that reading them stalls nothing."""
+    return tensor.is_cpu and holds_values(tensor)
+
+
+def non_negative(values: Tensor, message: str) -> Tensor:
+    """Refuse negative values. Where they are not readable, they count as zero."""
+    if not is_readable(values):
+        return values.clamp_min(0)
+    if (values < 0).any().tolist():
+        raise ValueError(message)
+    return values
+
+
+def check_no_transform() -> None:
+    if not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active():
+        raise RuntimeError(
+            "torchiva's layers do not run under vmap or other torch.func transforms. They take "
+            "any leading batch dimensions, so pass the whole batch, and use torch.autograd.grad."
+        )
 
 
 def specialised(number: _Number) -> _Number:

@@ -31,6 +31,9 @@ _ADDED: dict[str, dict[str, Any]] = {
     "Separator": {"_reverb": "ignore"},
     "Postfilter": {"crosstalk_taps": 6, "least_gain": 0.1},
 }
+_DERIVED: dict[str, dict[str, Callable[[dict[str, Any]], Any]]] = {
+    "Solution": {"_found": lambda state: state["demixing"].detach().clone()},
+}
 
 
 class Migrated:
@@ -40,6 +43,8 @@ class Migrated:
         for kind in type(self).__mro__:
             names, added = _RENAMED.get(kind.__name__, {}), _ADDED.get(kind.__name__, {})
             state = added | {names.get(name, name): value for name, value in state.items()}
+            derived = _DERIVED.get(kind.__name__, {}).items()
+            state |= {name: derive(state) for name, derive in derived if name not in state}
         getattr(super(), "__setstate__", vars(self).update)(state)
 
 

@@ -53,6 +53,15 @@ def refined_iva(blind: IVA, prior: Callable[..., Tensor]) -> IVA:
     )
 
 
+def with_repair(iva: IVA) -> IVA:
+    """Ending in permutation repair: bins that drift to another source blur whose output it is."""
+    if any(stage.repair for stage in iva.stages):
+        return iva
+    stages = [*iva.stages[:-1], replace(iva.stages[-1], repair=True)]
+    names = "n_src", "ref_mic", "backend", "start", "skip_pauses"
+    return IVA(stages, **{name: getattr(iva, name) for name in names})
+
+
 def _refinement(prior: Callable[..., Tensor]) -> Stage:
     return Stage("ip2", 3, prior, normalize=True)
 

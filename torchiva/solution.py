@@ -1,6 +1,6 @@
 """What a solve gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,9 +9,10 @@ from torch import Tensor
 
 from .checks import check_spectra
 from .compat import Migrated
-from .linalg import matmul, squared_magnitude
+from .core.guide import agreement
+from .linalg import best_match, gather, matmul, squared_magnitude
 from .linalg.basics import TINY
-from .prepare.close_mics import own_microphones
+from .prepare.close_mics import affinity, own_microphones
 
 
 @dataclass(eq=False, repr=False)
@@ -44,6 +45,8 @@ class Solution(Migrated):
     _ref_mic: int | Tensor = field(kw_only=True)
     _mixture: Callable[[], Tensor] = field(kw_only=True)
     _cost: Callable[[], Tensor] = field(kw_only=True)
+    # A copy of `demixing` as it was found, which tells a warm start whether it has been edited.
+    _found: Tensor = field(kw_only=True)
 
     @cached_property
     def mixing(self) -> Tensor:
@@ -58,7 +61,10 @@ class Solution(Migrated):
     @cached_property
     def images(self) -> Tensor:
         """Each source at every microphone, ``(..., sources, mics, freq, frames)``."""
-        estimates = _filter(self._separating, self._mixture())
+        return self._images_of(self._mixture())
+
+    def _images_of(self, spectra: Tensor) -> Tensor:
+        estimates = _filter(self._separating.to(spectra), spectra)
         return estimates.unsqueeze(-3) * self._mixing.transpose(-1, -3).unsqueeze(-1)
 
     @cached_property
@@ -78,6 +84,13 @@ class Solution(Migrated):
             )
         return _filter(self.demixing.to(spectra), spectra)
 
+    def _warm_start(self) -> tuple[Tensor, Tensor]:
+        """The matrices to start from, and for each item whether they are an edited ``demixing``."""
+        if self.demixing.shape != self._found.shape:
+            return self.demixing, self.demixing.new_ones((), dtype=torch.bool)
+        edited = (self.demixing != self._found).flatten(-3).any(-1)[..., None, None, None]
+        return torch.where(edited, self.demixing, self._separating), edited
+
     def _shares(self) -> Tensor:
         """Each source's share of each microphone's energy, ``(..., sources, mics)``."""
         mixture = self._mixture().detach()
@@ -91,13 +104,31 @@ class Solution(Migrated):
         mics, order = own_microphones(self._shares()).sort(-1)
         return self._rearranged(order, mics)
 
+    def _as_guided(
+        self, presence: Tensor, n_kept: int, mics: int | str | Sequence[int]
+    ) -> "Solution":
+        """The first ``n_kept`` sources of ``presence``, at one microphone, their own, or theirs."""
+        if isinstance(mics, int):
+            order = best_match(agreement(presence, self.sources)).argmax(-1)
+            return self._rearranged(order[:, :n_kept], mics)
+        own = self._at_own_microphones()
+        scores = agreement(presence, own.sources)
+        if isinstance(mics, str):
+            order = best_match(scores).argmax(-1)[:, :n_kept]
+            return own._rearranged(order, torch.as_tensor(own._ref_mic).gather(-1, order))
+        # Where the guide knows of no talker, the microphone tells whose output it is.
+        scores[:, :n_kept] += affinity(own._shares())[..., [*mics]].mT
+        order = best_match(scores).argmax(-1)[:, :n_kept]
+        return own._rearranged(order, order.new_tensor(mics).expand_as(order))
+
     def _rearranged(self, order: Tensor, mics: int | Tensor) -> "Solution":
         """The sources in ``order``, each at its microphone in ``mics``, both ``(..., sources)``."""
-        separating = self._separating.take_along_dim(order[..., None, :, None], -2)
-        mixing = self._mixing.take_along_dim(order[..., None, None, :], -1)
+        last = order.ndim + 1
+        separating = gather(self._separating, last - 1, order[..., None, :, None])
+        mixing = gather(self._mixing, last, order[..., None, None, :])
         demixing = separating * _at(mixing, mics).mT
         if isinstance(mics, int) and mics == self._ref_mic:
-            sources = self.sources.mT.take_along_dim(order[..., None, None], -3).mT
+            sources = gather(self.sources.mT, last - 2, order[..., None, None]).mT
         else:
             sources = _filter(demixing, self._mixture())
         return replace(
@@ -107,6 +138,7 @@ class Solution(Migrated):
             _separating=separating,
             _mixing=mixing,
             _ref_mic=mics,
+            _found=demixing.detach().clone(),
         )
 
     def __repr__(self) -> str:
@@ -116,7 +148,7 @@ class Solution(Migrated):
 def _at(mixing: Tensor, mics: int | Tensor) -> Tensor:
     """The entry of each column of ``(..., freq, mics, sources)`` at its reference microphone."""
     if isinstance(mics, Tensor):
-        return mixing.take_along_dim(mics[..., None, None, :], -2)
+        return gather(mixing, mixing.ndim - 2, mics[..., None, None, :])
     return mixing[..., mics, None, :]
 
 

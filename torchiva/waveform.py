@@ -1,5 +1,6 @@
 """Separation from waveform to waveform."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,15 +10,27 @@ from torch import Tensor, nn
 
 from .audio.framing import ARRAY_FRAME_SECONDS, frame_length
 from .audio.signal import as_float
-from .checks import Lengths, as_lengths, check_waveform, length_mask
+from .checks import (
+    Lengths,
+    as_lengths,
+    check_no_transform,
+    check_waveform,
+    length_mask,
+    without_padding,
+)
 from .choices import OWN, REVERBS, check_choice
 from .compat import Migrated, former_members
 from .enhance import WPE, Dereverberation, Postfilter
+from .enhance.filters import Filters
+from .inputs import as_guide
 from .layers import IVA
 from .linalg.basics import TINY
 from .prepare.close_mics import bleed
 from .recipes import default_iva
+from .separation import Call, Separation, Side, WaveformSubarrays
+from .solution import Solution
 from .stft import STFT, Window
+from .subarrays import Channels
 
 Audio = TypeVar("Audio", Tensor, np.ndarray)
 
@@ -46,6 +59,7 @@ class Separator(Migrated, nn.Module):
         reverb: What to do about echo that is longer than a frame. ``"remove"`` runs :class:`WPE`
             first, and gives the dry talkers. ``"keep"`` then gives each talker their echo back,
             as the reference microphone heard it. ``"ignore"`` does neither, and is the fastest.
+        wpe: The :class:`WPE` for that, which gets frames of about 64 ms. None is ``WPE(n_iter=2)``.
 
     Example:
         >>> Separator(16000, n_src=2)(torch.randn(3, 4, 32000)).shape
@@ -68,9 +82,14 @@ class Separator(Migrated, nn.Module):
         ref_mic: int | str = 0,
         backend: str = "auto",
         reverb: str = "ignore",
+        wpe: WPE | None = None,
     ) -> None:
         super().__init__()
         check_choice("reverb", reverb, REVERBS)
+        if not isinstance(wpe, WPE | None):
+            raise TypeError(f"wpe must be a layer such as torchiva.WPE(taps=10), not {wpe!r}.")
+        if wpe is not None and reverb == "ignore":
+            raise ValueError('wpe does not run with reverb="ignore". Choose "keep" or "remove".')
         self.sample_rate = sample_rate
         if iva is None:
             iva = default_iva(n_src=n_src, prior=prior, ref_mic=ref_mic, backend=backend)
@@ -87,7 +106,7 @@ class Separator(Migrated, nn.Module):
         if reverb == "ignore":
             return
         backend = regression_backend(iva)
-        self._dereverberation = Dereverberation(WPE(n_iter=2, backend=backend))
+        self._dereverberation = Dereverberation(wpe or WPE(n_iter=2, backend=backend))
         self._postfilter = Postfilter(backend=backend)
         self._array_stfts = nn.ModuleList()
         if n_fft is None and hop_length is None and not isinstance(window, Tensor):
@@ -100,53 +119,172 @@ class Separator(Migrated, nn.Module):
         """``"keep"``, ``"remove"`` or ``"ignore"``."""
         return self._reverb
 
-    def forward(self, waveform: Tensor, lengths: Lengths | None = None) -> Tensor:
+    def forward(
+        self,
+        waveform: Tensor,
+        lengths: Lengths | None = None,
+        *,
+        guide: Tensor | None = None,
+        context: Any = None,
+        init: Separation | Solution | Tensor | None = None,
+        channels: Channels | None = None,
+    ) -> Tensor:
         """Separate ``(..., mics, samples)`` into ``(..., sources, samples)``.
+
+        The arguments after ``lengths`` are as for :meth:`IVA.forward`. A ``guide`` also informs
+        dereverberation. For a tensor as ``init``, set ``n_fft``, so that you know its bins.
 
         Args:
             waveform: float64 stays float64; every other real type becomes float32.
             lengths: Each item's valid samples, ``(...)``. The rest is ignored and comes out zero.
         """
+        waveform, samples, side = self._checked(waveform, lengths, guide, context, init)
+        if channels is None:
+            return self._pass(waveform, samples, side, Filters(), Filters())
+        arrays = self._subarrays(waveform, side, channels)
+        parts = [
+            self._pass(*call, Filters(), Filters())
+            for call in arrays.calls(waveform, samples, side)
+        ]
+        return arrays.sources(parts)
+
+    def solve(
+        self,
+        waveform: Tensor,
+        lengths: Lengths | None = None,
+        *,
+        guide: Tensor | None = None,
+        context: Any = None,
+        init: Separation | Solution | Tensor | None = None,
+        channels: Channels | None = None,
+    ) -> Separation:
+        """Like a call, but give the whole :class:`Separation`."""
+        waveform, samples, side = self._checked(waveform, lengths, guide, context, init)
+        if channels is None:
+            return self._solved(waveform, samples, side)
+        arrays = self._subarrays(waveform, side, channels)
+        return arrays.separation(
+            [self._solved(*call) for call in arrays.calls(waveform, samples, side)],
+            waveform,
+            samples,
+        )
+
+    def _checked(
+        self, waveform: Tensor, lengths: Lengths | None, guide: Any, context: Any, init: Any
+    ) -> Call:
+        check_no_transform()
         waveform, samples = prepare(waveform, lengths, self.stft)
-        stft = self._stft_for(waveform.shape[-2])
+        if guide is not None:
+            flat = as_guide(guide, waveform.unsqueeze(-2), getattr(self.iva, "n_src", None))
+            guide = flat.reshape(guide.shape)
+        init = init.solution if isinstance(init, Separation) else init
+        side = {"guide": guide, "context": context, "init": init}
+        return waveform, samples, {name: x for name, x in side.items() if x is not None}
+
+    def _subarrays(self, waveform: Tensor, side: Side, channels: Channels) -> WaveformSubarrays:
+        n_src = side["guide"].shape[-3] if "guide" in side else getattr(self.iva, "n_src", None)
+        least = max(2, n_src or 0, getattr(self.iva, "n_src", None) or 0, self._ref_mic() + 1)
+        return WaveformSubarrays(channels, waveform, least, n_src or waveform.shape[-2])
+
+    def _solved(self, waveform: Tensor, samples: Tensor | None, side: Side) -> Separation:
+        front, back, everywhere = Filters(keep=True), Filters(keep=True), Filters(keep=True)
+        sources = self._pass(waveform, samples, side, front, back)
+
+        @functools.cache
+        def images() -> Tensor:
+            return self._images(waveform, samples, side, front.again(), everywhere, back)
+
+        def apply(other: Tensor, counts: Tensor | None, as_images: bool) -> Tensor:
+            if not as_images:
+                return self._pass(other, counts, side, front.again(), back.again())
+            images()
+            return self._images(other, counts, side, front.again(), everywhere.again(), back)
+
+        def solution() -> Solution:
+            found, order = front.last, back.last if self._sorts(side) else None
+            return found if order is None else found._rearranged(order, found._ref_mic)
+
+        return Separation(sources, waveform, samples, solution, images, apply)
+
+    def _pass(
+        self, waveform: Tensor, samples: Tensor | None, side: Side, front: Filters, back: Filters
+    ) -> Tensor:
+        """``front`` has the filters up to the layer's, and ``back`` the rest."""
+        stft, size, rate = self._stft_for(waveform.shape[-2]), waveform.shape[-1], self.sample_rate
+        echo, strength = self._echo(waveform, samples, side, front)
+        waveform = waveform if echo is None else waveform - echo
+        spectra, frames = (
+            stft(waveform, samples),
+            stft.n_frames(samples) if samples is not None else None,
+        )
+
+        def fit() -> tuple[tuple[Tensor, Any], Any]:
+            if not front.keep and not _gives_own(self):
+                return (self.iva(spectra, frames, sample_rate=rate, **side), None), None
+            found = self.iva.solve(spectra, frames, sample_rate=rate, **side)
+            return (found.sources, found), found
+
+        valid = functools.partial(without_padding, spectra, frames)
+        separated, solution = front.fitted(fit, lambda kept: (kept.apply(valid()), kept))
+        sources = stft.inverse(separated, size, samples)
         if _gives_own(self):
-            return self._at_own_microphones(waveform, samples, stft)
-        if (found := self._echo(waveform, samples)) is None:
-            return self._separate(waveform, samples, stft)
-        echo, strength = found
-        dry = self._separate(waveform - echo, samples, stft)
-        heard = echo.narrow(-2, getattr(self.iva, "ref_mic", 0), 1)
-        kept = heard if self.reverb == "keep" else None
-        sources = self._postfilter(dry, samples, self.sample_rate, kept, strength)
-        return _loudest_first(sources) if getattr(self.iva, "sort", False) else sources
+            if self.reverb != "ignore":
+                sources = self._postfilter(sources, samples, rate, None, sources.new_ones(()), back)
+            # Any filter would only add its own error to a microphone that hears nobody else.
+            mics = torch.as_tensor(solution._ref_mic, device=waveform.device)
+            shared = back.constant(lambda: _rows(bleed(valid()).unsqueeze(-1), mics))
+            if samples is not None:
+                waveform = torch.where(length_mask(samples, size).unsqueeze(-2), waveform, 0)
+            return torch.lerp(_rows(waveform, mics), sources, shared.to(sources.dtype))
+        if echo is not None:
+            kept = echo.narrow(-2, self._ref_mic(), 1) if self.reverb == "keep" else None
+            sources = self._postfilter(sources, samples, rate, kept, strength, back)
+        if not self._sorts(side):
+            return sources
+        # Echo can change the order that the dry talkers had.
+        order = back.constant(lambda: None if echo is None else _loudest_first(sources))
+        return sources if order is None else _rows(sources, order)
 
-    def _at_own_microphones(self, waveform: Tensor, samples: Tensor | None, stft: STFT) -> Tensor:
-        if (found := self._echo(waveform, samples)) is not None:
-            waveform = waveform - found[0]
-        spectra = stft(waveform, samples)
-        frames = None if samples is None else stft.n_frames(samples)
-        solution = self.iva.solve(spectra, frames, sample_rate=self.sample_rate)
-        sources = stft.inverse(solution.sources, waveform.shape[-1], samples)
-        if self.reverb != "ignore":
-            sources = self._postfilter(
-                sources, samples, self.sample_rate, None, sources.new_ones(())
+    def _images(
+        self,
+        waveform: Tensor,
+        samples: Tensor | None,
+        side: Side,
+        front: Filters,
+        filters: Filters,
+        back: Filters,
+    ) -> Tensor:
+        """As `_pass`, with each microphone in turn as the reference, and ``filters`` for that."""
+        stft, size = self._stft_for(waveform.shape[-2]), waveform.shape[-1]
+        echo, strength = self._echo(waveform, samples, side, front)
+        spectra = stft(waveform if echo is None else waveform - echo, samples)
+        spectra = without_padding(spectra, None if samples is None else stft.n_frames(samples))
+        samples = None if samples is None else samples.unsqueeze(-1)
+        images = stft.inverse(front.last._images_of(spectra).transpose(-3, -4), size, samples)
+        if echo is not None and strength is not None:
+            kept = echo.unsqueeze(-2) if self.reverb == "keep" else None
+            images = self._postfilter(
+                images, samples, self.sample_rate, kept, strength[..., None], filters
             )
-        # Any filter would only add its own error to a microphone that hears nobody else.
-        mics = torch.as_tensor(solution._ref_mic, device=waveform.device).unsqueeze(-1)
-        if samples is not None:
-            valid = length_mask(samples, waveform.shape[-1]).unsqueeze(-2)
-            waveform = torch.where(valid, waveform, 0)
-            spectra = (
-                spectra * length_mask(stft.n_frames(samples), spectra.shape[-1])[..., None, None, :]
-            )
-        shared = bleed(spectra).unsqueeze(-1).take_along_dim(mics, -2)
-        return torch.lerp(waveform.take_along_dim(mics, -2), sources, shared.to(sources.dtype))
+        order = back.last if self._sorts(side) else None
+        return (images if order is None else _rows(images, order.unsqueeze(-2))).transpose(-2, -3)
 
-    def _echo(self, waveform: Tensor, samples: Tensor | None) -> tuple[Tensor, Tensor] | None:
+    def _echo(
+        self, waveform: Tensor, samples: Tensor | None, side: Side, filters: Filters
+    ) -> tuple[Tensor, Tensor] | tuple[None, None]:
         # Close to the mouth there is little echo, and crosstalk cancellation alone does better.
         if self.reverb == "ignore" or (self.reverb == "keep" and _gives_own(self)):
-            return None
-        return self._dereverberation(waveform, samples, self.sample_rate, self.reverb == "keep")
+            return None, None
+        how = self.sample_rate, self.reverb == "keep", side.get("guide"), filters
+        found = self._dereverberation(waveform, samples, *how)
+        return (None, None) if found is None else found
+
+    def _ref_mic(self) -> int:
+        return 0 if _gives_own(self) else getattr(self.iva, "ref_mic", 0)
+
+    def _sorts(self, side: Side) -> bool:
+        is_set = "guide" in side or isinstance(side.get("init"), Tensor) or _gives_own(self)
+        return getattr(self.iva, "sort", False) and not is_set
 
     def _stft_for(self, n_mics: int) -> STFT:
         if self.reverb == "ignore":
@@ -155,11 +293,6 @@ class Separator(Migrated, nn.Module):
         for least, stft in zip(ARRAY_FRAME_SECONDS, self._array_stfts, strict=False):
             chosen = stft if n_mics >= least else chosen
         return chosen
-
-    def _separate(self, waveform: Tensor, samples: Tensor | None, stft: STFT) -> Tensor:
-        frames = None if samples is None else stft.n_frames(samples)
-        sources = self.iva(stft(waveform, samples), frames, sample_rate=self.sample_rate)
-        return stft.inverse(sources, waveform.shape[-1], samples)
 
     def extra_repr(self) -> str:
         return f"sample_rate={self.sample_rate}, reverb={self.reverb!r}"
@@ -175,11 +308,16 @@ def _gives_own(separator: Separator) -> bool:
 
 
 def _loudest_first(sources: Tensor) -> Tensor:
-    """Echo can change the order that the dry talkers had."""
     values = sources.detach()
     levels = (values / values.amax((-2, -1), keepdim=True).clamp_min(TINY)).norm(dim=-1)
-    order = levels.argsort(dim=-1, descending=True, stable=True)
-    return sources.gather(-2, order.unsqueeze(-1).expand_as(sources))
+    return levels.argsort(dim=-1, descending=True, stable=True)
+
+
+def _rows(signals: Tensor, order: Tensor) -> Tensor:
+    """The rows ``order`` ``(..., rows)`` of ``(..., channels, samples)``."""
+    return signals.gather(
+        -2, order.unsqueeze(-1).expand(*signals.shape[:-2], -1, signals.shape[-1])
+    )
 
 
 def from_numpy(waveform: np.ndarray, double: bool = False) -> Tensor:

@@ -13,13 +13,13 @@ JOBS = {
     "projection": Regression(6, -1, 0, 1e-2, one_target=True, split=True),
     "weighted split": Regression(3, -1, 2, 1e-2, 0.1, one_target=True, split=True),
 }
-FRAMES, TAPS, LIVE = torch.tensor([90, 71]), torch.tensor([3, 2]), torch.tensor([2, 1])
+FRAMES, TAPS = torch.tensor([90, 71]), torch.tensor([3, 2])
 
 
 def gradients(job, mixture, side, backend, of="result"):
     inputs = [x.detach().requires_grad_() for x in (mixture, side) if x is not None]
     side = None if side is None else inputs[1]
-    output = getattr(job.fit(inputs[0], FRAMES, TAPS, backend, live_inputs=LIVE, side=side), of)
+    output = getattr(job.fit(inputs[0], FRAMES, TAPS, backend, side=side), of)
     seeded = torch.Generator().manual_seed(1)
     direction = torch.randn(output.shape, dtype=torch.complex64, generator=seeded).to(output)
     return output, *torch.autograd.grad(output, inputs, direction)

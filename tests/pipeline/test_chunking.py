@@ -44,9 +44,9 @@ def test_talkers_keep_their_outputs_across_any_pauses(n_mics, n_src, batch_size,
     scene = talk(script, 64, n_mics)
     sizes = []
 
-    def forward(self, waveform, lengths, forward=library.Separator.forward):
+    def forward(self, waveform, lengths, forward=library.Separator.forward, **side):
         sizes.append(waveform.shape)
-        return forward(self, waveform, lengths)
+        return forward(self, waveform, lengths, **side)
 
     monkeypatch.setattr(library.Separator, "forward", forward)
     monkeypatch.setattr("torchiva.files.execute.batch_size", lambda *_: batch_size)

@@ -1,6 +1,7 @@
 """Chooses the backend for a call, and runs the loop on its engine."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,8 @@ from ..audio.activity import frames_to_fit
 from ..checks import holds_values
 from ..core import loop
 from ..core.engine import Engine
-from ..core.loop import Plan, Separation
+from ..core.loop import LoopResult, Plan
+from ..core.side_inputs import SideInputs
 from ..linalg import LAPACK, SWEEPS
 from ..priors.grid import Grid
 from . import cuda, native
@@ -62,20 +64,25 @@ def make_engine(backend: str, mixture: Tensor, grid: Grid, skip_pauses: bool = F
 
 
 def solve(
-    mixture: Tensor, grid: Grid, plan: Plan, backend: str, init: Tensor | None, keep: bool
-) -> Separation:
-    """Separate a batch ``(B, M, F, T)``. ``init`` is an earlier result's ``separating``."""
+    mixture: Tensor, grid: Grid, plan: Plan, backend: str, side: SideInputs | None, keep: bool
+) -> LoopResult:
+    """Separate a batch ``(B, M, F, T)``."""
     # The kernel's fused call is differentiable through its sources alone.
-    stepwise = init is not None or (keep and mixture.requires_grad and torch.is_grad_enabled())
+    stepwise = side is not None or (keep and mixture.requires_grad and torch.is_grad_enabled())
     if backend == "native" and not stepwise and native.runs_whole(plan, grid):
         mask = frames_to_fit(mixture, grid) if plan.skip_pauses else None
         return native.solve(mixture, grid, mask, plan, keep)
-    return loop.run(make_engine(backend, mixture, grid, plan.skip_pauses), grid, plan, init, keep)
+    return loop.run(make_engine(backend, mixture, grid, plan.skip_pauses), grid, plan, side, keep)
 
 
 def cost_curve(
-    mixture: Tensor, grid: Grid, plan: Plan, backend: str, history: list[Sequence[Tensor]]
+    mixture: Tensor,
+    grid: Grid,
+    plan: Plan,
+    backend: str,
+    history: list[Sequence[Tensor]],
+    context: Any = None,
 ) -> Tensor:
     """The cost along the path of a finished solve, ``(B, iterations)``."""
     engine = make_engine(backend, mixture, grid, plan.skip_pauses)
-    return loop.cost_curve(engine, grid, plan, history)
+    return loop.cost_curve(engine, grid, plan, history, context)

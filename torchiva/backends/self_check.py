@@ -9,12 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import Tensor
 
-from ..core.loop import Plan, Separation
+from ..core.loop import LoopResult, Plan
 from ..priors import Gauss
 from ..priors.grid import DEFAULT_SAMPLE_RATE, Grid
 from ..stage import Stage
 
-Solve = Callable[[Tensor, Grid, Plan, str, None, bool], Separation]
+Solve = Callable[[Tensor, Grid, Plan, str, None, bool], LoopResult]
 
 _TOLERANCE = 1e-2
 _PASSED: set[tuple[torch.device, int]] = set()

@@ -3,26 +3,31 @@
 It holds only W, ``(B, F, N, M)``. Whatever touches the data goes through an engine.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 from torch.utils.checkpoint import checkpoint
 
 from ..checks import holds_values, is_symbolic
-from ..linalg import SWEEPS, identity_like, inner, product, squared_magnitude, take_rows, unit_rows
+from ..linalg import SWEEPS, inner, product, squared_magnitude, take_rows, unit_rows
 from ..linalg.basics import TINY
 from ..priors.base import State
 from ..priors.grid import Grid
 from ..stage import Stage
-from .engine import Engine
+from .engine import Engine, Weights
+from .guide import Guidance
 from .limiter import GradientLimiter
 from .repair import repair
+from .replay import Replay
+from .side_inputs import SideInputs
+from .start import blind_start, given_start
 from .updates import UNITARY_RULES
-from .weights import contrast, weigh
+from .weights import BUILT_IN, contrast, weigh
 
 STARTS = ("whitened", "microphones", "principal")
 
@@ -41,7 +46,7 @@ class Plan:
     skip_pauses: bool = False
 
 
-class Separation(NamedTuple):
+class LoopResult(NamedTuple):
     """The result of :func:`run`. Unless asked to keep the rest, only ``sources`` is set."""
 
     sources: Tensor
@@ -54,19 +59,21 @@ class Separation(NamedTuple):
     """For each stage, how long each item ran before it met the tolerance."""
 
 
-def run(engine: Engine, grid: Grid, plan: Plan, init: Tensor | None, keep: bool) -> Separation:
-    """Separate an engine's batch. ``init`` is an earlier result's ``separating``."""
-    demixing = _start(engine, plan, init)
+def run(engine: Engine, grid: Grid, plan: Plan, side: SideInputs | None, keep: bool) -> LoopResult:
+    """Separate an engine's batch."""
+    side = side or SideInputs()
+    guidance = None if side.guide is None else Guidance(engine, side.guide)
+    demixing = _start(engine, plan, side, guidance)
     remaining, limit = sum(stage.n_iter for stage in plan.stages), GradientLimiter()
     history: list[Sequence[Tensor]] = []
     iterations: list[Tensor | int] = []
     for index, stage in enumerate(plan.stages):
-        if must_become_unitary(plan, index, warm=init is not None):
+        if must_become_unitary(plan, index, warm=side.init is not None or guidance is not None):
             demixing = SWEEPS.nearest_unitary(unit_rows(demixing))
 
-        step = first_step = partial(_iterate, engine, grid, stage)
+        step = first_step = partial(_iterate, engine, grid, stage, guidance, side.context, weigh)
         if plan.checkpoint and torch.is_grad_enabled():
-            step = partial(checkpoint, step, use_reentrant=False)
+            step = partial(_checkpointed, engine, grid, stage, guidance, side.context)
             # Where torch.compile makes floats symbols, it fails on one first read in a checkpoint.
             first_step = first_step if is_symbolic(TINY) else step
         state: State = ()
@@ -76,7 +83,7 @@ def run(engine: Engine, grid: Grid, plan: Plan, init: Tensor | None, keep: bool)
             progress.record(demixing, updated)
             demixing, remaining = updated, remaining - 1
             if plan.grad_iters is not None and remaining >= plan.grad_iters:
-                demixing, state = demixing.detach(), tuple(part.detach() for part in state)
+                demixing, state = demixing.detach(), tree_map_only(Tensor, Tensor.detach, state)
             demixing, kept = limit(demixing)
             if keep:
                 path.append(kept)
@@ -94,28 +101,28 @@ def run(engine: Engine, grid: Grid, plan: Plan, init: Tensor | None, keep: bool)
         separating, projected = (take_rows(x, order) for x in (separating, projected))
         mixing = take_rows(mixing.mT, order).mT
     sources = engine.apply(projected)
-    return Separation(sources, projected, separating, mixing, history, iterations)
+    return LoopResult(sources, projected, separating, mixing, history, iterations)
 
 
-def cost_curve(engine: Engine, grid: Grid, plan: Plan, history: list[Sequence[Tensor]]) -> Tensor:
+def cost_curve(
+    engine: Engine, grid: Grid, plan: Plan, history: list[Sequence[Tensor]], context: Any
+) -> Tensor:
     """``Σ E[G] - Σ log |det W|`` along the path of a finished solve, ``(B, iterations)``."""
     costs = [engine.colouring.real.new_zeros(len(engine.colouring), 0)]
     for stage, path in zip(plan.stages, history, strict=True):
         state: State = ()
         for demixing in path:
-            cost, state = contrast(stage.prior, engine, demixing, grid, state)
+            cost, state = contrast(stage.prior, engine, demixing, grid, state, context)
             volume = torch.linalg.slogdet(product(demixing, demixing.mH)).logabsdet.sum(1) / 2
             costs.append((cost - volume).unsqueeze(-1))
     return torch.cat(costs, dim=-1)
 
 
-def _start(engine: Engine, plan: Plan, init: Tensor | None) -> Tensor:
-    if init is not None:
-        return product(init, engine.colouring)
-    if plan.start == "principal":
-        return engine.components[..., -plan.n_src :].flip(-1).mH.resolve_conj()
-    rows = engine.colouring[..., : plan.n_src, :]
-    return rows if plan.start == "microphones" else identity_like(rows).expand_as(rows)
+def _start(engine: Engine, plan: Plan, side: SideInputs, guidance: Guidance | None) -> Tensor:
+    if side.init is not None:
+        return given_start(engine, side, plan.n_src)
+    demixing = blind_start(engine, plan.start, plan.n_src)
+    return demixing if guidance is None else guidance.start(engine, demixing)
 
 
 def must_become_unitary(plan: Plan, index: int, warm: bool) -> bool:
@@ -128,15 +135,31 @@ def must_become_unitary(plan: Plan, index: int, warm: bool) -> bool:
     return before.update not in UNITARY_RULES or before.then is not None
 
 
+def _checkpointed(
+    engine: Engine, grid: Grid, stage: Stage, guidance: Guidance | None, context: Any, *inputs: Any
+) -> tuple[Tensor, State]:
+    # A traced graph calls the prior only once.
+    is_fixed = type(stage.prior) in BUILT_IN or torch.compiler.is_compiling()
+    ask = weigh if is_fixed else Replay(weigh, stage.prior)
+    step = partial(_iterate, engine, grid, stage, guidance, context, ask)
+    return checkpoint(step, *inputs, use_reentrant=False)
+
+
 def _iterate(
     engine: Engine,
     grid: Grid,
     stage: Stage,
+    guidance: Guidance | None,
+    context: Any,
+    ask: Callable[..., Weights],
     demixing: Tensor,
     state: State,
     settled: Tensor | None,
 ) -> tuple[Tensor, State]:
-    weights = weigh(stage.prior, engine, demixing, grid, state, stage.update == "fixed_point")
+    with_slope = stage.update == "fixed_point"
+    weights = ask(stage.prior, engine, demixing, grid, state, with_slope, context)
+    if guidance is not None:
+        weights = guidance.combine(weights, grid)
     demixing = engine.update(
         demixing,
         weights.values,

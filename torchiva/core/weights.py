@@ -1,32 +1,46 @@
 """Asks any prior for its weights, and brings them into the form that engines take."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 
+from ..checks import non_negative
 from ..linalg import squared_magnitude
+from ..priors import NMF, Banded, Gauss, GeneralizedGauss, Laplace, Neural
 from ..priors.base import Prior, State, gaussian_contrast
 from ..priors.classical import PowerLaw
 from ..priors.grid import Grid
 from .engine import BAND, Engine, Weights
 
+# Their weights are positive by construction, which spares every iteration a check.
+BUILT_IN = (Laplace, Gauss, GeneralizedGauss, Banded, NMF, Neural)
+_NEGATIVE = (
+    "The prior returned negative weights. Weights are inverse variances: end the network with "
+    "softplus, exp or sigmoid."
+)
+
 
 def weigh(
-    prior: Any, engine: Engine, demixing: Tensor, grid: Grid, state: State, with_slope: bool
+    prior: Any,
+    engine: Engine,
+    demixing: Tensor,
+    grid: Grid,
+    state: State,
+    with_slope: bool,
+    context: Any = None,
 ) -> Weights:
     """The prior's weights for the sources that ``demixing`` gives."""
     if (built_in := engine.weigh(prior, demixing, grid, state)) is not None:
         return built_in if with_slope else built_in._replace(slope=None)
     if not _works_on_power(prior):
-        values = _ask_callable(prior, engine.estimates(demixing), grid)
+        values, state = _ask_callable(prior, engine.estimates(demixing), grid, state, context)
         return Weights(values, None if values.shape[-2] == 1 else 1, None, state)
 
     power = _band_power(engine, demixing, prior.band, grid)
-    values, state = prior.weigh(power, grid, state)
-    values = _checked(values, power)
+    values, state = _ask_on_power(prior, power, grid, state, context)
     slope = None
     if with_slope and isinstance(prior, PowerLaw):
         slope = prior._slope(power, values, grid)
@@ -38,18 +52,32 @@ def weigh(
 
 
 def contrast(
-    prior: Any, engine: Engine, demixing: Tensor, grid: Grid, state: State
+    prior: Any, engine: Engine, demixing: Tensor, grid: Grid, state: State, context: Any
 ) -> tuple[Tensor, State]:
     """The prior's part of the cost, ``(B,)``, and its next state."""
     if _works_on_power(prior):
         power = _band_power(engine, demixing, prior.band, grid)
-        weights, state = prior.weigh(power, grid, state)
-        frames = prior.contrast(power, _checked(weights, power), grid)
+        weights, state = _ask_on_power(prior, power, grid, state, context)
+        frames = prior.contrast(power, weights, grid)
     else:
         estimates = engine.estimates(demixing)
-        weights = _ask_callable(prior, estimates, grid)
+        weights, state = _ask_callable(prior, estimates, grid, state, context)
         frames = gaussian_contrast(squared_magnitude(estimates), weights, 1)
     return grid.mean(frames).sum((1, 2, 3)), state
+
+
+def asks_for(prior: Any, name: str) -> bool:
+    """Whether the method that the solver calls has a parameter of this name."""
+    return type(prior) not in BUILT_IN and name in _parameters(prior)
+
+
+def _parameters(prior: Any) -> Mapping[str, inspect.Parameter]:
+    if isinstance(prior, torch.nn.Module):
+        prior = prior.weigh if _works_on_power(prior) else prior.forward
+    try:
+        return inspect.signature(prior).parameters
+    except (TypeError, ValueError):  # Built-in functions have no signature.
+        return {}
 
 
 def _works_on_power(prior: object) -> TypeGuard[Prior]:
@@ -62,18 +90,32 @@ def _band_power(engine: Engine, demixing: Tensor, band: int | None, grid: Grid) 
     return grid.pool(engine.power(demixing, 1), band)
 
 
-def _ask_callable(prior: Callable[..., Tensor], estimates: Tensor, grid: Grid) -> Tensor:
-    if grid.lengths is not None and _takes_lengths(prior):
-        return _checked(prior(estimates, lengths=grid.lengths), estimates.real)
-    return _checked(prior(estimates), estimates.real)
+def _ask_on_power(
+    prior: Prior, power: Tensor, grid: Grid, state: State, context: Any
+) -> tuple[Tensor, State]:
+    extras = {"context": context} if context is not None and asks_for(prior, "context") else {}
+    weights, state = prior.weigh(power, grid, state, **extras)
+    weights = _checked(weights, power)
+    return weights if type(prior) in BUILT_IN else _non_negative(weights, grid), state
 
 
-def _takes_lengths(prior: Callable[..., Tensor]) -> bool:
-    function = prior.forward if isinstance(prior, torch.nn.Module) else prior
-    try:
-        return "lengths" in inspect.signature(function).parameters
-    except (TypeError, ValueError):  # Built-in functions have no signature.
-        return False
+def _ask_callable(
+    prior: Callable[..., Any], estimates: Tensor, grid: Grid, state: State, context: Any
+) -> tuple[Tensor, State]:
+    """Whatever such a prior carries is the one entry of the loop's state."""
+    wanted = _parameters(prior)
+    offered = {"lengths": grid.lengths, "context": context}
+    extras = {name: x for name, x in offered.items() if name in wanted and x is not None}
+    if "state" in wanted and (state or wanted["state"].default is inspect.Parameter.empty):
+        extras["state"] = state[0] if state else None
+    weights = prior(estimates, **extras)
+    if "state" in wanted and isinstance(weights, tuple) and len(weights) == 2:
+        weights, state = weights[0], (weights[1],)
+    return _non_negative(_checked(weights, estimates.real), grid), state
+
+
+def _non_negative(weights: Tensor, grid: Grid) -> Tensor:
+    return non_negative(grid.masked(weights), _NEGATIVE)
 
 
 def _checked(weights: object, like: Tensor) -> Tensor:
@@ -82,7 +124,8 @@ def _checked(weights: object, like: Tensor) -> Tensor:
         found = weights.dtype if isinstance(weights, Tensor) else type(weights).__name__
         raise TypeError(
             f"The prior must return a real floating-point tensor of weights, not {found}. "
-            "Weights are inverse variances, such as 1 / (estimates.abs().square() + 1e-3)."
+            "Weights are inverse variances, such as 1 / (estimates.abs().square() + 1e-3). To "
+            "return (weights, state), take a parameter named `state`."
         )
     sizes = zip(reversed(weights.shape), reversed(like.shape), strict=False)
     if weights.ndim > like.ndim or any(have not in (1, want) for have, want in sizes):

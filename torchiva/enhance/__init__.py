@@ -2,6 +2,6 @@
 
 from .dereverberation import Dereverberation
 from .postfilter import Postfilter
-from .wpe import WPE
+from .wpe import WPE, WPESolution
 
-__all__ = ["WPE", "Dereverberation", "Postfilter"]
+__all__ = ["WPE", "Dereverberation", "Postfilter", "WPESolution"]

@@ -5,11 +5,14 @@ from torch import Tensor, nn
 
 from ..audio.framing import SHORT_FRAME_SECONDS
 from ..checks import length_mask
+from ..core.guide import on_grid
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY, ramp
+from ..priors.grid import Grid
 from ..stft import STFT, default_n_fft
+from .filters import Filters
 from .regression import NEGLIGIBLE
-from .wpe import WPE
+from .wpe import WPE, WPESolution
 
 # Where echo is looked for: lower down, a dry voice's steady harmonics are predictable too.
 _BAND_HZ = (250, 4000)
@@ -26,6 +29,7 @@ _CLEAN_DYNAMICS = (1.4, 1.8)
 # A panned mix has real cross-spectra, and needs no more than a frame however its tracks echo. This
 # is the squared t statistic of their imaginary parts, which overlapping frames raise to about 2.
 _PHASE_EVIDENCE = (2.5, 4.0)
+_ABSENT = 0.1  # What is left of the power where a guide has no source: the guide may be wrong.
 
 
 class Dereverberation(nn.Module):
@@ -40,7 +44,13 @@ class Dereverberation(nn.Module):
         self.wpe = WPE(n_iter=2) if wpe is None else wpe
 
     def forward(
-        self, waveform: Tensor, samples: Tensor | None, sample_rate: float, cautious: bool
+        self,
+        waveform: Tensor,
+        samples: Tensor | None,
+        sample_rate: float,
+        cautious: bool,
+        guide: Tensor | None = None,
+        filters: Filters | None = None,
     ) -> tuple[Tensor, Tensor] | None:
         """The echo in ``(..., mics, samples)``, and the share of WPE's that it is, ``(...)``.
 
@@ -49,13 +59,26 @@ class Dereverberation(nn.Module):
         Args:
             samples: Each item's valid samples, ``(...)``.
             cautious: Also hold back wherever separation might not gain, as ``reverb="keep"`` does.
+            guide: As for :class:`IVA`. Where it has no source, all sound is taken for echo.
+            filters: For :meth:`Separator.solve`, which runs the same filters again.
         """
         stft = STFT(sample_rate, default_n_fft(sample_rate, SHORT_FRAME_SECONDS))
-        if not self.wpe._most_taps(waveform.shape[-2], stft.n_frames(waveform.shape[-1])) > 0:
+        filters, size = (
+            filters or Filters(),
+            (waveform.shape[-2], stft.n_frames(waveform.shape[-1])),
+        )
+        if not filters.constant(lambda: self.wpe._most_taps(*size) > 0):
             return None
         spectra, frames = stft(waveform, samples), stft.frames_of(waveform, samples)
-        dry = self.wpe(spectra, frames)
-        strength = self._strength(spectra, dry, frames, sample_rate / stft.n_fft, cautious)
+
+        def fit() -> tuple[Tensor, WPESolution]:
+            mask = None if guide is None else _mask(guide, spectra, frames, sample_rate)
+            solution = self.wpe.solve(spectra, frames, mask=mask)
+            return solution.output, solution
+
+        dry = filters.fitted(fit, lambda kept: kept._job.apply(kept.filters, spectra, frames))
+        bin_hz = sample_rate / stft.n_fft
+        strength = filters.constant(lambda: self._strength(spectra, dry, frames, bin_hz, cautious))
         echo = waveform - stft.inverse(dry, waveform.shape[-1], samples)
         if samples is not None:
             echo = torch.where(length_mask(samples, echo.shape[-1]).unsqueeze(-2), echo, 0)
@@ -89,3 +112,12 @@ class Dereverberation(nn.Module):
         evidence = cross.sum(-1).square() / (cross.square().sum(-1) + NEGLIGIBLE)
         is_room = ramp(evidence.mean(-1).amax(-1), _PHASE_EVIDENCE)
         return is_room * ramp(gain - _MARGIN * (1 - safety), _PREDICTION_GAIN)
+
+
+def _mask(guide: Tensor, spectra: Tensor, frames: Tensor, sample_rate: float) -> Tensor:
+    """How far any of the guide's sources is present, ``(..., freq, frames)``."""
+    flat, guide = (x.reshape(-1, *x.shape[-3:]) for x in (spectra, guide))
+    grid = Grid.of(flat, frames.reshape(-1), sample_rate)
+    presence = on_grid(guide, grid, flat.shape[-1], guide.shape[1]).sum(1).clamp_max(1)
+    mask = (presence + _ABSENT).expand(-1, *flat.shape[-2:])
+    return mask.reshape(*spectra.shape[:-3], *spectra.shape[-2:])

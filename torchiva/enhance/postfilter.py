@@ -10,12 +10,13 @@ from torch.nn.functional import avg_pool2d
 
 from ..audio.activity import noise_floor
 from ..audio.framing import SHORT_FRAME_SECONDS
-from ..checks import check_count, check_positive, length_mask
+from ..checks import check_count, check_positive, without_padding
 from ..choices import BACKENDS, check_choice
 from ..compat import Migrated
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY
 from ..stft import STFT, default_n_fft
+from .filters import Filters
 from .regression import FRAMES_PER_COEFFICIENT, Regression
 
 _CROSSTALK = Regression(most_taps=6, delay=0, n_iter=2, loading=1e-5, floor=1e-3, one_target=True)
@@ -54,6 +55,7 @@ class Postfilter(Migrated, nn.Module):
         sample_rate: float,
         echo: Tensor | None,
         strength: Tensor,
+        filters: Filters | None = None,
     ) -> Tensor:
         """Filter the talkers ``dry`` ``(..., sources, samples)``.
 
@@ -62,20 +64,21 @@ class Postfilter(Migrated, nn.Module):
             echo: What was removed at the reference microphone, ``(..., 1, samples)``. The results
                 add up to it plus ``dry``. None leaves out the projection.
             strength: How much of the crosstalk to cancel, from 0 to 1, ``(...)``.
+            filters: For :meth:`Separator.solve`, which runs the same filters again.
         """
-        stft = _stft(sample_rate)
+        stft, filters = _stft(sample_rate), filters or Filters()
         n_src, frames = dry.shape[-2], stft.frames_of(dry, samples)
         total = [] if echo is None else [dry.sum(-2, keepdim=True) + echo]
         spectra = stft(torch.cat([dry, *total], dim=-2), samples).split(1, dim=-3)
-        talkers = self._without_crosstalk(spectra[:n_src], frames, strength)
+        talkers = self._without_crosstalk(spectra[:n_src], frames, strength, filters)
         if echo is None:
-            result = _joined(*talkers)
-            if samples is not None:  # Frames past an item's last still overlap its end.
-                valid = length_mask(frames, result.shape[-1])
-                result = torch.where(valid[..., None, None, :], result, 0)
+            # Frames past an item's last still overlap its end.
+            result = without_padding(_joined(*talkers), None if samples is None else frames)
         else:
             removed = reduce(torch.sub, talkers, spectra[-1])
-            result = _PROJECTION(_joined(*talkers, removed), frames, None, self.backend)
+            result = filters.regress(
+                _PROJECTION, _joined(*talkers, removed), frames, None, self.backend
+            )
         return stft.inverse(result, dry.shape[-1], samples)
 
     def project_without_noise(self, dry: Tensor, microphone: Tensor, sample_rate: float) -> Tensor:
@@ -97,7 +100,7 @@ class Postfilter(Migrated, nn.Module):
         return stft.inverse(heard - shares * rest, dry.shape[-1])
 
     def _without_crosstalk(
-        self, talkers: Sequence[Tensor], frames: Tensor, strength: Tensor
+        self, talkers: Sequence[Tensor], frames: Tensor, strength: Tensor, filters: Filters
     ) -> Sequence[Tensor]:
         if len(talkers) == 1 or not self.crosstalk_taps:
             return talkers
@@ -106,7 +109,7 @@ class Postfilter(Migrated, nn.Module):
         crosstalk = replace(_CROSSTALK, most_taps=self.crosstalk_taps)
         for k, talker in enumerate(talkers):
             channels = _joined(*talkers[:k], *talkers[k + 1 :], talker)
-            cleaned = crosstalk(channels, frames, taps, self.backend)
+            cleaned = filters.regress(crosstalk, channels, frames, taps, self.backend)
             results.append(torch.addcmul(talker, cleaned - talker, strength[..., None, None, None]))
         return results
 

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from ..backends import choose_backend
 from ..backends.native.batch import KernelBatch, address, strided
 from ..backends.native.interface import FitArgs, RegressionArgs
-from ..checks import length_mask
+from ..checks import length_mask, without_padding
 from ..linalg import identity_like, matmul, refuse_second_derivative, squared_magnitude, trace
 from ..linalg.basics import TINY
 
@@ -80,8 +80,6 @@ class Regression:
         frames: Tensor | None,
         taps: Tensor | None,
         backend: str,
-        *,
-        live_inputs: Tensor | None = None,
         side: Tensor | None = None,
     ) -> Fit:
         """Fit ``(..., channels, F, T)``.
@@ -89,7 +87,6 @@ class Regression:
         Args:
             frames: Each item's own, ``(...)``, or None for all. So are ``taps``.
             backend: The CUDA kernels have no twin of this, so theirs takes the tensor path.
-            live_inputs: How many of an item's inputs are not zeros that pad the batch, ``(...)``.
             side: A factor of the power in w_t, ``(..., F, T)``, from 0 to about 1.
         """
         batch = spectra.reshape(-1, *spectra.shape[-3:])
@@ -99,11 +96,7 @@ class Regression:
                 return torch.full(batch.shape[:1], most, device=batch.device)
             return counts.expand(spectra.shape[:-3]).reshape(-1)
 
-        counts = (
-            for_each_item(frames, batch.shape[-1]),
-            for_each_item(taps, self.most_taps),
-            for_each_item(live_inputs, batch.shape[1] - self.one_target),
-        )
+        counts = for_each_item(frames, batch.shape[-1]), for_each_item(taps, self.most_taps)
         if side is not None:
             side = side.reshape(-1, 1, *side.shape[-2:]).expand(-1, 1, *batch.shape[2:])
         if backend != "cuda" and choose_backend(backend, batch) == "native":
@@ -113,13 +106,26 @@ class Regression:
             result, filters = self._on_tensors(batch, side, *counts)
         return Fit(*(x.reshape(*spectra.shape[:-3], *x.shape[1:]) for x in (result, filters)))
 
-    def predict(self, filters: Tensor, inputs: Tensor) -> Tensor:
-        """``Σ_k G_k x_(t − delay − k)`` for a fit's filters and any ``(..., inputs, F, T)``."""
-        delayed = self._delayed(inputs.transpose(-2, -3)).unbind(-2)[::-1]
-        terms = map(matmul, filters.unbind(-3), delayed)
-        return reduce(torch.add, terms).transpose(-2, -3)
+    def apply(
+        self, filters: Tensor, spectra: Tensor, frames: Tensor | None, fitted: Tensor | None = None
+    ) -> Tensor:
+        """The result of a fit's ``filters`` on other ``spectra``, which is linear in them.
 
-    def parts(self, filters: Tensor, spectra: Tensor) -> tuple[Tensor, Tensor]:
+        A split shares out the residual as it did for the spectra that were ``fitted``: frame by
+        frame if they are as long, and otherwise by each bin's mean power.
+        """
+        x = without_padding(spectra, frames)
+        if self.split and fitted is not None:
+            shares = squared_magnitude(self._parts(filters, _with_unit_peak(fitted)[0])[0])
+            shares = shares if shares.shape[-1] == x.shape[-1] else shares.mean(-1, keepdim=True)
+            parts, residual = self._parts(filters, x)
+            return without_padding(parts + residual * _shares(shares), frames)
+        inputs, targets = (x[..., :-1, :, :], x[..., -1:, :, :]) if self.one_target else (x, x)
+        delayed = self._delayed(inputs.transpose(-2, -3)).unbind(-2)[::-1]
+        terms = reduce(torch.add, map(matmul, filters.unbind(-3), delayed))
+        return without_padding(targets - terms.transpose(-2, -3), frames)
+
+    def _parts(self, filters: Tensor, spectra: Tensor) -> tuple[Tensor, Tensor]:
         """For a split, each input plus its own terms of the fit, and the residual."""
         inputs, target = spectra[..., :-1, :, :], spectra[..., -1:, :, :]
         taps = filters.transpose(-1, -3).movedim(-3, -4).unbind(-1)
@@ -132,9 +138,7 @@ class Regression:
         fits = [self._fit(part, its, *counts) for part, its in zip(parts, sides, strict=True)]
         return Fit(torch.cat([f.result for f in fits], 2), torch.cat([f.filters for f in fits], 1))
 
-    def _fit(
-        self, spectra: Tensor, side: Tensor | None, frames: Tensor, taps: Tensor, live: Tensor
-    ) -> Fit:
+    def _fit(self, spectra: Tensor, side: Tensor | None, frames: Tensor, taps: Tensor) -> Fit:
         valid = length_mask(frames, spectra.shape[-1])[:, None, None]
         x, peak = _with_unit_peak(torch.where(valid, spectra, 0))
         x = x.transpose(1, 2).contiguous()  # (B, F, channels, T)
@@ -144,7 +148,7 @@ class Regression:
         in_use = length_mask(taps, self.most_taps).flip(-1)[:, None, None, :, None]
         delayed = torch.where(in_use & valid.unsqueeze(-2), self._delayed(inputs), 0)
         stacked, residual = delayed.flatten(2, 3), targets
-        n_regressors = (live * taps).clamp_min(1).view(-1, 1, 1, 1)
+        n_regressors = (inputs.shape[2] * taps).clamp_min(1).view(-1, 1, 1, 1)
         for _ in range(max(self.n_iter, 1)):
             weighted = stacked * self._weights(residual, side, frames) if self.n_iter else stacked
             covariance = matmul(weighted, stacked.mH)
@@ -156,8 +160,8 @@ class Regression:
         result = residual.transpose(1, 2)
         filters = filters.unflatten(-1, (-1, self.most_taps)).flip(-1).movedim(-1, 2)
         if self.split:
-            parts = torch.where(valid, self.parts(filters, x.transpose(1, 2))[0], 0)
-            result = parts + result * _shares(parts)
+            parts = torch.where(valid, self._parts(filters, x.transpose(1, 2))[0], 0)
+            result = parts + result * _shares(squared_magnitude(parts))
         return Fit(result * peak, filters)
 
     def _delayed(self, inputs: Tensor) -> Tensor:
@@ -183,8 +187,8 @@ def _with_unit_peak(spectra: Tensor) -> tuple[Tensor, Tensor]:
     return torch.view_as_complex((parts / peak).contiguous()), peak.squeeze(-1)
 
 
-def _shares(parts: Tensor) -> Tensor:
-    power = squared_magnitude(parts) + NEGLIGIBLE
+def _shares(power: Tensor) -> Tensor:
+    power = power + NEGLIGIBLE
     return power / power.sum(-3, keepdim=True)
 
 
@@ -230,23 +234,20 @@ class _OnKernel(Function):
             of_side = of_result.real.new_empty(call.n_items, 1, call.n_frames, call.n_bins).mT
         grads = FitArgs(strided(of_result), strided(of_filters))
         call.call("regress_backward", call.job, grads, strided(of_spectra), strided(of_side))
-        return of_spectra, of_side, None, None, None, None
+        return of_spectra, of_side, None, None, None
 
 
 class _KernelCall(KernelBatch):
     """A regression's arguments as the kernel takes them. It keeps their memory alive."""
 
     def __init__(
-        self, job: Regression, spectra: Tensor, side: Tensor | None, frames: Tensor, *counts: Tensor
+        self, job: Regression, spectra: Tensor, side: Tensor | None, frames: Tensor, taps: Tensor
     ) -> None:
         super().__init__(spectra.detach(), frames, None)
-        self._counts = [
-            self.checked("a count", count, torch.int64, (self.n_items,)).contiguous()
-            for count in counts
-        ]
+        self._taps = self.checked("taps", taps, torch.int64, (self.n_items,)).contiguous()
         shape = (self.n_items, 1, self.n_bins, self.n_frames)
         self._side = None if side is None else self.checked("side", side, torch.float32, shape)
-        self.job = RegressionArgs(*map(address, self._counts), strided(self._side), **asdict(job))
+        self.job = RegressionArgs(address(self._taps), strided(self._side), **asdict(job))
         n_inputs, n_targets = (self.n_mics - 1, 1) if job.one_target else (self.n_mics,) * 2
         self.n_results = n_inputs if job.split else n_targets
         self.filter_shape = (self.n_items, n_targets, self.n_bins, job.most_taps * n_inputs)

@@ -1,11 +1,47 @@
 """Dereverberation of spectra by weighted prediction error."""
 
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor, nn
 
-from ..checks import Lengths, as_lengths, check_count, check_positive, check_spectra
+from ..checks import (
+    Lengths,
+    as_lengths,
+    check_count,
+    check_no_transform,
+    check_positive,
+    check_spectra,
+    length_mask,
+    non_negative,
+)
 from ..choices import BACKENDS, check_choice
+from ..linalg.basics import TINY
 from .regression import FRAMES_PER_COEFFICIENT, Regression
+
+
+@dataclass(eq=False, repr=False)
+class WPESolution:
+    """What :meth:`WPE.solve` found.
+
+    Attributes:
+        output: The dereverberated spectra, ``(..., mics, freq, frames)``.
+        filters: Each G_k, ``(..., freq, taps, mics, mics)``. Those past an item's taps are zero.
+    """
+
+    output: Tensor
+    filters: Tensor
+    _job: Regression
+
+    def apply(self, spectra: Tensor, lengths: Lengths | None = None) -> Tensor:
+        """Filter another signal ``(..., mics, freq, frames)`` from the same microphones."""
+        check_spectra(spectra, allow_mono=True)
+        if spectra.shape[-3:-1] != self.output.shape[-3:-1]:
+            raise ValueError(
+                f"These filters are for (mics, freq) = {tuple(self.output.shape[-3:-1])}, but the "
+                f"input's shape is {tuple(spectra.shape)}. Use the same microphones and frame size."
+            )
+        return self._job.apply(self.filters.to(spectra), spectra, _frames_of(spectra, lengths))
 
 
 class WPE(nn.Module):
@@ -24,7 +60,7 @@ class WPE(nn.Module):
         floor: Added to λ_t, as a fraction of the bin's mean power.
         loading: Added to the covariance's diagonal, as a fraction of its mean. In complex64,
             less than 1e-7 is lost to rounding.
-        backend: As for :class:`IVA`. ``"cuda"``, and the kernel's backward pass, run on tensors.
+        backend: As for :class:`IVA`. ``"cuda"`` runs on tensors.
 
     Example:
         >>> spectra = torch.randn(4, 2, 513, 300, dtype=torch.complex64)
@@ -57,24 +93,47 @@ class WPE(nn.Module):
         self.smoothing, self.floor, self.loading = smoothing, floor, loading
         self.backend = backend
 
-    def forward(self, spectra: Tensor, lengths: Lengths | None = None) -> Tensor:
+    def forward(
+        self,
+        spectra: Tensor,
+        lengths: Lengths | None = None,
+        *,
+        power: Tensor | None = None,
+        mask: Tensor | None = None,
+    ) -> Tensor:
         """Dereverberate ``(..., mics, freq, frames)`` into the same shape.
 
         Args:
             spectra: Complex STFTs of 1 to 32 microphones.
             lengths: Each item's valid frames, ``(...)``. The rest is ignored and comes out zero.
+            power: λ_t from a network, at any scale, so that G is fitted once. It is non-negative
+                ``(..., freq, frames)``, or the same for each microphone.
+            mask: Like ``power``, but a factor of the estimate's own power in every iteration.
         """
+        return self.solve(spectra, lengths, power=power, mask=mask).output
+
+    def solve(
+        self,
+        spectra: Tensor,
+        lengths: Lengths | None = None,
+        *,
+        power: Tensor | None = None,
+        mask: Tensor | None = None,
+    ) -> WPESolution:
+        """Like a call, but give the filters too."""
+        check_no_transform()
         check_spectra(spectra, allow_mono=True)
         n_mics, _, n_frames = spectra.shape[-3:]
-        frames = as_lengths(lengths, spectra.shape[:-3], 1, n_frames, "frames")
-        if frames is None:
-            frames = torch.full(spectra.shape[:-3], n_frames, device=spectra.device)
-        frames = frames.to(spectra.device)
-        most_taps = max(self._most_taps(n_mics, n_frames), 1)
-        regression = Regression(
-            most_taps, self.delay, self.n_iter, self.loading, self.floor, self.smoothing
-        )
-        return regression(spectra, frames, self._taps_for(n_mics, frames), self.backend)
+        frames = _frames_of(spectra, lengths)
+        if power is not None and mask is not None:
+            raise ValueError("Give WPE a power or a mask, but not both.")
+        name, side = ("mask", mask) if power is None else ("power", power)
+        side = None if side is None else _as_side(name, side, spectra, frames)
+        sizes = max(self._most_taps(n_mics, n_frames), 1), self.delay, self.n_iter
+        job = Regression(*sizes, self.loading, self.floor, self.smoothing)
+        job = job if power is None else replace(job, n_iter=1, side_is_power=True)
+        fit = job.fit(spectra, frames, self._taps_for(n_mics, frames), self.backend, side)
+        return WPESolution(*fit, job)
 
     def _most_taps(self, n_mics: int, n_frames: int) -> int:
         return min(self._wanted_taps(n_mics), n_frames // (FRAMES_PER_COEFFICIENT * n_mics))
@@ -87,3 +146,24 @@ class WPE(nn.Module):
 
     def extra_repr(self) -> str:
         return f"taps={self.taps}, delay={self.delay}, n_iter={self.n_iter}"
+
+
+def _frames_of(spectra: Tensor, lengths: Lengths | None) -> Tensor:
+    batch, n_frames = spectra.shape[:-3], spectra.shape[-1]
+    frames = as_lengths(lengths, batch, 1, n_frames, "frames")
+    if frames is None:
+        return torch.full(batch, n_frames, device=spectra.device)
+    return frames.to(spectra.device)
+
+
+def _as_side(name: str, side: Tensor, spectra: Tensor, frames: Tensor) -> Tensor:
+    """``(..., freq, frames)``, with a peak of one in each bin."""
+    if not isinstance(side, Tensor) or side.is_complex():
+        raise TypeError(f"{name} must be a real tensor. Take the magnitude of a complex one.")
+    side = side.to(spectra.real)
+    side = side.mean(-3) if side.ndim == spectra.ndim else side
+    if side.shape != (shape := (*spectra.shape[:-3], *spectra.shape[-2:])):
+        raise ValueError(f"{name} must be (..., freq, frames) = {shape}, not {tuple(side.shape)}.")
+    side = torch.where(length_mask(frames, side.shape[-1]).unsqueeze(-2), side, 0)
+    side = non_negative(side, f"{name} holds negative values. Pass no logits or decibels.")
+    return side / side.detach().amax(-1, keepdim=True).clamp_min(TINY)

@@ -186,5 +186,5 @@ class Pipeline:
         return separator
 
 
-def _unfiltered(dry: Tensor, samples: Any, rate: float, echo: Tensor | None, _: Any) -> Tensor:
+def _unfiltered(dry: Tensor, samples: Any, rate: float, echo: Tensor | None, *_: Any) -> Tensor:
     return dry if echo is None else dry + echo / dry.shape[-2]

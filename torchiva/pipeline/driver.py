@@ -18,12 +18,12 @@ from ..enhance import Postfilter
 from ..findings import Finding
 from ..prepare.close_mics import own_microphones
 from ..prepare.tones import without_steady_part
+from ..recipes import with_repair
 from ..stft import default_n_fft
 from ..talkers.diarization import Diarization, Turn, checked_turn, from_turns, turns_in
 from ..waveform import Separator, regression_backend
 from .clips import padded, separate_around_tones, with_tones
 from .gates import gated, shared_with
-from .guided import GuidedIVA
 from .preparation import Prepared
 from .result import Result, account_for
 from .segments import UNCUT, Excerpts, Segment, shared_out
@@ -158,10 +158,11 @@ class Driver:
         mixtures = [segment.read(self._clean) for segment in segments]
         guide, _ = padded([self._presence[:, s.blocks][rows] / 255 for s in segments], device)
         mixture, lengths = padded(mixtures, device)
-        separator, postfilter = self._layers(guide, rows, mixture.shape[-1] / self._rate)
+        separator, postfilter = self._layers(rows, mixture.shape[-1] / self._rate)
         # A recording shorter than a few frames is padded.
         spare = max(separator.stft.fewest_samples(mixture.shape[1]) - mixture.shape[-1], 0)
-        batch, results = separator(pad(mixture, (0, spare)), lengths), []
+        guide = pad(guide, (0, spare // self._block)).unsqueeze(-2)
+        batch, results = separator(pad(mixture, (0, spare)), lengths, guide=guide), []
         for k, (segment, size) in enumerate(zip(segments, sizes, strict=True)):
             end = mixtures[k].shape[1]
             sources, heard = batch[k, :, :end], mixture[k, :, :end]
@@ -174,10 +175,11 @@ class Driver:
             results.append(tracks.cpu().numpy())
         return results
 
-    def _layers(self, guide: Tensor, rows: list[int], seconds: float) -> tuple[Separator, Any]:
+    def _layers(self, rows: list[int], seconds: float) -> tuple[Separator, Any]:
         """The separator, and the post-filter that gives dry talkers their echo back, if any."""
         pipeline, mics = self._pipeline, None if self._mics is None else self._mics[rows].tolist()
-        iva = GuidedIVA(pipeline._layer(None, self._recording.reference), guide, mics)
+        iva = with_repair(pipeline._layer(len(rows), self._recording.reference))
+        iva = iva if mics is None else iva._at_microphones(mics)
         postfilter, n_fft = pipeline.postfilter, None
         if self._follows and pipeline.hop_length is None and not prior_seconds(iva):
             frame = segment_frame_seconds(self._signal.n_channels, seconds)
@@ -206,7 +208,7 @@ class Driver:
         if not waiting.any():
             return tracks
         # Without their excerpts, they would also take what the others' models fit badly.
-        excerpts, rows = Excerpts(self._presence > 0), np.flatnonzero(waiting)
+        excerpts, rows = Excerpts(self._presence > 0), np.flatnonzero(waiting).tolist()
         spans = [span for row in rows for span in excerpts.near(row, segment.spans[-1], 64)]
         longer = replace(segment, spans=spans + segment.spans)
         heard = torch.from_numpy(longer.read(self._clean)).to(tracks)

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from ..backends import choose_backend, solve
 from ..core.loop import Plan
+from ..core.side_inputs import SideInputs
 from ..linalg import best_match, gather, matmul, squared_magnitude
 from ..priors import Neural, Prior
 from ..priors.base import State
@@ -29,7 +30,9 @@ class Objective(nn.Module):
         plan = Plan([stage], batch.references.shape[1], 0, "whitened", False, False, None)
         grid = Grid.of(batch.mixture, None, 1)
         backend = choose_backend("auto", batch.mixture)
-        outcome = solve(batch.mixture, grid, plan, backend, batch.separating, keep=False)
+        outcome = solve(
+            batch.mixture, grid, plan, backend, SideInputs(batch.separating), keep=False
+        )
         batch.separating = outcome.separating.detach()
 
         widths = torch.gradient(batch.hz)[0]

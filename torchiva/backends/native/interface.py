@@ -127,7 +127,7 @@ class MixtureGradient(Structure):
 
 class RegressionArgs(Structure):
     _fields_ = (
-        *fields(c_void_p, "taps live_inputs"),
+        ("taps", c_void_p),
         ("side", Strided),
         *fields(c_int64, "most_taps delay n_iter one_target split side_is_power"),
         *fields(c_double, "loading floor smoothing"),

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd import Function
 
 from ...core.engine import BAND
-from ...core.loop import Plan, Separation
+from ...core.loop import LoopResult, Plan
 from ...linalg import refuse_second_derivative
 from ...priors.grid import Grid
 from . import interface
@@ -16,7 +16,7 @@ from .batch import KernelBatch, address, strided
 from .plan import is_banded, plan_args
 
 
-def solve(mixture: Tensor, grid: Grid, mask: Tensor | None, plan: Plan, keep: bool) -> Separation:
+def solve(mixture: Tensor, grid: Grid, mask: Tensor | None, plan: Plan, keep: bool) -> LoopResult:
     """Separate ``mixture`` ``(B, M, F, T)`` as ``loop.run`` would, for a plan that ``runs_whole``.
 
     Unless asked to ``keep`` the rest, it gives only the sources, and those are differentiable.
@@ -29,11 +29,11 @@ def solve(mixture: Tensor, grid: Grid, mask: Tensor | None, plan: Plan, keep: bo
         path = demixing.new_empty((sum(counts), *demixing.shape))
         sources = _run(batch, args, filters, (path,))
         history = [part.unbind() for part in path.split(counts)]
-        return Separation(sources, demixing, separating, mixing, list(history), list(counts))
+        return LoopResult(sources, demixing, separating, mixing, list(history), list(counts))
     trains = mixture.requires_grad and torch.is_grad_enabled()
     nothing: Any = None
     sources = _Solve.apply(mixture, batch, plan, args) if trains else _run(batch, args)
-    return Separation(sources, nothing, nothing, nothing, [], list(counts))
+    return LoopResult(sources, nothing, nothing, nothing, [], list(counts))
 
 
 def _run(

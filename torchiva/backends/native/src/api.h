@@ -123,7 +123,7 @@ struct MixtureGradient {
 
 // Least squares on delayed frames. reverb/regression.py explains the fields.
 struct Regression {
-  const int64_t *taps, *live_inputs;  // For each item.
+  const int64_t* taps;  // For each item.
   Strided side;                       // One real channel. Its data may be null.
   int64_t most_taps, delay, n_iter, one_target, split, side_is_power;
   double loading, floor, smoothing;

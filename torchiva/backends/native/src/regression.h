@@ -21,7 +21,7 @@ class TileRegression {
     margin = greater(job.delay, -job.delay) + job.most_taps;
     stride = (batch.n_frames + 2 * margin) | 1;  // Odd, to spread channels over the cache's sets.
     n_passes = greater(job.n_iter, 1);
-    load_per_trace = job.loading / greater(job.live_inputs[item] * n_taps, 1);
+    load_per_trace = job.loading / greater(n_inputs * n_taps, 1);
     data = arena.take<Complex>(batch.n_mics * stride);
     side = arena.take<Lanes>(batch.n_frames);
     pass = take_pass(arena, batch.n_mics);
