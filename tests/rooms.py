@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import torch
 from scipy.signal import oaconvolve
 
 from benchmarks.common.conversations import Conversation, at_a_table, sdr_table, speak
@@ -62,3 +63,15 @@ def table(n_people=2, n_turns=4):
 def sdr(references, tracks):
     """Of the best track for each reference, in dB."""
     return sdr_table(np.asarray(references), np.asarray(tracks)).max(1)
+
+
+@functools.cache
+def images(n_mics=2, seconds=5):
+    """Two talkers at every microphone, ``(2, mics, samples)``. The first is the softer."""
+    size = seconds * RATE
+    heard = [
+        oaconvolve(v[None, :size], response(seat, n_mics), axes=1)[:, :size]
+        for v, seat in zip(voices(), (25, 150), strict=False)
+    ]
+    heard = torch.from_numpy(np.stack(heard)).float()
+    return heard / heard.std((1, 2), keepdim=True) * torch.tensor([0.02, 0.03]).view(2, 1, 1)

@@ -1,31 +1,17 @@
 """``Separator``'s side inputs, its ``solve``, and the filters that this hands back."""
 
-import functools
 
 import numpy as np
 import pytest
 import torch
 from helpers import error, spectra
 from nara_wpe.wpe import build_y_tilde, get_correlations_v6
-from rooms import RATE, response, sdr, voices
-from scipy.signal import oaconvolve
+from rooms import RATE, images, sdr
 
 from torchiva import WPE, AuxIVA, Separator
 from torchiva.stft import STFT
 
 REVERBS = ["ignore", "keep", "remove"]
-
-
-@functools.cache
-def images(n_mics=2, seconds=5):
-    """Two talkers at every microphone, ``(2, mics, samples)``. The first is the softer."""
-    size = seconds * RATE
-    heard = [
-        oaconvolve(v[None, :size], response(seat, n_mics), axes=1)[:, :size]
-        for v, seat in zip(voices(), (25, 150), strict=False)
-    ]
-    heard = torch.from_numpy(np.stack(heard)).float()
-    return heard / heard.std((1, 2), keepdim=True) * torch.tensor([0.02, 0.03]).view(2, 1, 1)
 
 
 def masks(parts):

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import get_worker_info
 
-from ..checks import Lengths, as_lengths, check_waveform
+from ..checks import Lengths, as_lengths, check_waveform, without_padding
 from ..layers import IVA
 from ..prepare.channels import channel_covariance, live_and_copied
-from ..priors.grid import Grid
 from ..priors.placement import on_device
+from ..separation import Separation
 from ..solution import Solution
 from ..waveform import Separator, as_float32, from_numpy
 
@@ -30,10 +30,14 @@ Items = slice | list[int]
 
 @dataclass(frozen=True)
 class ClipBatch:
-    """``clips`` ``(B, mics, samples)`` in the caller's dtype, and ``lengths`` on the host."""
+    """``clips`` ``(B, mics, samples)`` in the caller's dtype, and ``lengths`` on the host.
+
+    ``targets`` ``(B, targets, mics or 1, samples)`` are a copy, to be changed in place.
+    """
 
     clips: Tensor
     lengths: Tensor | None
+    targets: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.clips)
@@ -113,6 +117,8 @@ class Augmentation(nn.Module):
         lengths: Lengths | None = None,
         sample_rate: float | None = None,
         return_draws: bool = False,
+        draws: Any = None,
+        targets: Tensor | np.ndarray | None = None,
     ) -> Any:
         """Augment ``(..., mics, samples)``, a tensor or a NumPy array, in its own float type.
 
@@ -123,6 +129,10 @@ class Augmentation(nn.Module):
             lengths: Each item's valid samples, ``(...)``. The rest does not affect the result.
             sample_rate: If given, it must be the rate that the module was built for.
             return_draws: Give ``(output, draws)``. The draws are tensors on the host.
+            draws: Those of an earlier call, to do the same again, whatever ``p`` and the mode.
+            targets: For :class:`Remix`, references ``(..., targets, mics, samples)``, or
+                ``(..., targets, samples)`` at ``ref_mic``. They come back after the output,
+                changed as they are in it.
         """
         if isinstance(lengths_or_rate, Real):
             self._check_rate(lengths_or_rate)
@@ -134,53 +144,102 @@ class Augmentation(nn.Module):
             self._check_rate(sample_rate)
         # Which items are worked on changes with every call, so a compiled model must step out.
         run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
-        output, draws = run(waveform, lengths)
-        return (output, draws) if return_draws else output
+        results = run(waveform, lengths, draws, targets)[: None if return_draws else -1]
+        return results if len(results) > 1 else results[0]
 
-    def _run(self, waveform: Tensor | np.ndarray, lengths: Lengths | None) -> tuple[Any, Any]:
+    def _run(
+        self, waveform: Any, lengths: Lengths | None, draws: Any, targets: Any
+    ) -> tuple[Any, ...]:
+        """The output, any targets, and the draws."""
         audio = _as_tensor(waveform)
         shape = audio.shape[:-2]
         samples = as_lengths(lengths, shape, 0, audio.shape[-1], "samples")
         batch = ClipBatch(
             audio.reshape(-1, *audio.shape[-2:]),
             None if samples is None else samples.reshape(-1).cpu(),
+            None if targets is None else self._as_targets(targets, audio),
         )
         n_src = self.separator.iva.n_src or audio.shape[-2]
         self._check_channels(audio.shape[-2], n_src)
-        # Out of training nothing is chosen, and the caller's random numbers are left alone.
-        rng = RandomSource(self.generator if self.training else torch.Generator())
-        clips, draws = self._augment(batch, self._choose(batch, n_src, rng), n_src, rng)
+        # Out of training, and in a replay, the caller's random numbers are left alone.
+        rng = RandomSource(self.generator if self.training and draws is None else torch.Generator())
+        if draws is None:
+            chosen = self._separable(
+                batch, rng.bernoulli(self.p if self.training else 0, len(batch)), n_src
+            )
+            draws = self._draw(chosen, n_src, rng)
+        else:
+            draws = self._replayed(
+                draws, batch, shape, self._draw(rng.bernoulli(0, len(batch)), n_src, rng), n_src
+            )
+        clips, draws = self._augment(batch, draws, n_src, rng)
 
-        output: Any = audio if clips is batch.clips else clips.reshape(*shape, *clips.shape[1:])
-        if isinstance(waveform, np.ndarray):
-            output = output.numpy()
-            output = output.astype(waveform.dtype, copy=False) if _is_float(waveform) else output
-        return output, draws._make(part.reshape(shape + part.shape[1:]) for part in draws)
+        output = audio if clips is batch.clips else clips.reshape(*shape, *clips.shape[1:])
+        results = [_like(waveform, output)]
+        if batch.targets is not None:
+            results.append(_like(targets, batch.targets.reshape(targets.shape)))
+        return *results, draws._make(part.reshape(shape + part.shape[1:]) for part in draws)
 
-    def _augment(
-        self, batch: ClipBatch, chosen: Tensor, n_src: int, rng: RandomSource
-    ) -> tuple[Tensor, Any]:
-        """The new clips ``(B, channels, samples)``, and a named tuple of draws ``(B, ...)``."""
+    def _as_targets(self, targets: Any, audio: Tensor) -> Tensor:
+        raise TypeError(
+            "targets follow a Remix. For a separation's, use Separator.solve and apply."
+        )
+
+    def _replayed(
+        self, draws: Any, batch: ClipBatch, shape: torch.Size, usual: Any, n_src: int
+    ) -> Any:
+        """``draws`` for the flat batch, checked against the ``usual`` ones for it."""
+        wanted = [tuple(shape + part.shape[1:]) for part in usual]
+        if not isinstance(draws, type(usual)) or [tuple(part.shape) for part in draws] != wanted:
+            raise ValueError(
+                f"draws must be a {type(usual).__name__} with the shapes {wanted}, as "
+                "return_draws=True gives for such a batch."
+            )
+        draws = usual._make(a.to(b).reshape(b.shape) for a, b in zip(draws, usual, strict=True))
+        if (self._separable(batch, draws.applied.clone(), n_src) != draws.applied).any():
+            raise ValueError(
+                "draws picks an item that cannot be separated. Set its `applied` to false."
+            )
+        return draws
+
+    def _draw(self, chosen: Tensor, n_src: int, rng: RandomSource) -> Any:
+        """A named tuple of tensors ``(B, ...)``, whose ``applied`` is ``chosen``."""
         raise NotImplementedError
 
-    def _choose(self, batch: ClipBatch, n_src: int, rng: RandomSource) -> Tensor:
-        """The items that ``p`` picks and that can be separated, ``(B,)``."""
-        chosen = rng.bernoulli(self.p if self.training else 0, len(batch))
+    def _augment(
+        self, batch: ClipBatch, draws: Any, n_src: int, rng: RandomSource
+    ) -> tuple[Tensor, Any]:
+        """The new clips ``(B, channels, samples)``, and the draws as they were carried out."""
+        raise NotImplementedError
+
+    def _separable(self, batch: ClipBatch, chosen: Tensor, n_src: int) -> Tensor:
+        """Those of the ``chosen`` items ``(B,)`` that can be separated."""
         chosen &= batch.at_least(self.separator.stft.fewest_samples(batch.clips.shape[1]))
         for items, clips, lengths in batch.sub_batches(chosen):
             chosen[items] = _separable(clips, lengths, n_src, int(self.separator.iva.ref_mic))
         return chosen
 
+    def _spectra(self, clips: Tensor, lengths: Tensor | None) -> Tensor:
+        # The last samples reach into frames past an item's own, which the inverse wants empty.
+        stft = self.separator.stft
+        return without_padding(
+            stft(clips, lengths), None if lengths is None else stft.n_frames(lengths)
+        )
+
     def _solve(self, clips: Tensor, lengths: Tensor | None) -> tuple[Tensor, Solution]:
         """The spectra, and their solution. To autograd its filters are constants."""
         stft, rate = self.separator.stft, self.separator.sample_rate
-        spectra = stft(clips, lengths)
-        frames = None if lengths is None else stft.n_frames(lengths)
-        # The last samples reach into frames past an item's own, which the inverse wants empty.
-        spectra = Grid.of(spectra, frames, rate).masked(spectra)
+        spectra, frames = (
+            self._spectra(clips, lengths),
+            None if lengths is None else stft.n_frames(lengths),
+        )
         with torch.no_grad():
             iva = on_device(self.separator.iva, clips.device)
             return spectra, iva.solve(spectra.detach(), frames, sample_rate=rate)
+
+    @torch.no_grad()
+    def _solve_with_echo(self, clips: Tensor, lengths: Tensor | None) -> Separation:
+        return on_device(self.separator, clips.device).solve(clips.detach(), lengths)
 
     def _check_rate(self, sample_rate: object) -> None:
         if sample_rate != self.separator.sample_rate:
@@ -236,6 +295,12 @@ def _separable(clips: Tensor, lengths: Tensor | None, n_src: int, ref_mic: int) 
 
 def _is_float(array: np.ndarray) -> bool:
     return array.dtype.kind == "f"
+
+
+def _like(given: Any, result: Tensor) -> Any:
+    if not isinstance(given, np.ndarray):
+        return result
+    return result.numpy().astype(given.dtype, copy=False) if _is_float(given) else result.numpy()
 
 
 def _as_tensor(waveform: Tensor | np.ndarray) -> Tensor:

@@ -2,22 +2,25 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..audio.framing import LIGHT_FRAME_SECONDS, frame_length
 from ..checks import check_count
+from ..enhance.regression import Regression
 from ..layers import IVA
 from ..linalg import product
 from ..recipes import light_iva
 from ..solution import Solution
 from ..stft import Window
-from ..waveform import Separator
+from ..waveform import Separator, as_float32, from_numpy
 from .base import Augmentation, ClipBatch, RandomSource, check_probability
+
+_BY_BIN = Regression(most_taps=1, delay=0, n_iter=0, loading=1e-5, one_target=True)
 
 
 class RemixDraws(NamedTuple):
@@ -58,7 +61,9 @@ class Remix(Augmentation):
             item. It takes two such items in a call.
         prior: A source model such as ``priors.speech()``. It runs in the full default recipe.
         generator: The source of the draws. None is torch's own.
-        **options: ``n_src``, ``n_fft`` and the other options of :class:`Separator`.
+        **options: ``n_src``, ``n_fft`` and the other options of :class:`Separator`. With
+            ``reverb="keep"``, a talker's echo follows their gain, which the default leaves behind.
+            That takes the full default recipe.
 
     Example:
         >>> remix = Remix(16000, p=1.0, gain_db=(-10, 10))
@@ -80,38 +85,103 @@ class Remix(Augmentation):
         generator: torch.Generator | None = None,
         **options: Any,
     ) -> None:
-        if iva is None and prior is None:
+        if options.get("reverb") == "ignore":
+            del options["reverb"]
+        if iva is None and prior is None and "reverb" not in options:
             separator = _light_separator(sample_rate, **options)
         else:
             separator = Separator(sample_rate, iva, prior=prior, **options)
+        if separator.reverb == "remove":  # The echo is part of what is remixed.
+            separator._reverb = "keep"
         super().__init__(separator, p, generator)
         check_probability("p_drop", p_drop)
         check_probability("p_swap", p_swap)
         self.gain_db, self.p_drop, self.p_swap = _as_range(gain_db), p_drop, p_swap
 
     def _augment(
-        self, batch: ClipBatch, chosen: Tensor, n_src: int, rng: RandomSource
+        self, batch: ClipBatch, draws: RemixDraws, n_src: int, rng: RandomSource
     ) -> tuple[Tensor, RemixDraws]:
-        draws = self._draw(chosen, n_src, rng)
-        if not chosen.any():
+        if not draws.applied.any():
             return batch.clips, draws
-        gains = 10 ** (draws.gain_db / 20)
+        gains, targets = 10 ** (draws.gain_db / 20), batch.targets
         leaving = draws.swapped.unsqueeze(-1) == torch.arange(n_src, device="cpu")
+        leaving &= draws.applied.unsqueeze(-1)
         swaps = leaving.nonzero().tolist()
         # Only the change is added, which leaves the background and the padding as they are.
         changes = gains.masked_fill(leaving, 0) - 1
         output = batch.clips.clone()
-        given = torch.empty_like(output if swaps else output[:0])
-        for items, clips, lengths in batch.sub_batches(chosen):
-            mix = partial(self._mix, *self._solve(clips, lengths), lengths, clips.shape[-1])
-            output[items] += mix(changes[items])
+        given = torch.zeros_like(output if swaps else output[:0])
+        slots = torch.zeros(len(batch), dtype=torch.int64, device=output.device)
+        is_mono = targets is not None and targets.shape[2] == 1
+        mics = [int(self.separator.iva.ref_mic)] if is_mono else slice(None)
+        for items, clips, lengths in batch.sub_batches(draws.applied):
+            mix = self._mixer(clips, lengths)
+            output[items] += (change := mix(changes[items], None))
             if swaps and leaving[items].any():
-                given[items] = mix(leaving[items]).to(given.dtype)
+                given[items] = mix(leaving[items], None).to(given.dtype)
+            if targets is None:
+                continue
+            own = targets[items].float()
+            if swaps:  # The newcomer takes the place of the target that is most like the leaver.
+                slots[items] = (own * given[items][:, None, mics]).nansum((2, 3)).argmax(1)
+            if is_mono:
+                targets[items] += self._shared_out(
+                    change[:, mics], own[:, :, 0], lengths
+                ).unsqueeze(2)
+            else:
+                targets[items] += torch.stack([mix(changes[items], x) for x in own.unbind(1)], 1)
         for item, source in swaps:
             end = None if batch.lengths is None else int(batch.lengths[item])
-            image = given[int(draws.donor[item]), :, :end]
-            output[item, :, :end] += float(gains[item, source]) * image
+            image = float(gains[item, source]) * given[int(draws.donor[item]), :, :end]
+            output[item, :, :end] += image
+            if targets is not None:
+                targets[item, int(slots[item]), :, :end] += image[mics]
         return output, draws
+
+    def _as_targets(self, targets: Any, audio: Tensor) -> Tensor:
+        is_array = isinstance(targets, np.ndarray)
+        values = from_numpy(targets, targets.itemsize >= 8) if is_array else targets
+        batch, (n_mics, size) = audio.shape[:-2], audio.shape[-2:]
+        shape = tuple(getattr(values, "shape", ()))
+        if shape[: len(batch)] != batch or shape[len(batch) + 1 :] not in ((size,), (n_mics, size)):
+            raise ValueError(
+                f"targets must be (..., targets, mics, samples) or (..., targets, samples) for an "
+                f"input of the shape {tuple(audio.shape)}, not {shape}."
+            )
+        values = values if values.is_floating_point() else as_float32(values)
+        return values.reshape(batch.numel(), shape[len(batch)], -1, size).to(
+            audio.device, copy=True
+        )
+
+    def _mixer(self, clips: Tensor, lengths: Tensor | None) -> Callable[[Tensor, Any], Tensor]:
+        """From gains ``(B, N)`` to the weighted sum of the clips' images, or another signal's."""
+        if self.separator.reverb == "ignore":
+            spectra, solution = self._solve(clips, lengths)
+            return lambda gains, other: self._mix(
+                spectra if other is None else self._spectra(other, lengths),
+                solution,
+                lengths,
+                clips.shape[-1],
+                gains,
+            )
+        found = self._solve_with_echo(clips, lengths)
+        with torch.no_grad():
+            constant = found.images
+        own = found.apply(clips, images=True) if clips.requires_grad else constant
+
+        def mix(gains: Tensor, other: Tensor | None) -> Tensor:
+            images = own if other is None else found.apply(other, images=True)
+            return (gains.to(images)[..., None, None] * images).sum(1)
+
+        return mix
+
+    def _shared_out(self, change: Tensor, targets: Tensor, lengths: Tensor | None) -> Tensor:
+        """Each target's part in one microphone's ``change``, by least squares in each bin."""
+        stft = self.separator.stft
+        spectra = self._spectra(torch.cat([targets, change], 1), lengths)
+        filters = _BY_BIN.fit(spectra.detach(), None, None, "auto").filters
+        parts = _BY_BIN.parts(filters, spectra)[0] - spectra[:, :-1]
+        return stft.inverse(parts, change.shape[-1], lengths)
 
     def _draw(self, chosen: Tensor, n_src: int, rng: RandomSource) -> RemixDraws:
         n_items, (low, high) = len(chosen), self.gain_db

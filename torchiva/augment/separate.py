@@ -5,11 +5,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..audio.activity import decayed, noise_floor, speech_bands
 from ..checks import check_count
 from ..layers import IVA
-from ..linalg import gather
 from ..waveform import Separator
 from .base import Augmentation, ClipBatch, RandomSource
+
+# Of the bands and blocks in which any source stands out. In simulated rooms with one talker or two,
+# this misjudged about one spare output in 15, and as many second talkers.
+_LEAST_SHARE = 0.07
 
 
 class SeparateDraws(NamedTuple):
@@ -36,7 +40,7 @@ class Separate(Augmentation):
         iva: The layer that separates. None is the default recipe, which gives the loudest
             source first.
         p: The probability that an item is separated.
-        source: Which to keep: None for all, ``"random"``, or an index.
+        source: Which to keep: None for all, an index, or ``"random"`` for any that holds a talker.
         generator: The source of the draws. None is torch's own.
         **options: ``n_src``, ``prior``, ``n_fft`` and the other options of :class:`Separator`.
 
@@ -64,33 +68,41 @@ class Separate(Augmentation):
         self.source = source
 
     def _augment(
-        self, batch: ClipBatch, chosen: Tensor, n_src: int, rng: RandomSource
+        self, batch: ClipBatch, draws: SeparateDraws, n_src: int, rng: RandomSource
     ) -> tuple[Tensor, SeparateDraws]:
-        draws = SeparateDraws(chosen, torch.where(chosen, self._draw(len(batch), n_src, rng), -1))
         output = self._microphones(batch.clips, n_src if self.source is None else 1)
-        if output is batch.clips and chosen.any():
+        if output is batch.clips and draws.applied.any():
             output = output.clone()
-        for items, clips, lengths in batch.sub_batches(chosen):
-            spectra, solution = self._solve(clips, lengths)
-            sources = solution.apply(spectra) if spectra.requires_grad else solution.sources
+        kept = draws.source.clone()
+        for items, clips, lengths in batch.sub_batches(draws.applied):
+            sources = self._sources(clips, lengths)
+            if self.source == "random" and not clips.is_meta:
+                # The next output that holds a talker, so that a replay keeps the same.
+                order = (kept[items, None] + torch.arange(n_src, device="cpu")) % n_src
+                talks = _holds_a_talker(sources, self.separator.sample_rate).gather(1, order)
+                kept[items] = order.gather(1, talks.byte().argmax(1, keepdim=True))[:, 0]
             if self.source is not None:
-                kept = draws.source[items].to(clips.device)
-                sources = gather(sources, 1, kept.view(-1, 1, 1, 1))
-            signals = self.separator.stft.inverse(sources, clips.shape[-1], lengths)
-            output[items] = signals.to(output.dtype)
-        return output, draws
+                sources = sources.take_along_dim(kept[items].to(clips.device).view(-1, 1, 1), 1)
+            output[items] = sources.to(output.dtype)
+        return output, draws._replace(source=kept)
 
-    def _draw(self, n_items: int, n_src: int, rng: RandomSource) -> Tensor | int:
-        if self.source is None:
-            return -1
-        if isinstance(self.source, str):
-            return rng.permutations(n_items, n_src)[:, 0]
-        if self.source >= n_src:
+    def _sources(self, clips: Tensor, lengths: Tensor | None) -> Tensor:
+        if self.separator.reverb != "ignore":
+            found = self._solve_with_echo(clips, lengths)
+            return found.apply(clips) if clips.requires_grad else found.sources
+        spectra, solution = self._solve(clips, lengths)
+        sources = solution.apply(spectra) if spectra.requires_grad else solution.sources
+        return self.separator.stft.inverse(sources, clips.shape[-1], lengths)
+
+    def _draw(self, chosen: Tensor, n_src: int, rng: RandomSource) -> SeparateDraws:
+        source: Any = -1 if self.source is None else self.source
+        if source == "random":
+            source = rng.permutations(len(chosen), n_src)[:, 0]
+        elif source >= n_src:
             raise ValueError(
-                f"source={self.source} is not one of the {n_src} sources. "
-                f"Choose from 0 to {n_src - 1}."
+                f"source={source} is not one of the {n_src} sources. Choose from 0 to {n_src - 1}."
             )
-        return int(self.source)
+        return SeparateDraws(chosen, torch.where(chosen, source, -1))
 
     def _microphones(self, clips: Tensor, count: int) -> Tensor:
         """What stands in for ``count`` sources in an item that is not separated."""
@@ -101,3 +113,11 @@ class Separate(Augmentation):
 
     def extra_repr(self) -> str:
         return f"p={self.p}, source={self.source!r}"
+
+
+def _holds_a_talker(sources: Tensor, sample_rate: float) -> Tensor:
+    """Which of ``(B, N, samples)`` are more than noise or another's echo, on the host."""
+    power = speech_bands(sources.flatten(0, 1), sample_rate).unflatten(0, sources.shape[:2])
+    others = decayed((power.sum(1, keepdim=True) - power).clamp_min(0))
+    cells = ((power > others) & (power > 8 * noise_floor(power, valid=power > 0))).sum((2, 3))
+    return cells >= _LEAST_SHARE * cells.sum(1, keepdim=True)

@@ -116,16 +116,16 @@ class Regression:
         """
         x = without_padding(spectra, frames)
         if self.split and fitted is not None:
-            shares = squared_magnitude(self._parts(filters, _with_unit_peak(fitted)[0])[0])
+            shares = squared_magnitude(self.parts(filters, _with_unit_peak(fitted)[0])[0])
             shares = shares if shares.shape[-1] == x.shape[-1] else shares.mean(-1, keepdim=True)
-            parts, residual = self._parts(filters, x)
+            parts, residual = self.parts(filters, x)
             return without_padding(parts + residual * _shares(shares), frames)
         inputs, targets = (x[..., :-1, :, :], x[..., -1:, :, :]) if self.one_target else (x, x)
         delayed = self._delayed(inputs.transpose(-2, -3)).unbind(-2)[::-1]
         terms = reduce(torch.add, map(matmul, filters.unbind(-3), delayed))
         return without_padding(targets - terms.transpose(-2, -3), frames)
 
-    def _parts(self, filters: Tensor, spectra: Tensor) -> tuple[Tensor, Tensor]:
+    def parts(self, filters: Tensor, spectra: Tensor) -> tuple[Tensor, Tensor]:
         """For a split, each input plus its own terms of the fit, and the residual."""
         inputs, target = spectra[..., :-1, :, :], spectra[..., -1:, :, :]
         taps = filters.transpose(-1, -3).movedim(-3, -4).unbind(-1)
@@ -160,7 +160,7 @@ class Regression:
         result = residual.transpose(1, 2)
         filters = filters.unflatten(-1, (-1, self.most_taps)).flip(-1).movedim(-1, 2)
         if self.split:
-            parts = torch.where(valid, self._parts(filters, x.transpose(1, 2))[0], 0)
+            parts = torch.where(valid, self.parts(filters, x.transpose(1, 2))[0], 0)
             result = parts + result * _shares(squared_magnitude(parts))
         return Fit(result * peak, filters)
 
