@@ -20,7 +20,7 @@ from benchmarks.common.scenes import SAMPLE_RATE, Scene
 from torchiva.augment import Remix
 from torchiva.stft import STFT
 
-FRAMES = (1024, 2048, 4096, 8192, 16384)
+FRAMES = (2048, 4096, 8192, 16384)
 LOADINGS = (1e-7, 1e-4, 1e-2)
 OUR_FRAME = 4096
 Suites = Mapping[str, Sequence[Scene]]
@@ -83,6 +83,8 @@ def beamformers(suites: Suites, args: argparse.Namespace) -> None:
                 choices = [(mvdr(kind, n, loading), n) for n in FRAMES for loading in LOADINGS]
                 best = max(choices, key=lambda choice: gain(*choice, suite[::5]))
                 methods[f"`{kind}`, {best[1] * 1000 // SAMPLE_RATE} ms"] = best
+            same = [(mvdr("SoudenMVDR", OUR_FRAME, loading), OUR_FRAME) for loading in LOADINGS]
+            methods["`SoudenMVDR` on our frame"] = max(same, key=lambda c: gain(*c, suite[::5]))
             first = suite[0]
             calls = {
                 k: functools.partial(m, first.mixture, masks(first, n))

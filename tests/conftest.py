@@ -1,6 +1,7 @@
 import contextlib
 import functools
 import gc
+import logging
 import os
 import shutil
 
@@ -160,3 +161,9 @@ def on_instruction_set(name):
             yield
     finally:
         native.library.kernel.cache_clear()
+
+
+@pytest.fixture
+def untraced_compiler(monkeypatch):
+    """Pytest's log capture switches on torch's structured trace, which slows tracing down."""
+    monkeypatch.setattr(logging.getLogger("torch.__trace"), "addHandler", lambda handler: None)

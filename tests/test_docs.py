@@ -26,7 +26,7 @@ ALL_PAGES = [*PAGES, ROOT / "CONTRIBUTING.md"]
 # No test may depend on these, so a block that imports one has a test of its own, which can skip.
 FRAMEWORKS = ("audiomentations", "lhotse", "torch_audiomentations", "transformers")
 BLOCK = re.compile(
-    r"(<!-- needs: (?:gpu|corpus) -->\n)?^```([\w{}-]*)\n(.*?)^```$", re.DOTALL | re.MULTILINE
+    r"(<!-- needs: (?:gpu|corpus|onnx) -->\n)?^```([\w{}-]*)\n(.*?)^```$", re.DOTALL | re.MULTILINE
 )
 
 
@@ -78,7 +78,9 @@ def run_blocks(page, framework=None):
 def test_code_blocks_run(page):
     found = run_blocks(page)
     if page.name == "own-prior.md":
-        assert found["after"] > found["before"] + 2
+        assert min(found["after"], found["unsupervised"]) > found["before"] + 2
+    if page.name == "target-speaker.md":
+        assert found["after"] > max(found["before"], 0) + 10
 
 
 @pytest.mark.usefixtures("with_recording")

@@ -1,6 +1,5 @@
 """``Separator``'s side inputs, its ``solve``, and the filters that this hands back."""
 
-
 import numpy as np
 import pytest
 import torch

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from .files.run import separate_files
     from .findings import Finding
     from .geometry import directions_of_arrival, steering_vectors
-    from .layers import IVA, AuxIVA, FasterIVA, FastIVA, HybridIVA
+    from .layers import IVA
+    from .methods import AuxIVA, FasterIVA, FastIVA, HybridIVA
     from .pipeline.api import Pipeline
     from .pipeline.presets import Talkers, separate, separate_talkers
     from .pipeline.result import Result
@@ -62,7 +63,7 @@ __all__ = [
 
 # Each name is taken from the first of these that has it. The light ones come first.
 _HOMES = (
-    "findings", "files.run", "stage", "solution", "layers", "enhance", "waveform",
+    "findings", "files.run", "stage", "solution", "methods", "enhance", "waveform",
     "prepare.alignment", "prepare.channels", "pipeline.presets", "pipeline.result", "stream",
     "geometry", "export",
 )  # fmt: skip

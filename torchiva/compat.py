@@ -25,7 +25,7 @@ _FORMER_MODULES = {
     "reverb.wpe": ["enhance.wpe"],
     "stream.activity": ["audio.activity"],
 }
-_FORMER_HOMES = {"waveform": ["pipeline.presets"]}
+_FORMER_HOMES = {"waveform": ["pipeline.presets"], "layers": ["methods"]}
 _RENAMED = {"Solution": {"_spreading": "_mixing"}}
 _ADDED: dict[str, dict[str, Any]] = {
     "Separator": {"_reverb": "ignore"},

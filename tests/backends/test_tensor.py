@@ -1,6 +1,5 @@
 """What can be shown about the GPU path without a GPU."""
 
-import logging
 import os
 from functools import partial
 
@@ -145,12 +144,6 @@ def short_default():
     """The default recipe with one iteration a stage, which traces sooner."""
     stages = [Stage(**{**vars(stage), "n_iter": 1}) for stage in default_iva().stages]
     return IVA(stages, sort=True, skip_pauses=True)
-
-
-@pytest.fixture
-def untraced_compiler(monkeypatch):
-    """Pytest's log capture switches on torch's structured trace, which slows tracing down."""
-    monkeypatch.setattr(logging.getLogger("torch.__trace"), "addHandler", lambda handler: None)
 
 
 def is_dynamic(method):

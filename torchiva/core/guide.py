@@ -17,7 +17,7 @@ from .engine import Engine, Weights
 
 _START_ITERATIONS = 3
 # The presence that is left where a guide says none: it may be wrong, and echo outlasts a turn.
-_START_FLOOR, _FLOOR = 0.02, 0.1
+_START_FLOOR, _TURN_FLOOR, _MASK_FLOOR = 0.02, 1.0, 0.1
 _POWER_FLOOR = 0.01  # Of a bin's mean power.
 _NEGATIVE = "guide holds negative values. Pass masks or probabilities, not logits or decibels."
 
@@ -57,14 +57,14 @@ class Guidance:
         self._is_blind = ~is_known.flatten(1).any(1)
         self._is_mask = presence.shape[-2] > 1
         if not self._is_mask:
-            self._start, self._factor = 1 / (presence + _START_FLOOR), 1 / (presence + _FLOOR)
+            self._start, self._factor = 1 / (presence + _START_FLOOR), 1 / (presence + _TURN_FLOOR)
             return
         # The kernel reads weights fastest with the bins innermost in memory.
         presence = torch.where(is_known, presence, 1).mT.contiguous().mT
         microphones = unit_rows(engine.colouring[..., : presence.shape[1], :])
         power = engine.power(microphones, 1).mean(1, keepdim=True)
         self._start = (presence * power + _POWER_FLOOR).reciprocal()
-        self._factor = (self._start / (presence + _FLOOR)).sqrt()
+        self._factor = (self._start / (presence + _MASK_FLOOR)).sqrt()
 
     def start(self, engine: Engine, demixing: Tensor) -> Tensor:
         """Fit W to the guide alone. An item whose guide is all zeros keeps the W that it has."""

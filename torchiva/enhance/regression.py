@@ -133,8 +133,9 @@ class Regression:
         return inputs + terms, target - terms.sum(-3, keepdim=True)
 
     def _on_tensors(self, spectra: Tensor, side: Tensor | None, *counts: Tensor) -> Fit:
-        parts = spectra.chunk(_PARTS, dim=2)
-        sides = [None] * len(parts) if side is None else side.chunk(_PARTS, dim=2)
+        n_parts = 1 if torch.compiler.is_exporting() else _PARTS  # Each would be in the graph.
+        parts = spectra.chunk(n_parts, dim=2)
+        sides = [None] * len(parts) if side is None else side.chunk(n_parts, dim=2)
         fits = [self._fit(part, its, *counts) for part, its in zip(parts, sides, strict=True)]
         return Fit(torch.cat([f.result for f in fits], 2), torch.cat([f.filters for f in fits], 1))
 

@@ -4,7 +4,7 @@ import os
 
 import torch
 
-from .. import layers, priors
+from .. import methods, priors
 from ..errors import InputError, first_line
 from ..pipeline.api import Pipeline
 from .request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
@@ -23,7 +23,7 @@ def named_pipeline(settings: Settings, options: Options, sample_rate: float) -> 
     if settings.method != DEFAULT_METHOD:
         layer, arguments = METHODS[settings.method]
         n_iter = {} if settings.n_iter is None else {"n_iter": settings.n_iter}
-        iva = getattr(layers, layer)(**arguments, **n_iter)
+        iva = getattr(methods, layer)(**arguments, **n_iter)
     try:
         prior = named_prior(settings.prior)
         prior = None if prior is None else prior.to(device)
