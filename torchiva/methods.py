@@ -1,10 +1,12 @@
 """The published methods, as presets of :class:`IVA`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
+from .checks import check_positive
 from .choices import check_choice
 from .layers import IVA
 from .stage import Stage

@@ -121,7 +121,7 @@ struct MixtureGradient {
   int64_t accumulate;  // Whether to add to the result.
 };
 
-// Least squares on delayed frames. reverb/regression.py explains the fields.
+// Least squares on delayed frames. enhance/regression.py explains the fields.
 struct Regression {
   const int64_t* taps;  // For each item.
   Strided side;                       // One real channel. Its data may be null.

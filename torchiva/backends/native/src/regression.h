@@ -1,4 +1,4 @@
-// Least squares on delayed frames in each bin: the twin of reverb/regression.py.
+// Least squares on delayed frames in each bin: the twin of enhance/regression.py.
 //
 // Sizes are known only at run time, so this is compiled once for all numbers of channels. A tile
 // is worked on from start to finish by one thread, and only on its item's valid frames.
