@@ -62,39 +62,39 @@ def guided(reverb: str) -> Method:
     return lambda mixture, masks: layer(mixture, guide=masks)
 
 
+def compared(
+    suite: Sequence[Scene], make: Callable[..., Tensor], repeats: int
+) -> list[list[object]]:
+    """Each method's name, gain and time with the masks that ``make`` gives."""
+    masks = functools.cache(make)
+
+    def gain(choice: tuple[Method, int], some: Sequence[Scene] = suite[::5]) -> float:
+        method, n_fft = choice
+        return scoring.mean_gain(lambda scene: method(scene.mixture, masks(scene, n_fft)), some)
+
+    def best(kind: str, frames: Sequence[int]) -> tuple[Method, int]:
+        return max(((mvdr(kind, n, loading), n) for n in frames for loading in LOADINGS), key=gain)
+
+    methods = {f'`Separator(reverb="{r}")`': (guided(r), OUR_FRAME) for r in ("keep", "ignore")}
+    for kind in ("SoudenMVDR", "RTFMVDR"):
+        choice = best(kind, FRAMES)
+        methods[f"`{kind}`, {choice[1] * 1000 // SAMPLE_RATE} ms"] = choice
+    methods["`SoudenMVDR` on our frame"] = best("SoudenMVDR", [OUR_FRAME])
+    first = suite[0]
+    calls = {
+        k: functools.partial(m, first.mixture, masks(first, n)) for k, (m, n) in methods.items()
+    }
+    seconds = timing.compare(calls, repeats)
+    return [[k, gain(choice, suite), round(1e3 * seconds[k])] for k, choice in methods.items()]
+
+
 def beamformers(suites: Suites, args: argparse.Namespace) -> None:
-    rows = []
-    for name, suite in suites.items():
-        for label, make in (("true", true_masks), ("spoilt", spoilt_masks)):
-            masks = functools.cache(make)
-
-            def gain(
-                method: Method,
-                n_fft: int,
-                some: Sequence[Scene],
-                masks: Callable[..., Tensor] = masks,
-            ) -> float:
-                return scoring.mean_gain(lambda s: method(s.mixture, masks(s, n_fft)), some)
-
-            methods = {
-                f'`Separator(reverb="{r}")`': (guided(r), OUR_FRAME) for r in ("keep", "ignore")
-            }
-            for kind in ("SoudenMVDR", "RTFMVDR"):
-                choices = [(mvdr(kind, n, loading), n) for n in FRAMES for loading in LOADINGS]
-                best = max(choices, key=lambda choice: gain(*choice, suite[::5]))
-                methods[f"`{kind}`, {best[1] * 1000 // SAMPLE_RATE} ms"] = best
-            same = [(mvdr("SoudenMVDR", OUR_FRAME, loading), OUR_FRAME) for loading in LOADINGS]
-            methods["`SoudenMVDR` on our frame"] = max(same, key=lambda c: gain(*c, suite[::5]))
-            first = suite[0]
-            calls = {
-                k: functools.partial(m, first.mixture, masks(first, n))
-                for k, (m, n) in methods.items()
-            }
-            seconds = timing.compare(calls, args.repeats)
-            rows += [
-                [f"`{name}`", label, k, gain(*m, suite), round(1e3 * seconds[k])]
-                for k, m in methods.items()
-            ]
+    rows = [
+        [f"`{name}`", label, *row]
+        for name, suite in suites.items()
+        for label, make in (("true", true_masks), ("spoilt", spoilt_masks))
+        for row in compared(suite, make, args.repeats)
+    ]
     header = ["Suite", "Masks", "Method", "SDR gain (dB)", "Time (ms)"]
     timing.print_table("Ten seconds, with the same masks", header, rows)
 

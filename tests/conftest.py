@@ -1,6 +1,7 @@
 import contextlib
 import functools
 import gc
+import json
 import logging
 import os
 import shutil
@@ -9,6 +10,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from benchmarks.common import scenes
 from benchmarks.common.cuda_host import on_the_host
 from benchmarks.common.scenes import DEFAULT_DATA_DIR, has_data, load_suite
 from torchiva.backends import native
@@ -67,7 +69,12 @@ def _seeded():
 def data_dir():
     if not has_data(DEFAULT_DATA_DIR):
         _missing("needs the evaluation data in ../shared/data")
-    return DEFAULT_DATA_DIR
+    # Many tests take the same scenes, and none changes them.
+    render = scenes._render
+    once = functools.lru_cache(128)(lambda entry, folder: render(json.loads(entry), folder))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(scenes, "_render", lambda entry, folder: once(json.dumps(entry), folder))
+        yield DEFAULT_DATA_DIR
 
 
 @pytest.fixture(scope="session")

@@ -146,3 +146,14 @@ def test_wpes_mask_is_a_factor_of_the_power_and_has_a_gradient():
     ):
         with pytest.raises(ValueError, match=cause):
             wpe(x, **options)
+
+
+@pytest.mark.parametrize("reverb", REVERBS)
+def test_nothing_is_read_on_the_host_with_every_side_input(reverb):
+    # Meta tensors hold no values, so that any read is an error.
+    x, guide = torch.empty(2, 3, RATE, device="meta"), torch.empty(2, 2, 5, 9, device="meta")
+    side = {"channels": torch.empty(2, 3, dtype=torch.bool, device="meta"), "guide": guide}
+    layer = Separator(RATE, AuxIVA(1, backend="tensor"), n_fft=256, reverb=reverb)
+    found = layer.solve(x, torch.empty(2, dtype=torch.int64, device="meta"), **side)
+    assert found.apply(x).shape == found.sources.shape == (2, 2, RATE)
+    assert found.images.shape == (2, 2, 3, RATE)

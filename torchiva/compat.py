@@ -25,7 +25,7 @@ _FORMER_MODULES = {
     "reverb.wpe": ["enhance.wpe"],
     "stream.activity": ["audio.activity"],
 }
-_FORMER_HOMES = {"waveform": ["pipeline.presets"], "layers": ["methods"]}
+_FORMER_HOMES = {"waveform": ["pipeline.presets"], "layers": ["methods", "compat"]}
 _RENAMED = {"Solution": {"_spreading": "_mixing"}}
 _ADDED: dict[str, dict[str, Any]] = {
     "Separator": {"_reverb": "ignore"},
@@ -46,6 +46,11 @@ class Migrated:
             derived = _DERIVED.get(kind.__name__, {}).items()
             state |= {name: derive(state) for name, derive in derived if name not in state}
         getattr(super(), "__setstate__", vars(self).update)(state)
+
+
+def _without_padding(spectra: Any, grid: Any) -> Any:
+    """A pickled solution calls this for its input."""
+    return grid.masked(spectra.reshape(-1, *spectra.shape[-3:])).reshape(spectra.shape)
 
 
 def former_members(path: str) -> Callable[[str], Any]:

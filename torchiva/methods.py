@@ -41,6 +41,7 @@ class FasterIVA(_Preset):
         **options: ``n_src``, ``ref_mic``, ``backend`` and the other options of :class:`IVA`.
 
     Example:
+        >>> import torch
         >>> spectra = torch.randn(8, 2, 257, 50, dtype=torch.complex64)
         >>> sources = FasterIVA(n_iter=10)(spectra)
         >>> torch.allclose(sources.sum(1), spectra[:, 0], atol=1e-4)

@@ -21,7 +21,7 @@ from .checks import (
 from .choices import OWN, REVERBS, check_choice
 from .compat import Migrated, former_members
 from .enhance import WPE, Dereverberation, Postfilter
-from .enhance.filters import Filters
+from .enhance.filters import FilterRecord
 from .inputs import as_guide
 from .layers import IVA
 from .linalg.basics import TINY
@@ -140,10 +140,10 @@ class Separator(Migrated, nn.Module):
         """
         waveform, samples, side = self._checked(waveform, lengths, guide, context, init)
         if channels is None:
-            return self._pass(waveform, samples, side, Filters(), Filters())
+            return self._pass(waveform, samples, side, FilterRecord(), FilterRecord())
         arrays = self._subarrays(waveform, side, channels)
         parts = [
-            self._pass(*call, Filters(), Filters())
+            self._pass(*call, FilterRecord(), FilterRecord())
             for call in arrays.calls(waveform, samples, side)
         ]
         return arrays.sources(parts)
@@ -187,7 +187,11 @@ class Separator(Migrated, nn.Module):
         return WaveformSubarrays(channels, waveform, least, n_src or waveform.shape[-2])
 
     def _solved(self, waveform: Tensor, samples: Tensor | None, side: Side) -> Separation:
-        front, back, everywhere = Filters(keep=True), Filters(keep=True), Filters(keep=True)
+        front, back, everywhere = (
+            FilterRecord(keep=True),
+            FilterRecord(keep=True),
+            FilterRecord(keep=True),
+        )
         sources = self._pass(waveform, samples, side, front, back)
 
         @functools.cache
@@ -207,7 +211,12 @@ class Separator(Migrated, nn.Module):
         return Separation(sources, waveform, samples, solution, images, apply)
 
     def _pass(
-        self, waveform: Tensor, samples: Tensor | None, side: Side, front: Filters, back: Filters
+        self,
+        waveform: Tensor,
+        samples: Tensor | None,
+        side: Side,
+        front: FilterRecord,
+        back: FilterRecord,
     ) -> Tensor:
         """``front`` has the filters up to the layer's, and ``back`` the rest."""
         stft, size, rate = self._stft_for(waveform.shape[-2]), waveform.shape[-1], self.sample_rate
@@ -250,9 +259,9 @@ class Separator(Migrated, nn.Module):
         waveform: Tensor,
         samples: Tensor | None,
         side: Side,
-        front: Filters,
-        filters: Filters,
-        back: Filters,
+        front: FilterRecord,
+        filters: FilterRecord,
+        back: FilterRecord,
     ) -> Tensor:
         """As `_pass`, with each microphone in turn as the reference, and ``filters`` for that."""
         stft, size = self._stft_for(waveform.shape[-2]), waveform.shape[-1]
@@ -270,7 +279,7 @@ class Separator(Migrated, nn.Module):
         return (images if order is None else _rows(images, order.unsqueeze(-2))).transpose(-2, -3)
 
     def _echo(
-        self, waveform: Tensor, samples: Tensor | None, side: Side, filters: Filters
+        self, waveform: Tensor, samples: Tensor | None, side: Side, filters: FilterRecord
     ) -> tuple[Tensor, Tensor] | tuple[None, None]:
         # Close to the mouth there is little echo, and crosstalk cancellation alone does better.
         if self.reverb == "ignore" or (self.reverb == "keep" and _gives_own(self)):

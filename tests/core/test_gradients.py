@@ -69,7 +69,7 @@ def test_single_precision_gradients_on_real_scenes(scene, suite, rule, torch_bac
 @pytest.mark.parametrize("n_mics", [2, 3])
 @pytest.mark.parametrize("method", [*LAYERS, "default"])
 def test_gradients_of_degenerate_audio_are_finite(method, n_mics, every_build, device):
-    cases = degenerate_waveforms(n_mics)
+    cases = degenerate_waveforms(n_mics, 2000)
     batch = torch.stack(list(cases.values())).to(device)
     for n_src in (n_mics, n_mics - 1):
         iva = LAYERS.get(method, default_iva)(n_src=n_src, backend=every_build)

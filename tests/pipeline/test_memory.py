@@ -36,7 +36,7 @@ def hoard(name):
 
 torch.set_num_threads(1)
 turns("1.wav")  # Imports happen here.
-print(json.dumps({f.__name__: f("5.wav") - f("2.wav") for f in (files, turns, arrays, hoard)}))
+print(json.dumps({f.__name__: f("4.wav") - f("2.wav") for f in (files, turns, arrays, hoard)}))
 """
 
 
@@ -44,7 +44,7 @@ print(json.dumps({f.__name__: f("5.wav") - f("2.wav") for f in (files, turns, ar
 def test_memory_does_not_grow_with_length(tmp_path):
     script, _ = in_turns([0, 1] * 6, overlap=0.6)
     piece = resample_poly(talk(script, 30).mixture, 3, 1, axis=1)
-    for repeats in (1, 2, 5):
+    for repeats in (1, 2, 4):
         soundfile.write(tmp_path / f"{repeats}.wav", np.tile(piece, repeats).T, 48000)
     # Large blocks then go back to the system as soon as they are freed.
     env = os.environ | {"MALLOC_MMAP_THRESHOLD_": "2000000", "PYTHONPATH": str(ROOT)}
@@ -52,7 +52,7 @@ def test_memory_does_not_grow_with_length(tmp_path):
         [sys.executable, "-c", MEASURE], cwd=tmp_path, env=env, capture_output=True
     )
     assert run.returncode == 0, run.stderr.decode()
-    growth, more_audio = json.loads(run.stdout), 3 * 4 * piece.size
+    growth, more_audio = json.loads(run.stdout), 2 * 4 * piece.size
     assert growth.pop("hoard") == pytest.approx(more_audio, rel=0.1)
     assert max(growth.values()) < more_audio / 3, growth
-    assert soundfile.info(tmp_path / "out/5/source_2.wav").frames == 5 * piece.shape[1]
+    assert soundfile.info(tmp_path / "out/4/source_2.wav").frames == 4 * piece.shape[1]

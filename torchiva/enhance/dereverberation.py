@@ -10,7 +10,7 @@ from ..linalg import squared_magnitude
 from ..linalg.basics import TINY, ramp
 from ..priors.grid import Grid
 from ..stft import STFT, default_n_fft
-from .filters import Filters
+from .filters import FilterRecord
 from .regression import NEGLIGIBLE
 from .wpe import WPE, WPESolution
 
@@ -50,7 +50,7 @@ class Dereverberation(nn.Module):
         sample_rate: float,
         cautious: bool,
         guide: Tensor | None = None,
-        filters: Filters | None = None,
+        filters: FilterRecord | None = None,
     ) -> tuple[Tensor, Tensor] | None:
         """The echo in ``(..., mics, samples)``, and the share of WPE's that it is, ``(...)``.
 
@@ -64,7 +64,7 @@ class Dereverberation(nn.Module):
         """
         stft = STFT(sample_rate, default_n_fft(sample_rate, SHORT_FRAME_SECONDS))
         filters, size = (
-            filters or Filters(),
+            filters or FilterRecord(),
             (waveform.shape[-2], stft.n_frames(waveform.shape[-1])),
         )
         if not filters.constant(lambda: self.wpe._most_taps(*size) > 0):

@@ -10,7 +10,7 @@ from .regression import Regression
 _T = TypeVar("_T")
 
 
-class Filters:
+class FilterRecord:
     """Whatever depends on the signal goes through :meth:`fitted`, in the same order in every pass.
 
     Args:
@@ -18,15 +18,16 @@ class Filters:
     """
 
     def __init__(self, keep: bool = False) -> None:
-        self.keep, self._kept, self._next = keep, list[Any](), -1
+        self.keep, self._next = keep, -1
+        self._kept: list[Any] = []
 
     @property
     def last(self) -> Any:
         return self._kept[-1]
 
-    def again(self) -> "Filters":
+    def again(self) -> "FilterRecord":
         """For one more pass, which fits nothing."""
-        filters = Filters(True)
+        filters = FilterRecord(True)
         filters._kept, filters._next = self._kept, 0
         return filters
 

@@ -16,7 +16,7 @@ from ..compat import Migrated
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY
 from ..stft import STFT, default_n_fft
-from .filters import Filters
+from .filters import FilterRecord
 from .regression import FRAMES_PER_COEFFICIENT, Regression
 
 _CROSSTALK = Regression(most_taps=6, delay=0, n_iter=2, loading=1e-5, floor=1e-3, one_target=True)
@@ -55,7 +55,7 @@ class Postfilter(Migrated, nn.Module):
         sample_rate: float,
         echo: Tensor | None,
         strength: Tensor,
-        filters: Filters | None = None,
+        filters: FilterRecord | None = None,
     ) -> Tensor:
         """Filter the talkers ``dry`` ``(..., sources, samples)``.
 
@@ -66,7 +66,7 @@ class Postfilter(Migrated, nn.Module):
             strength: How much of the crosstalk to cancel, from 0 to 1, ``(...)``.
             filters: For :meth:`Separator.solve`, which runs the same filters again.
         """
-        stft, filters = _stft(sample_rate), filters or Filters()
+        stft, filters = _stft(sample_rate), filters or FilterRecord()
         n_src, frames = dry.shape[-2], stft.frames_of(dry, samples)
         total = [] if echo is None else [dry.sum(-2, keepdim=True) + echo]
         spectra = stft(torch.cat([dry, *total], dim=-2), samples).split(1, dim=-3)
@@ -100,7 +100,7 @@ class Postfilter(Migrated, nn.Module):
         return stft.inverse(heard - shares * rest, dry.shape[-1])
 
     def _without_crosstalk(
-        self, talkers: Sequence[Tensor], frames: Tensor, strength: Tensor, filters: Filters
+        self, talkers: Sequence[Tensor], frames: Tensor, strength: Tensor, filters: FilterRecord
     ) -> Sequence[Tensor]:
         if len(talkers) == 1 or not self.crosstalk_taps:
             return talkers

@@ -27,7 +27,7 @@ FRAMES_PER_COEFFICIENT = 10
 _PARTS = 8
 
 
-class Fit(NamedTuple):
+class Regressed(NamedTuple):
     """What a regression gives.
 
     Attributes:
@@ -81,7 +81,7 @@ class Regression:
         taps: Tensor | None,
         backend: str,
         side: Tensor | None = None,
-    ) -> Fit:
+    ) -> Regressed:
         """Fit ``(..., channels, F, T)``.
 
         Args:
@@ -104,7 +104,7 @@ class Regression:
             filters = -negated.unflatten(-1, (self.most_taps, -1)).movedim(1, 3)
         else:
             result, filters = self._on_tensors(batch, side, *counts)
-        return Fit(*(x.reshape(*spectra.shape[:-3], *x.shape[1:]) for x in (result, filters)))
+        return Regressed(*(x.reshape(*spectra.shape[:-3], *x.shape[1:]) for x in (result, filters)))
 
     def apply(
         self, filters: Tensor, spectra: Tensor, frames: Tensor | None, fitted: Tensor | None = None
@@ -132,14 +132,16 @@ class Regression:
         terms = reduce(torch.add, map(torch.mul, taps, self._delayed(inputs).unbind(-2)[::-1]))
         return inputs + terms, target - terms.sum(-3, keepdim=True)
 
-    def _on_tensors(self, spectra: Tensor, side: Tensor | None, *counts: Tensor) -> Fit:
+    def _on_tensors(self, spectra: Tensor, side: Tensor | None, *counts: Tensor) -> Regressed:
         n_parts = 1 if torch.compiler.is_exporting() else _PARTS  # Each would be in the graph.
         parts = spectra.chunk(n_parts, dim=2)
         sides = [None] * len(parts) if side is None else side.chunk(n_parts, dim=2)
         fits = [self._fit(part, its, *counts) for part, its in zip(parts, sides, strict=True)]
-        return Fit(torch.cat([f.result for f in fits], 2), torch.cat([f.filters for f in fits], 1))
+        return Regressed(
+            torch.cat([f.result for f in fits], 2), torch.cat([f.filters for f in fits], 1)
+        )
 
-    def _fit(self, spectra: Tensor, side: Tensor | None, frames: Tensor, taps: Tensor) -> Fit:
+    def _fit(self, spectra: Tensor, side: Tensor | None, frames: Tensor, taps: Tensor) -> Regressed:
         valid = length_mask(frames, spectra.shape[-1])[:, None, None]
         x, peak = _with_unit_peak(torch.where(valid, spectra, 0))
         x = x.transpose(1, 2).contiguous()  # (B, F, channels, T)
@@ -163,7 +165,7 @@ class Regression:
         if self.split:
             parts = torch.where(valid, self.parts(filters, x.transpose(1, 2))[0], 0)
             result = parts + result * _shares(squared_magnitude(parts))
-        return Fit(result * peak, filters)
+        return Regressed(result * peak, filters)
 
     def _delayed(self, inputs: Tensor) -> Tensor:
         """``(..., T)`` to ``(..., taps, T)``, the longest delay first."""
