@@ -62,8 +62,9 @@ class Signal:
 
     def levels(self) -> np.ndarray:
         """Each channel's standard deviation."""
-        power = sum(block.var(1, dtype=float) * block.shape[1] for block in self.blocks())
-        return np.sqrt(power / self.n_samples)
+        blocks = (block.astype(float) for block in self.blocks())
+        power = sum(np.einsum("ct,ct->c", x, x) - x.sum(1) ** 2 / x.shape[1] for x in blocks)
+        return np.sqrt(np.maximum(power, 0) / self.n_samples)
 
     def spans(self, seconds: float) -> list[tuple[int, int]]:
         """Equal spans of at most about ``seconds`` that cover the audio."""

@@ -63,9 +63,9 @@ class SpeechCheck:
 
     def _missing(self, heard: Tensor, held: Tensor, least: Tensor) -> Tensor:
         """The blocks in which ``heard`` ``(mics, bands, blocks)`` exceeds the tracks ``held``."""
-        floor = noise_floor(heard, valid=heard > 0)
-        sound = heard * (heard > 10 ** (self.margin_db / 10) * floor)
-        sound = sound.amax(0) * (sound.sum(1).amax(0) > least)
         # A talker who is spread over several tracks adds up by amplitude.
-        missing = sound > 10 ** (self.missing_db / 10) * decayed(held.sqrt().sum(0).square())
-        return missing.double().mean(0) > _LEAST_BANDS
+        missing = heard > 10 ** (self.missing_db / 10) * decayed(held.sqrt().sum(0).square())
+        if (missing.any(0).double().mean(0) > _LEAST_BANDS).any():  # Seldom, and floors take time.
+            is_sound = heard > 10 ** (self.margin_db / 10) * noise_floor(heard, valid=heard > 0)
+            missing &= is_sound & ((heard * is_sound).sum(1).amax(0) > least)
+        return missing.any(0).double().mean(0) > _LEAST_BANDS
