@@ -16,6 +16,15 @@ Lengths = Tensor | np.ndarray | Sequence[int] | int
 _Number = TypeVar("_Number", int, float)
 
 
+class NonNegativeFields:
+    """A base for dataclasses whose fields are all numbers from zero up."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, Real) or not float(value) >= 0:
+                raise ValueError(f"{name} must be a number from 0 up, not {value!r}.")
+
+
 def check_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")

@@ -22,7 +22,7 @@ Call = tuple[Tensor, Tensor | None, Side]  # With the waveform and its lengths.
 class Separation:
     """The sources and the filters that :meth:`Separator.solve` found.
 
-    All but ``sources`` is worked out on first use, and reads the input again.
+    All but ``sources`` is worked out on first use, and reads the input again. It cannot be pickled.
 
     Attributes:
         sources: What a call gives, ``(..., sources, samples)``.

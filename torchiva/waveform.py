@@ -159,6 +159,8 @@ class Separator(Migrated, nn.Module):
         channels: Channels | None = None,
     ) -> Separation:
         """Like a call, but give the whole :class:`Separation`."""
+        if not isinstance(self.iva, IVA):
+            raise TypeError(f"solve needs a torchiva.IVA as iva, not a {type(self.iva).__name__}.")
         waveform, samples, side = self._checked(waveform, lengths, guide, context, init)
         if channels is None:
             return self._solved(waveform, samples, side)

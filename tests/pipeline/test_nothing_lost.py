@@ -162,3 +162,19 @@ def test_a_run_that_another_overtakes_with_other_settings_is_refused(
     settings = json.loads(Path("out/a/.torchiva.json").read_text())["settings"]
     assert settings["n_iter"] == other.get("n_iter")
     assert [line["settings"] for line in report()] == [settings]
+
+
+def test_earlier_results_that_the_new_tracks_would_not_match_are_not_added_to():
+    save("a.wav", talk(*in_turns([0, 1, 0, 1], overlap=1.2)).mixture)
+    command = "separate", "a.wav", "-o", "out", "--n-src", "auto"
+    torchiva(*command)
+    path = Path("out/a/.torchiva.json")
+    earlier = json.loads(path.read_text()) | {"version": 2}
+    del earlier["findings"], earlier["rest"]
+    path.write_text(json.dumps(earlier))
+    assert "already done" in torchiva(*command).stdout
+    assert "earlier release" in torchiva(*command, "--rest").stderr
+    path.write_text(json.dumps(earlier | {"speakers": [*earlier["speakers"], "source_3"]}))
+    before = written()
+    assert "other talkers than were now found" in torchiva(*command).stderr
+    assert written() == before

@@ -39,7 +39,8 @@ class Pipeline:
     """All that the command does for one recording, of any length, in bounded memory.
 
     The arguments from ``aligner`` on are its steps, in order. Each takes a configured object from
-    :mod:`torchiva.steps`, anything that is called as that is, or None to switch it off.
+    :mod:`torchiva.steps`, a subclass's, or None to switch it off. All but ``segmenter`` and
+    ``stitcher`` may also be functions that are called in the same way.
 
     Args:
         n_src: The number of talkers, or ``"auto"`` to find it. None is one track for each channel.
@@ -99,6 +100,15 @@ class Pipeline:
             raise TypeError(f"iva must be a layer such as torchiva.FasterIVA(), not {self.iva!r}.")
         if self.iva is not None and (self.iva.n_src is not None or self.iva.ref_mic != 0):
             raise ValueError("Give n_src and ref_mic to the Pipeline, and not to its iva.")
+        if self.follow_turns is False and self.n_src == AUTO:
+            raise ValueError('n_src="auto" gives tracks that follow turns. Leave out follow_turns.')
+        if self.scratch is not None and not os.path.isdir(self.scratch):
+            raise ValueError(f"scratch={os.fspath(self.scratch)!r} is not a folder. Make it first.")
+        if not (
+            isinstance(self.segmenter, Segmenter | None)
+            and isinstance(self.stitcher, Stitcher | None)
+        ):
+            raise TypeError("To replace the segmenter or the stitcher, subclass the default one.")
         names = [*vars(self)]
         for name in names[names.index("aligner") :]:
             step = getattr(self, name)
@@ -129,6 +139,7 @@ class Pipeline:
         items = list(audio) if isinstance(audio, list | tuple) else [audio]
         like = items[0] if items and isinstance(items[0], Tensor) else None
         pipeline = self if self.device or like is None else replace(self, device=like.device)
+        torch.empty(0, device=pipeline.device)  # Fails now, and not after diarisation.
         with as_value_error(), Scratch(self.scratch, self.in_memory_mib) as scratch:
             if items and all(isinstance(item, str | os.PathLike) for item in items):
                 if sample_rate is not None:

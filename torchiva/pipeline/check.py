@@ -10,6 +10,7 @@ from ..audio.activity import decayed, noise_floor, speech_bands
 from ..audio.framing import block_samples, in_blocks
 from ..audio.signal import Signal
 from ..audio.spans import Span, bridged, runs, spans_in_seconds
+from ..checks import NonNegativeFields
 from ..choices import OWN
 
 _WINDOW_SECONDS = 30  # Each has a noise floor of its own.
@@ -19,7 +20,7 @@ _NEARER = 10.0
 
 
 @dataclass(frozen=True)
-class SpeechCheck:
+class SpeechCheck(NonNegativeFields):
     """Compares the tracks with every microphone, band by band. It uses no turn, filter or gate.
 
     Args:

@@ -1,6 +1,6 @@
 """Takes a prepared recording through diarisation and separation, a segment at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -119,6 +119,10 @@ class Driver:
             found = diarizer(self._clean, self._n_src if self._follows else None)
             if isinstance(found, Diarization):
                 return found, [f"source_{k + 1}" for k in range(len(found.presence))], None
+            if not isinstance(found, Iterable):
+                raise TypeError(
+                    f"diarizer must give a list of (speaker, start, end), not {found!r}."
+                )
             turns = [checked_turn(turn).later(self._delay) for turn in found]
         speakers = sorted({turn.speaker for turn in turns or []})
         local = [turn.later(-self._delay) for turn in turns or []]

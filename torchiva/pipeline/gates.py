@@ -10,6 +10,7 @@ from torch.nn.functional import interpolate
 from ..audio.activity import decayed, noise_floor, speech_bands
 from ..audio.framing import block_samples, in_blocks
 from ..audio.spans import widened
+from ..checks import NonNegativeFields
 from ..stft import STFT
 from ..talkers.masks import guided_masks
 
@@ -17,7 +18,7 @@ _LEAST_BANDS, _OVER_CROSSTALK = 2, 6.0
 
 
 @dataclass(frozen=True)
-class Gate:
+class Gate(NonNegativeFields):
     """Silences a track outside its talker's turns, unless the separated talker is heard there.
 
     Args:

@@ -168,8 +168,8 @@ def _clock_findings(
             advice = f"to keep them, put that channel first with `channels={order}`"
             found.append(Finding("outside", message, advice, number))
         if clock is None and row in alignable:
-            message = f"found no offset for {name}, which shares no sound with {names[0]} near by"
-            advice = "its start was left as it is"
+            message = f"found no offset for {name} against {names[0]}"
+            advice = "they share no sound in the range searched, and the start was left as it is"
             found.append(Finding("unaligned", message, advice, number, is_warning=needs_offsets))
     return found
 

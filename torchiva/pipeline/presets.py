@@ -62,6 +62,8 @@ def separate(
         reverb = "keep" if iva is None else "ignore"
     if "turns" in options:
         raise TypeError("separate takes no turns. Give them to torchiva.separate_talkers.")
+    if steering := {"guide", "context", "init", "channels"}.intersection(options):
+        raise TypeError(f"separate takes no {min(steering)}. Give it to a Separator's call.")
     if options.get("ref_mic", 0) is None:
         del options["ref_mic"]
     separator = Separator(sample_rate, iva, reverb=reverb, **options)

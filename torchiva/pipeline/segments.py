@@ -14,6 +14,7 @@ import numpy as np
 from ..audio.framing import block_samples, in_blocks
 from ..audio.signal import Signal
 from ..audio.spans import runs, widened
+from ..checks import NonNegativeFields
 from ..talkers.diarization import Diarization
 
 # Read before and after a segment, because the results at the very edges are poor.
@@ -53,7 +54,7 @@ class Segment:
 
 
 @dataclass(frozen=True)
-class Segmenter:
+class Segmenter(NonNegativeFields):
     """Cuts a recording into segments, which bounds the memory and follows slow changes.
 
     Args:
@@ -88,7 +89,7 @@ class Segmenter:
 
     def chunk_starts(self, signal: Signal) -> list[int]:
         block = block_samples(signal.sample_rate)
-        return sorted({start // block for start, _ in signal.spans(self.chunk_seconds)})
+        return sorted({start // block for start, _ in signal.spans(max(self.chunk_seconds, 0.1))})
 
     def seconds_held(self, n_channels: int, sample_rate: float, follows_turns: bool) -> float:
         """About the most that is separated at once, excerpts of talkers in turns aside."""

@@ -8,12 +8,13 @@ import torch
 
 from ..audio.framing import block_samples, in_blocks
 from ..audio.signal import Signal
+from ..checks import NonNegativeFields
 from ..linalg import best_match
 from .segments import Segment
 
 
 @dataclass(frozen=True)
-class Stitcher:
+class Stitcher(NonNegativeFields):
     """Cross-fades each segment into the next.
 
     Args:

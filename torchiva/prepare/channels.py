@@ -13,7 +13,14 @@ from ..audio.delays import gcc_phat
 from ..audio.framing import block_samples, in_blocks
 from ..audio.signal import Signal, as_array
 from ..audio.spans import spans_in_seconds
-from ..checks import check_finite, check_not_a_path, check_positive, check_waveform, length_mask
+from ..checks import (
+    NonNegativeFields,
+    check_finite,
+    check_not_a_path,
+    check_positive,
+    check_waveform,
+    length_mask,
+)
 from ..choices import OWN
 from ..findings import Finding, Kind, summary
 from ..linalg import gram, identity_like, squared_magnitude
@@ -151,7 +158,7 @@ class ChannelHealth:
 
 
 @dataclass(frozen=True)
-class ChannelCheck:
+class ChannelCheck(NonNegativeFields):
     """Finds faulty channels and close microphones. It reads the recording once.
 
     Args:

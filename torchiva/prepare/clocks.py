@@ -15,6 +15,7 @@ from torch.nn.functional import max_pool1d, normalize
 
 from ..audio.delays import LAGS_PER_SECOND, gcc_phat, read_at_rate
 from ..audio.signal import Signal
+from ..checks import NonNegativeFields
 from ..linalg import squared_magnitude
 from ..linalg.basics import CPU_FLOAT
 
@@ -49,7 +50,7 @@ class Clock:
 
 
 @dataclass(frozen=True)
-class Aligner:
+class Aligner(NonNegativeFields):
     """Finds the offset and the drift of each channel's clock.
 
     Args:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, conv1d, max_pool1d, pad
 
 from ..audio.signal import Signal
+from ..checks import NonNegativeFields
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY
 from ..stft import default_n_fft
@@ -30,7 +31,7 @@ _CHANCE = 0.7
 
 
 @dataclass(frozen=True)
-class ToneFinder:
+class ToneFinder(NonNegativeFields):
     """Finds what never pauses. Fitted sinusoids of slowly varying amplitude take next to no speech.
 
     Args:

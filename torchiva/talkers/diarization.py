@@ -17,6 +17,7 @@ from torch import Tensor
 from ..audio.framing import block_samples, in_blocks
 from ..audio.signal import Signal
 from ..audio.spans import bridged, runs, spans_in_seconds, widened
+from ..checks import NonNegativeFields
 from ..linalg import identity_like
 from .directions import (
     WINDOW_SECONDS,
@@ -62,7 +63,7 @@ class Diarization:
 
 
 @dataclass(frozen=True)
-class Diarizer:
+class Diarizer(NonNegativeFields):
     """Finds who spoke when, by where they sit. It reads the recording three times.
 
     In its place, any ``diarizer(signal, n_talkers)`` may give ``(speaker, start, end)`` turns.
