@@ -76,7 +76,7 @@ def prepare(
     turns: list[Turn] | None,
 ) -> Prepared:
     """``channels`` are mono, each at its own rate and length."""
-    numbers, n_src, named = layout.channels, pipeline.n_src, pipeline.ref_mic
+    numbers, n_src = layout.channels, pipeline.n_src
     follows_turns = pipeline._follows_turns(len(channels), turns is not None)
     if turns is not None and isinstance(n_src, int | np.integer) and follows_turns:
         raise ValueError("The turns already say who talks. Leave out n_src.")
@@ -93,28 +93,15 @@ def prepare(
     check, rows = pipeline.channel_check, list(range(len(channels)))
     health = check(signal, numbers, hop_scale) if check else ChannelHealth(rows)
 
-    found: list[Finding] = []
-    ref_mic: int | str = OWN if named == OWN else numbers.index(named) if named is not None else 0
-    silent = {fault.channel for fault in health.faults if fault.kind in ("dead", "dropout")}
-    if named is None and health.has_own_mics and not pipeline._chooses_own:
-        found += placement_findings(signal) or [OWN_MICS]
-    elif named is None and health.has_own_mics:
-        ref_mic = OWN
-        message = "each talker has a microphone of their own, and comes out at it"
-        advice = f"`ref_mic={numbers[0]}` turns that off"
-        found.append(Finding("own_microphones", f'{message} (`ref_mic="own"`)', advice, None))
-    elif named is None and numbers[0] in silent and health.usable:
-        ref_mic = health.usable[0]
-        message = f"the talkers are given at channel {numbers[ref_mic]}, which works throughout"
-        found.append(Finding("reference", message, channel=numbers[ref_mic]))
-    found = [replace(one, is_warning=one.kind != "reference" and ref_mic != OWN) for one in found]
+    is_silent = any(f.channel == numbers[0] for f in health.faults if f.kind in ("dead", "dropout"))
+    ref_mic, found = _reference(pipeline, signal, numbers, health, is_silent)
 
     # A channel that falls silent would move every talker, as far as the diariser can tell.
     kept = [row for row in rows if row not in health.broken or row == ref_mic]
     if len(kept) >= max(2, 0 if follows_turns else int(n_src or len(rows))) and ref_mic != OWN:
         rows = kept
     usable = [numbers[row] for row in health.usable]
-    for one in health.findings(_advice(usable, pipeline, layout, numbers[0] in silent)):
+    for one in health.findings(_advice(usable, pipeline, layout, is_silent)):
         if one.kind == "dropout":
             is_out = numbers.index(one.channel) not in rows
             span = {"start": one.start + start / rate, "end": one.end + start / rate}
@@ -128,9 +115,32 @@ def prepare(
         found += [Finding("unseparated", message, advice, None, *span) for span in ends]
     # One file with a talker on each channel, as from a call, needs no offset.
     needs_offsets = ref_mic != OWN or len(layout.paths) > 1
-    alignable = health.usable if 0 in health.usable or numbers[0] not in silent else []
+    alignable = [] if is_silent else health.usable
     found += _clock_findings(channels, clocks, layout, alignable, needs_offsets)
     return Prepared(layout, whole, start, stop, rows, ref_mic, turns, follows_turns, found)
+
+
+def _reference(
+    pipeline: "Pipeline",
+    signal: Signal,
+    numbers: tuple[int, ...],
+    health: ChannelHealth,
+    first_is_silent: bool,
+) -> tuple[int | str, list[Finding]]:
+    """The row at which the talkers are given, or ``"own"``, and what to say of that."""
+    if pipeline.ref_mic is not None:
+        return OWN if pipeline.ref_mic == OWN else numbers.index(int(pipeline.ref_mic)), []
+    if health.has_own_mics and not pipeline._chooses_own:
+        return 0, placement_findings(signal) or [OWN_MICS]
+    if health.has_own_mics:
+        message = 'each talker has a microphone of their own, and comes out at it (`ref_mic="own"`)'
+        advice = f"`ref_mic={numbers[0]}` turns that off"
+        return OWN, [Finding("own_microphones", message, advice, is_warning=False)]
+    if first_is_silent and health.usable:
+        row = health.usable[0]
+        message = f"the talkers are given at channel {numbers[row]}, which works throughout"
+        return row, [Finding("reference", message, channel=numbers[row], is_warning=False)]
+    return 0, []
 
 
 def _span_to_separate(channels: list[Signal], clocks: list[Clock | None]) -> tuple[int, int]:

@@ -152,5 +152,10 @@ def separate_talkers(
     pipeline = _AsRecorded(aligner=None, in_memory_mib=math.inf, **options)
     result = pipeline._run(waveform, sample_rate, turns)
     in_pipeline = "`rest=True`", "torchiva.Pipeline(rest=True)"
-    warn(replace(one, advice=one.advice.replace(*in_pipeline)) for one in result.findings)
+    # Warnings are all that this gives, so a change of reference must be one too.
+    found = (
+        replace(one, is_warning=one.is_warning or one.kind == "reference")
+        for one in result.findings
+    )
+    warn(replace(one, advice=one.advice.replace(*in_pipeline)) for one in found)
     return Talkers(result.tracks, result.turns)
