@@ -165,11 +165,8 @@ class Separator(Migrated, nn.Module):
         if channels is None:
             return self._solved(waveform, samples, side)
         arrays = self._subarrays(waveform, side, channels)
-        return arrays.separation(
-            [self._solved(*call) for call in arrays.calls(waveform, samples, side)],
-            waveform,
-            samples,
-        )
+        parts = [self._solved(*call) for call in arrays.calls(waveform, samples, side)]
+        return arrays.separation(parts, waveform, samples)
 
     def _checked(
         self, waveform: Tensor, lengths: Lengths | None, guide: Any, context: Any, init: Any
@@ -189,11 +186,7 @@ class Separator(Migrated, nn.Module):
         return WaveformSubarrays(channels, waveform, least, n_src or waveform.shape[-2])
 
     def _solved(self, waveform: Tensor, samples: Tensor | None, side: Side) -> Separation:
-        front, back, everywhere = (
-            FilterRecord(keep=True),
-            FilterRecord(keep=True),
-            FilterRecord(keep=True),
-        )
+        front, back, everywhere = (FilterRecord(keep=True) for _ in range(3))
         sources = self._pass(waveform, samples, side, front, back)
 
         @functools.cache
@@ -224,10 +217,8 @@ class Separator(Migrated, nn.Module):
         stft, size, rate = self._stft_for(waveform.shape[-2]), waveform.shape[-1], self.sample_rate
         echo, strength = self._echo(waveform, samples, side, front)
         waveform = waveform if echo is None else waveform - echo
-        spectra, frames = (
-            stft(waveform, samples),
-            stft.n_frames(samples) if samples is not None else None,
-        )
+        spectra = stft(waveform, samples)
+        frames = None if samples is None else stft.n_frames(samples)
 
         def fit() -> tuple[tuple[Tensor, Any], Any]:
             if not front.keep and not _gives_own(self):
