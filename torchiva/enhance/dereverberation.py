@@ -29,7 +29,7 @@ _CLEAN_DYNAMICS = (1.4, 1.8)
 # A panned mix has real cross-spectra, and needs no more than a frame however its tracks echo. This
 # is the squared t statistic of their imaginary parts, which overlapping frames raise to about 2.
 _PHASE_EVIDENCE = (2.5, 4.0)
-_ABSENT = 0.1  # What is left of the power where a guide has no source: the guide may be wrong.
+_ABSENT = 0.2  # What is left of the power where a guide has no source: the guide may be wrong.
 
 
 class Dereverberation(nn.Module):
