@@ -34,6 +34,9 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    if getattr(config.option, "numprocesses", None):
+        # The workers and their children inherit this. Spinning threads would halve their speed.
+        os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)
     # Page faults and the collector's walks through torch would take a fifth of the time.

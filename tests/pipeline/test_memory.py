@@ -35,7 +35,7 @@ def hoard(name):
     return peak_growth(lambda: torch.ones(2, soundfile.info(name).frames))
 
 torch.set_num_threads(1)
-turns("1.wav")  # Imports happen here.
+turns("1.wav"), files("1.wav")  # Imports happen here.
 print(json.dumps({f.__name__: f("4.wav") - f("2.wav") for f in (files, turns, arrays, hoard)}))
 """
 
@@ -47,7 +47,8 @@ def test_memory_does_not_grow_with_length(tmp_path):
     for repeats in (1, 2, 4):
         soundfile.write(tmp_path / f"{repeats}.wav", np.tile(piece, repeats).T, 48000)
     # Large blocks then go back to the system as soon as they are freed.
-    env = os.environ | {"MALLOC_MMAP_THRESHOLD_": "2000000", "PYTHONPATH": str(ROOT)}
+    env = os.environ | {"MALLOC_MMAP_THRESHOLD_": "2000000", "MALLOC_ARENA_MAX": "1"}
+    env["PYTHONPATH"] = str(ROOT)
     run = subprocess.run(
         [sys.executable, "-c", MEASURE], cwd=tmp_path, env=env, capture_output=True
     )
