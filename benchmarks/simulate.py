@@ -21,8 +21,8 @@ from benchmarks.common.scenes import N_SAMPLES, SAMPLE_RATE
 from benchmarks.common.stream_scenes import ROOMS, SPEAKERS
 from torchiva.audio.decoding import blocks, read_header
 from torchiva.files.discovery import find_recordings
+from torchiva.simulation.rooms import Room, impulse_responses
 from torchiva.talkers.rttm import encode_rttm
-from torchiva.training.rooms import Room, impulse_responses
 
 N_VOICES = 12
 # The first four are long, and of unequal lengths, so that their loops do not repeat together.

@@ -6,7 +6,9 @@ import logging
 import os
 import shutil
 
+import numpy as np
 import pytest
+import soundfile
 import torch
 from hypothesis import HealthCheck, settings
 
@@ -15,6 +17,8 @@ from benchmarks.common.cuda_host import on_the_host
 from benchmarks.common.scenes import DEFAULT_DATA_DIR, has_data, load_suite
 from torchiva.backends import native
 from torchiva.cli.console import keep_freed_memory
+from torchiva.cli.demo import RECORDING
+from torchiva.simulation.corpus import find_corpus
 
 INSTRUCTION_SETS = ["avx512", "avx2", "baseline"]
 
@@ -177,3 +181,24 @@ def on_instruction_set(name):
 def untraced_compiler(monkeypatch):
     """Pytest's log capture switches on torch's structured trace, which slows tracing down."""
     monkeypatch.setattr(logging.getLogger("torch.__trace"), "addHandler", lambda handler: None)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def corpus(tmp_path_factory):
+    """The demo's voices and their reverses, a rumble, and decaying noise for responses."""
+    root, rng = tmp_path_factory.mktemp("corpus"), np.random.default_rng(0)
+    voices = soundfile.read(RECORDING)[0].T[2:]
+    echoes = rng.standard_normal((5, 2000, 2)) * 0.02 * np.exp(-np.arange(2000) / 400)[:, None]
+    echoes[:, 20] = 0.9
+    rumble = np.diff(rng.standard_normal(40000).cumsum().reshape(-1, 2), axis=0) / 20
+    files = {"speech": 2 * [*voices, *voices[:, ::-1]], "noise": [rumble], "responses": echoes}
+    for name, signals in files.items():
+        (root / name).mkdir()
+        for index, signal in enumerate(signals):
+            soundfile.write(root / name / f"{index}.wav", signal, 16000)
+    return find_corpus([root / "speech"], root / "noise", root / "responses", pytest.fail)

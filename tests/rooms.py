@@ -3,11 +3,13 @@
 import functools
 
 import numpy as np
+import soundfile
 import torch
-from scipy.signal import oaconvolve
+from scipy.signal import lfilter, oaconvolve
 
 from benchmarks.common.conversations import Conversation, at_a_table, sdr_table, speak
 from benchmarks.common.simulation import synthetic_voice
+from torchiva.cli.demo import RECORDING
 
 RATE = 16000
 VOICES = (0, 4, 2, 6, 1, 5, 3, 7)
@@ -75,3 +77,22 @@ def images(n_mics=2, seconds=5):
     ]
     heard = torch.from_numpy(np.stack(heard)).float()
     return heard / heard.std((1, 2), keepdim=True) * torch.tensor([0.02, 0.03]).view(2, 1, 1)
+
+
+@functools.cache
+def in_noise(n_talkers=2, n_mics=2, snr_db=5.0, seconds=5):
+    """The demo's voices at once, and a machine that clanks in one place and rumbles all round."""
+    size, rng = seconds * RATE, np.random.default_rng(0)
+
+    def heard(signal, seat):
+        image = oaconvolve(signal[None, :size], response(seat, n_mics), axes=1)[:, :size]
+        return image / image[0].std()
+
+    speech = soundfile.read(RECORDING)[0].T[2 : 2 + n_talkers]
+    talkers = 0.03 * np.stack([*map(heard, speech, (25, 150))])
+    hiss, *rumbles = lfilter([1], [1, -0.8], rng.standard_normal((5, size)))
+    noise = heard(hiss * np.exp(-(np.arange(size) % 5000) / 700), 95)
+    noise += 0.2 * sum(map(heard, rumbles, (0, 70, 200, 290)))
+    noise *= talkers.sum(0)[0].std() / noise[0].std() / 10 ** (snr_db / 20)
+    script = [(talker, 0, seconds) for talker in range(n_talkers)]
+    return Conversation((talkers.sum(0) + noise).astype("f"), talkers[:, 0].astype("f"), script)

@@ -31,6 +31,7 @@ def from_a_file():
 
 CALLS = {
     "hum": lambda: torchiva.separate(humming(), RATE),
+    "noise": lambda: torchiva.separate(overlapped(3).mixture, RATE, n_src=2, noise="remove"),
     "own": lambda: torchiva.separate(table().mixture, RATE, ref_mic="own"),
     "talkers": lambda: torchiva.separate_talkers(talk(*in_turns([0, 1])).mixture, RATE).tracks,
     "align": late_second_channel,

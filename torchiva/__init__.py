@@ -7,6 +7,7 @@ from . import compat  # noqa: F401
 
 if TYPE_CHECKING:
     from . import augment, priors, steps
+    from .denoise import Denoiser
     from .enhance import WPE, WPESolution
     from .export import export_onnx
     from .files.run import separate_files
@@ -34,6 +35,7 @@ __all__ = [
     "Alignment",
     "AuxIVA",
     "ChannelReport",
+    "Denoiser",
     "FastIVA",
     "FasterIVA",
     "Finding",

@@ -7,6 +7,8 @@ from typing import Any
 AUTO, OWN = "auto", "own"
 BACKENDS = ("auto", "native", "cuda", "tensor", "reference")
 REVERBS = ("keep", "remove", "ignore")
+NOISES = ("keep", "remove")
+NOISE_LIMIT_DB = 20.0
 
 
 def asks_for_turns(n_src: int | str | None, n_channels: int) -> bool:

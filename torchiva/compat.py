@@ -28,7 +28,7 @@ _FORMER_MODULES = {
 _FORMER_HOMES = {"waveform": ["pipeline.presets"], "layers": ["methods", "compat"]}
 _RENAMED = {"Solution": {"_spreading": "_mixing"}}
 _ADDED: dict[str, dict[str, Any]] = {
-    "Separator": {"_reverb": "ignore"},
+    "Separator": {"_reverb": "ignore", "_noise": "keep"},
     "Postfilter": {"crosstalk_taps": 6, "least_gain": 0.1},
 }
 _DERIVED: dict[str, dict[str, Callable[[dict[str, Any]], Any]]] = {

@@ -10,8 +10,8 @@ from pathlib import Path
 
 _ARGUMENT = re.compile(r"(\w+)(?:=(\[.*?]|[^,]+))?")
 _ARGUMENTS = re.compile(
-    "`((?:backend|channels|device|hop_length|memory|method|mono_files|n_fft|n_iter|n_src|output|"
-    r"overwrite|plot|prior|ref_mic|rest|reverb|turns)\b[^`]*)`"
+    "`((?:backend|channels|denoiser|device|hop_length|memory|method|mono_files|n_fft|n_iter|n_src|"
+    r"noise|noise_limit|output|overwrite|plot|prior|ref_mic|rest|reverb|turns)\b[^`]*)`"
 )
 
 

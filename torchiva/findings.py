@@ -10,8 +10,9 @@ from typing import Literal
 Kind = Literal[
     "file", "aligned", "unaligned", "unseparated", "outside", "own_microphones", "silent", "short",
     "dead", "dropout", "copy", "processed", "count", "crowded", "lost", "peak", "reference",
+    "noise",
 ]  # fmt: skip
-_TIMED = ("dropout", "crowded", "lost")
+_TIMED = ("dropout", "crowded", "lost", "noise")
 _MOST_SPANS_SHOWN = 8
 
 

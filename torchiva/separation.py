@@ -43,7 +43,10 @@ class Separation:
 
     @cached_property
     def solution(self) -> Solution:
-        """The layer's :class:`Solution` on the dereverberated spectra, in the sources' order."""
+        """The layer's :class:`Solution` on the dereverberated spectra, in the sources' order.
+
+        Where ``noise="remove"`` tries a spare output, it is that of the run without one.
+        """
         return self._solution()
 
     @cached_property
@@ -56,7 +59,7 @@ class Separation:
 
         The results for the parts of a mixture add up to ``sources``. With ``reverb="keep"``, the
         echo that no talker explains is shared out as it was in each frame, or, for a waveform of
-        another length, as it was on average.
+        another length, as it was on average. ``noise="remove"`` serves only the input's length.
 
         Args:
             other: With the input's batch dimensions, and any more before them.

@@ -2,26 +2,25 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .audio.framing import ARRAY_FRAME_SECONDS, frame_length
-from .audio.signal import as_float
+from .audio.framing import ARRAY_FRAME_SECONDS, frame_length, spare_frame_length
+from .audio.waveforms import prepare
 from .checks import (
     Lengths,
-    as_lengths,
     check_no_transform,
-    check_waveform,
     length_mask,
     without_padding,
 )
-from .choices import OWN, REVERBS, check_choice
+from .choices import NOISES, OWN, REVERBS, check_choice
 from .compat import Migrated, former_members
+from .denoise import Denoiser
+from .denoise.spare import SpareRuns, n_talkers_with_spare
 from .enhance import WPE, Dereverberation, Postfilter
-from .enhance.filters import FilterRecord
+from .enhance.filters import FilterRecord, filtered, rows_of
 from .inputs import as_guide
 from .layers import IVA
 from .linalg.basics import TINY
@@ -32,14 +31,12 @@ from .solution import Solution
 from .stft import STFT, Window
 from .subarrays import Channels
 
-Audio = TypeVar("Audio", Tensor, np.ndarray)
-
 
 class Separator(Migrated, nn.Module):
     """A differentiable layer from microphone waveforms to source waveforms.
 
     The output has the input's length and no delay. With as many sources as microphones, they
-    add up to the reference microphone, unless the echo is removed.
+    add up to the reference microphone, unless echo or noise is removed.
 
     Args:
         sample_rate: In hertz.
@@ -60,6 +57,9 @@ class Separator(Migrated, nn.Module):
             first, and gives the dry talkers. ``"keep"`` then gives each talker their echo back,
             as the reference microphone heard it. ``"ignore"`` does neither, and is the fastest.
         wpe: The :class:`WPE` for that, which gets frames of about 64 ms. None is ``WPE(n_iter=2)``.
+        noise: ``"remove"`` gives the noise an output of its own where a microphone is spare, picks
+            the talkers by speech, and runs a :class:`Denoiser`. ``"keep"`` is linear.
+        denoiser: The :class:`Denoiser` for that. None is ``Denoiser()``.
 
     Example:
         >>> Separator(16000, n_src=2)(torch.randn(3, 4, 32000)).shape
@@ -83,6 +83,8 @@ class Separator(Migrated, nn.Module):
         backend: str = "auto",
         reverb: str = "ignore",
         wpe: WPE | None = None,
+        noise: str = "keep",
+        denoiser: Denoiser | None = None,
     ) -> None:
         super().__init__()
         check_choice("reverb", reverb, REVERBS)
@@ -90,7 +92,8 @@ class Separator(Migrated, nn.Module):
             raise TypeError(f"wpe must be a layer such as torchiva.WPE(taps=10), not {wpe!r}.")
         if wpe is not None and reverb == "ignore":
             raise ValueError('wpe does not run with reverb="ignore". Choose "keep" or "remove".')
-        self.sample_rate = sample_rate
+        check_noise(noise, denoiser)
+        self.sample_rate, self._noise = sample_rate, noise
         if iva is None:
             iva = default_iva(n_src=n_src, prior=prior, ref_mic=ref_mic, backend=backend)
         elif not isinstance(iva, nn.Module):
@@ -103,6 +106,8 @@ class Separator(Migrated, nn.Module):
         chosen = frame_length(sample_rate, iva) if n_fft is None else n_fft
         self.stft = STFT(sample_rate, chosen, hop_length, window)
         self.iva, self._reverb = iva, reverb
+        if noise == "remove":
+            self.denoiser = denoiser or Denoiser()
         if reverb == "ignore":
             return
         backend = regression_backend(iva)
@@ -118,6 +123,11 @@ class Separator(Migrated, nn.Module):
     def reverb(self) -> str:
         """``"keep"``, ``"remove"`` or ``"ignore"``."""
         return self._reverb
+
+    @property
+    def noise(self) -> str:
+        """``"keep"`` or ``"remove"``."""
+        return self._noise
 
     def forward(
         self,
@@ -200,6 +210,8 @@ class Separator(Migrated, nn.Module):
             return self._images(other, counts, side, front.again(), everywhere.again(), back)
 
         def solution() -> Solution:
+            if isinstance(front.last, SpareRuns):
+                return front.last.plain_like(sources, samples)
             found, order = front.last, back.last if self._sorts(side) else None
             return found if order is None else found._rearranged(order, found._ref_mic)
 
@@ -214,38 +226,69 @@ class Separator(Migrated, nn.Module):
         back: FilterRecord,
     ) -> Tensor:
         """``front`` has the filters up to the layer's, and ``back`` the rest."""
-        stft, size, rate = self._stft_for(waveform.shape[-2]), waveform.shape[-1], self.sample_rate
         echo, strength = self._echo(waveform, samples, side, front)
-        waveform = waveform if echo is None else waveform - echo
+        dry = waveform if echo is None else waveform - echo
+        heard = dry if self.reverb == "remove" else waveform
+        n_talkers = self._n_talkers_with_spare(waveform, side)
+        if n_talkers is None:
+            sources, solution, spectra = self._separated(dry, samples, side, front)
+        else:
+            sources = self._separated_with_spare(dry, samples, side, front)
+        if _gives_own(self):
+            if self.reverb != "ignore":
+                sources = self._postfiltered(sources, None, samples, None, dry.new_ones(()), back)
+            # Any filter would only add its own error to a microphone that hears nobody else.
+            mics = torch.as_tensor(solution._ref_mic, device=waveform.device)
+            shared = back.constant(lambda: rows_of(bleed(spectra()).unsqueeze(-1), mics))
+            if samples is not None:
+                heard = torch.where(length_mask(samples, dry.shape[-1]).unsqueeze(-2), heard, 0)
+            own = rows_of(heard, mics)
+            sources = torch.lerp(own, sources, shared.to(sources.dtype)).unsqueeze(-2)
+            each = None if samples is None else samples.unsqueeze(-1).expand(own.shape[:-1])
+            return self._denoised(sources, own, each, back).squeeze(-2)
+        if echo is not None:
+            kept = echo.narrow(-2, self._ref_mic(), 1) if self.reverb == "keep" else None
+            sources = self._postfiltered(sources, n_talkers, samples, kept, strength, back)
+        microphone = heard[..., self._ref_mic(), :]
+        sources = self._denoised(sources[..., :n_talkers, :], microphone, samples, back)
+        if not self._sorts(side):
+            return sources
+        # Echo and noise can change the order that the layer found.
+        is_sorted = echo is None and self.noise == "keep"
+        order = back.constant(lambda: None if is_sorted else _loudest_first(sources))
+        return sources if order is None else rows_of(sources, order)
+
+    def _separated(
+        self, waveform: Tensor, samples: Tensor | None, side: Side, filters: FilterRecord
+    ) -> tuple[Tensor, Any, Callable[[], Tensor]]:
+        """The layer's sources, its solution if one is needed, and the spectra that it took."""
+        stft, rate = self._stft_for(waveform.shape[-2]), self.sample_rate
         spectra = stft(waveform, samples)
         frames = None if samples is None else stft.n_frames(samples)
 
         def fit() -> tuple[tuple[Tensor, Any], Any]:
-            if not front.keep and not _gives_own(self):
+            if not filters.keep and not _gives_own(self):
                 return (self.iva(spectra, frames, sample_rate=rate, **side), None), None
             found = self.iva.solve(spectra, frames, sample_rate=rate, **side)
             return (found.sources, found), found
 
         valid = functools.partial(without_padding, spectra, frames)
-        separated, solution = front.fitted(fit, lambda kept: (kept.apply(valid()), kept))
-        sources = stft.inverse(separated, size, samples)
-        if _gives_own(self):
-            if self.reverb != "ignore":
-                sources = self._postfilter(sources, samples, rate, None, sources.new_ones(()), back)
-            # Any filter would only add its own error to a microphone that hears nobody else.
-            mics = torch.as_tensor(solution._ref_mic, device=waveform.device)
-            shared = back.constant(lambda: _rows(bleed(valid()).unsqueeze(-1), mics))
-            if samples is not None:
-                waveform = torch.where(length_mask(samples, size).unsqueeze(-2), waveform, 0)
-            return torch.lerp(_rows(waveform, mics), sources, shared.to(sources.dtype))
-        if echo is not None:
-            kept = echo.narrow(-2, self._ref_mic(), 1) if self.reverb == "keep" else None
-            sources = self._postfilter(sources, samples, rate, kept, strength, back)
-        if not self._sorts(side):
-            return sources
-        # Echo can change the order that the dry talkers had.
-        order = back.constant(lambda: None if echo is None else _loudest_first(sources))
-        return sources if order is None else _rows(sources, order)
+        separated, solution = filters.fitted(fit, lambda kept: (kept.apply(valid()), kept))
+        return stft.inverse(separated, waveform.shape[-1], samples), solution, valid
+
+    def _separated_with_spare(
+        self, waveform: Tensor, samples: Tensor | None, side: Side, filters: FilterRecord
+    ) -> Tensor:
+        def fit() -> tuple[Tensor, SpareRuns]:
+            stft = wide = self._stft_for(n_mics := waveform.shape[-2])
+            size = spare_frame_length(self.sample_rate, self.iva, n_mics)
+            if stft is not self.stft and size is not None:  # The frame was left to us.
+                wide = STFT(self.sample_rate, size)
+            how = self.denoiser.networks.quality, (stft, wide)
+            runs = SpareRuns.fit(self.iva, *how, waveform, samples, self.sample_rate, side)
+            return runs.sources(waveform.shape[-1], samples), runs
+
+        return filters.fitted(fit, lambda runs: runs.apply(waveform, samples))
 
     def _images(
         self,
@@ -257,19 +300,23 @@ class Separator(Migrated, nn.Module):
         back: FilterRecord,
     ) -> Tensor:
         """As `_pass`, with each microphone in turn as the reference, and ``filters`` for that."""
-        stft, size = self._stft_for(waveform.shape[-2]), waveform.shape[-1]
         echo, strength = self._echo(waveform, samples, side, front)
-        spectra = stft(waveform if echo is None else waveform - echo, samples)
-        spectra = without_padding(spectra, None if samples is None else stft.n_frames(samples))
-        samples = None if samples is None else samples.unsqueeze(-1)
-        images = stft.inverse(front.last._images_of(spectra).transpose(-3, -4), size, samples)
+        dry = waveform if echo is None else waveform - echo
+        heard = dry if self.reverb == "remove" else waveform
+        n_talkers = self._n_talkers_with_spare(waveform, side)
+        if n_talkers is None:
+            images = filtered(front.last, self._stft_for(dry.shape[-2]), dry, samples, images=True)
+        else:
+            images = front.last.apply(dry, samples, images=True)
+        samples = None if samples is None else samples.unsqueeze(-1).expand(heard.shape[:-1])
         if echo is not None and strength is not None:
             kept = echo.unsqueeze(-2) if self.reverb == "keep" else None
-            images = self._postfilter(
-                images, samples, self.sample_rate, kept, strength[..., None], filters
+            images = self._postfiltered(
+                images, n_talkers, samples, kept, strength[..., None], filters
             )
+        images = self._denoised(images[..., :n_talkers, :], heard, samples, filters)
         order = back.last if self._sorts(side) else None
-        return (images if order is None else _rows(images, order.unsqueeze(-2))).transpose(-2, -3)
+        return (images if order is None else rows_of(images, order.unsqueeze(-2))).transpose(-2, -3)
 
     def _echo(
         self, waveform: Tensor, samples: Tensor | None, side: Side, filters: FilterRecord
@@ -280,6 +327,24 @@ class Separator(Migrated, nn.Module):
         how = self.sample_rate, self.reverb == "keep", side.get("guide"), filters
         found = self._dereverberation(waveform, samples, *how)
         return (None, None) if found is None else found
+
+    def _n_talkers_with_spare(self, waveform: Tensor, side: Side) -> int | None:
+        if self.noise == "keep":
+            return None
+        return n_talkers_with_spare(self.iva, waveform.shape[-2], side)
+
+    def _postfiltered(
+        self, sources: Tensor, n_talkers: int | None, samples: Tensor | None, *rest: Any
+    ) -> Tensor:
+        spare = {} if n_talkers is None else {"n_talkers": n_talkers}  # A user's may not take it.
+        return self._postfilter(sources, samples, self.sample_rate, *rest, **spare)
+
+    def _denoised(
+        self, sources: Tensor, microphone: Tensor, samples: Tensor | None, filters: FilterRecord
+    ) -> Tensor:
+        if self.noise == "keep":
+            return sources
+        return self.denoiser(sources, microphone, self.sample_rate, samples, filters)
 
     def _ref_mic(self) -> int:
         return 0 if _gives_own(self) else getattr(self.iva, "ref_mic", 0)
@@ -297,7 +362,15 @@ class Separator(Migrated, nn.Module):
         return chosen
 
     def extra_repr(self) -> str:
-        return f"sample_rate={self.sample_rate}, reverb={self.reverb!r}"
+        return f"sample_rate={self.sample_rate}, reverb={self.reverb!r}, noise={self.noise!r}"
+
+
+def check_noise(noise: str, denoiser: Denoiser | None) -> None:
+    check_choice("noise", noise, NOISES)
+    if not isinstance(denoiser, Denoiser | None):
+        raise TypeError(f"denoiser must be a torchiva.Denoiser, not {denoiser!r}.")
+    if denoiser is not None and noise == "keep":
+        raise ValueError('denoiser does not run with noise="keep". Pass noise="remove".')
 
 
 def regression_backend(iva: nn.Module) -> str:
@@ -313,42 +386,6 @@ def _loudest_first(sources: Tensor) -> Tensor:
     values = sources.detach()
     levels = (values / values.amax((-2, -1), keepdim=True).clamp_min(TINY)).norm(dim=-1)
     return levels.argsort(dim=-1, descending=True, stable=True)
-
-
-def _rows(signals: Tensor, order: Tensor) -> Tensor:
-    """The rows ``order`` ``(..., rows)`` of ``(..., channels, samples)``."""
-    return signals.gather(
-        -2, order.unsqueeze(-1).expand(*signals.shape[:-2], -1, signals.shape[-1])
-    )
-
-
-def from_numpy(waveform: np.ndarray, double: bool = False) -> Tensor:
-    """A float copy of any array, whatever its strides, byte order or flags."""
-    if waveform.dtype.kind == "c":
-        return torch.from_numpy(waveform.astype(np.complex64))
-    return torch.from_numpy(as_float(waveform, np.float64 if double else np.float32))
-
-
-def as_float32(waveform: Tensor) -> Tensor:
-    """At the same scale. Unsigned samples are centred."""
-    if waveform.dtype.is_signed or waveform.dtype == torch.bool:
-        return waveform.float()
-    return waveform.float() - 2.0 ** (8 * waveform.element_size() - 1)
-
-
-def prepare(waveform: Tensor, lengths: Lengths | None, stft: STFT) -> tuple[Tensor, Tensor | None]:
-    """Check a waveform and its lengths; give it in a float type and them on its device."""
-    check_waveform(waveform)
-    n_mics, n_samples = waveform.shape[-2:]
-    fewest = stft.fewest_samples(n_mics)
-    if n_samples < fewest:
-        raise ValueError(
-            f"{n_samples} samples give fewer frames than the {n_mics} microphones. Pass at least "
-            f"{fewest} samples as (..., mics, samples), or a smaller n_fft and hop_length."
-        )
-    samples = as_lengths(lengths, waveform.shape[:-2], fewest, n_samples, "samples")
-    waveform = waveform if waveform.dtype == torch.float64 else as_float32(waveform)
-    return waveform, None if samples is None else samples.to(waveform.device)
 
 
 __getattr__ = former_members("waveform")

@@ -67,7 +67,8 @@ def test_the_default_is_the_librarys():
             "plot": None,
             "sample_rate": RATE,
             "n_samples": 32000,
-            "settings": {"method": "default", "ref_mic": 0, "reverb": "keep"}
+            "settings": {"method": "default", "ref_mic": 0, "reverb": "keep", "noise": "keep"}
+            | dict.fromkeys(["noise_limit", "denoiser"])
             | dict.fromkeys(["n_iter", "n_src", "channels", "n_fft", "hop_length", "prior"]),
             "warnings": [],
         }

@@ -14,6 +14,8 @@ import torch
 from command_line import demo_audio, in_empty_folder, save, torchiva  # noqa: F401
 
 from torchiva import priors
+from torchiva.denoise import storage
+from torchiva.denoise.networks import Networks
 from torchiva.training import checkpoint
 
 OUTPUT = Path("prior.safetensors")
@@ -22,10 +24,16 @@ TINY = ["train", "speech", "--init", "tiny", "--talkers-per-step", "2"]
 
 # The real command, with short rounds on two talkers and a short validation.
 QUICKER = """
-from torchiva.training import batches, run, validation
+from torchiva.training import batches, examples, tasks, validation
 changes = [
-    (run, "_BATCHES_PER_ROUND", 1),
-    (run, "_STEPS_PER_BATCH", 2),
+    (tasks, "_BATCHES_PER_ROUND", 1),
+    (tasks, "_STEPS_PER_BATCH", 2),
+    (tasks, "_STEPS_PER_ROUND", 2),
+    (tasks, "_SCENES_PER_ROUND", 1),
+    (tasks, "_ROUNDS_AHEAD", 0),
+    (tasks, "_VALIDATION_SCENES", 1),
+    (examples, "_SIZES", {(1, 2): 1.0}),
+    (examples, "_SAMPLES", {32768: 1.0}),
     (batches, "_TALKERS", {2: 1.0}),
     (batches, "_SAMPLES", {32768: 1.0}),
     (validation, "_TALKERS", (2,)),
@@ -42,7 +50,7 @@ ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
 
 
 @pytest.fixture(autouse=True)
-def corpus(in_empty_folder, monkeypatch):  # noqa: F811
+def speech(in_empty_folder, monkeypatch):  # noqa: F811
     for index in range(8):
         voice = demo_audio()[2 + index % 2, 12000 * index :][:32000]
         save(f"speech/{index // 3}/{index}.flac", voice)
@@ -70,6 +78,35 @@ def test_it_writes_a_prior_that_separate_takes():
     assert OUTPUT.read_bytes() != Path("tiny").read_bytes()
     save("meeting.wav", demo_audio()[:2])
     assert torchiva("separate", "meeting.wav", "-o", "out", "--prior", OUTPUT).exit_code == 0
+
+
+def test_it_writes_a_denoiser_that_separate_takes_and_resumes_to_the_same_weights(corpus):
+    storage.save(Networks(channels=2, width=4), Path("tiny"))
+    folders = (
+        "--noises",
+        corpus.noise[0].path.parent,
+        "--responses",
+        corpus.responses[0].path.parent,
+    )
+    # Both runs take their first step at the same rate, which is that of the warm-up.
+    assert "over the linear output" in train("--model", "denoiser", *folders, "--steps", 1)
+    assert "going on from step 1" in train("--model", "denoiser", *folders, "--steps", 3)
+    train("--model", "denoiser", *folders, "--steps", 3, "-o", "unbroken")
+    trained = Path("denoiser.safetensors").read_bytes()
+    assert trained == Path("unbroken").read_bytes() != Path("tiny").read_bytes()
+    assert "the noise 1 files" in train("--model", "denoiser", "--steps", 4, exit_code=1)
+    assert "a torchiva denoiser, not a prior" in train(exit_code=1)
+    save("meeting.wav", demo_audio()[:2])
+    assert torchiva("separate", "meeting.wav", "-o", "out", "--denoiser", "unbroken").exit_code == 0
+
+
+def test_a_prior_trains_in_recorded_noise_and_responses_must_have_two_channels(corpus):
+    train("--noises", corpus.noise[0].path.parent, "-o", "noisy")
+    train()
+    assert Path("noisy").read_bytes() != OUTPUT.read_bytes()
+    said = train("--responses", "speech", "-o", "other", exit_code=1)
+    assert "fewer than 2 channels" in said
+    assert "holds 0 usable" in said
 
 
 def test_the_seed_decides_the_result():

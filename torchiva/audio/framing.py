@@ -10,6 +10,9 @@ SHORT_FRAME_SECONDS = 0.064  # For WPE, and for finding things out.
 # The longest frame from so many microphones on, once WPE has shortened the echo. Larger arrays need
 # more frames to learn from.
 ARRAY_FRAME_SECONDS = {3: 0.384, 6: 0.256, 8: 0.192}
+# The same for the run with a spare output. Shorter frames suit people who sway, and where they do
+# not, the other run is there.
+_SPARE_FRAME_SECONDS = {3: 0.192, 6: 0.128}
 
 
 def frame_length(
@@ -27,6 +30,12 @@ def frame_length(
     """
     limits = [most for least, most in ARRAY_FRAME_SECONDS.items() if n_dry_mics >= least]
     return default_n_fft(sample_rate, min([prior_seconds(iva) or seconds, *limits]))
+
+
+def spare_frame_length(sample_rate: float, iva: nn.Module, n_dry_mics: int) -> int | None:
+    """The frame of the run with a spare output, or None if it is that of the run without."""
+    limits = [most for least, most in _SPARE_FRAME_SECONDS.items() if n_dry_mics >= least]
+    return default_n_fft(sample_rate, min(limits)) if limits and not prior_seconds(iva) else None
 
 
 def prior_seconds(iva: nn.Module | None) -> float | None:

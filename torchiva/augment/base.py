@@ -10,13 +10,14 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import get_worker_info
 
+from ..audio.waveforms import as_float32, from_numpy
 from ..checks import Lengths, as_lengths, check_waveform, without_padding
 from ..layers import IVA
 from ..prepare.channels import channel_covariance, live_and_copied
 from ..priors.placement import on_device
 from ..separation import Separation
 from ..solution import Solution
-from ..waveform import Separator, as_float32, from_numpy
+from ..waveform import Separator
 
 # On a CPU, a sub-batch of about this many samples keeps its spectra in the cache.
 _SUB_BATCH_SAMPLES = 2**19
@@ -238,7 +239,7 @@ class Augmentation(nn.Module):
             return spectra, iva.solve(spectra.detach(), frames, sample_rate=rate)
 
     @torch.no_grad()
-    def _solve_with_echo(self, clips: Tensor, lengths: Tensor | None) -> Separation:
+    def _solve_whole(self, clips: Tensor, lengths: Tensor | None) -> Separation:
         return on_device(self.separator, clips.device).solve(clips.detach(), lengths)
 
     def _check_rate(self, sample_rate: object) -> None:

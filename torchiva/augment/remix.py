@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..audio.framing import LIGHT_FRAME_SECONDS, frame_length
+from ..audio.waveforms import as_float32, from_numpy
 from ..checks import check_count
 from ..enhance.regression import Regression
 from ..layers import IVA
@@ -17,7 +18,7 @@ from ..linalg import product
 from ..recipes import light_iva
 from ..solution import Solution
 from ..stft import Window
-from ..waveform import Separator, as_float32, from_numpy
+from ..waveform import Separator
 from .base import Augmentation, ClipBatch, RandomSource, check_probability
 
 _BY_BIN = Regression(most_taps=1, delay=0, n_iter=0, loading=1e-5, one_target=True)
@@ -85,6 +86,10 @@ class Remix(Augmentation):
         generator: torch.Generator | None = None,
         **options: Any,
     ) -> None:
+        if options.get("noise") == "keep":
+            del options["noise"]
+        if {"noise", "denoiser"} & set(options):
+            raise ValueError("Remix keeps the recording's noise. To remove it, use Separate.")
         if options.get("reverb") == "ignore":
             del options["reverb"]
         if iva is None and prior is None and "reverb" not in options:
@@ -164,7 +169,7 @@ class Remix(Augmentation):
                 clips.shape[-1],
                 gains,
             )
-        found = self._solve_with_echo(clips, lengths)
+        found = self._solve_whole(clips, lengths)
         with torch.no_grad():
             constant = found.images
         own = found.apply(clips, images=True) if clips.requires_grad else constant

@@ -87,8 +87,8 @@ class Separate(Augmentation):
         return output, draws._replace(source=kept)
 
     def _sources(self, clips: Tensor, lengths: Tensor | None) -> Tensor:
-        if self.separator.reverb != "ignore":
-            found = self._solve_with_echo(clips, lengths)
+        if self.separator.reverb != "ignore" or self.separator.noise != "keep":
+            found = self._solve_whole(clips, lengths)
             return found.apply(clips) if clips.requires_grad else found.sources
         spectra, solution = self._solve(clips, lengths)
         sources = solution.apply(spectra) if spectra.requires_grad else solution.sources

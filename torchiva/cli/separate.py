@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import click
 
-from ..choices import AUTO, BACKENDS, OWN, REVERBS
+from ..choices import AUTO, BACKENDS, NOISE_LIMIT_DB, NOISES, OWN, REVERBS
 from ..errors import InputError
 from ..files.request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
 from .common import POSITIVE, one_line_errors, process_rank, usage_errors
@@ -103,6 +103,21 @@ def _parse_channels(
     metavar="MODE",
     help="keep each talker's echo, remove it, or ignore it, which is fastest.  "
     "[default: keep, or ignore with --method]",
+)
+@click.option(
+    "--noise",
+    type=click.Choice(NOISES, case_sensitive=False),
+    metavar="MODE",
+    help="keep the noise, or remove it.  [default: remove if the tracks follow turns, else keep]",
+)
+@click.option(
+    "--noise-limit",
+    type=float,
+    metavar="DB",
+    help=f"Remove noise, but turn nothing down by more than this.  [default: {NOISE_LIMIT_DB:g}]",
+)
+@click.option(
+    "--denoiser", metavar="FILE", help="Remove noise with a model that `torchiva train` saved."
 )
 @click.option(
     "--n-fft",

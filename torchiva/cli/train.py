@@ -9,22 +9,37 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 from tqdm import tqdm
 
 from ..files.request import SPEECH_PRIOR, check_prior_name
-from ..training.settings import TrainingSettings
+from ..training.settings import MODELS, TrainingSettings
 from .common import LOG_SECONDS, POSITIVE, one_line_errors, process_rank, usage_errors
+
+_FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
 
 @click.command(context_settings={"show_default": True})
-@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.argument("folder", type=_FOLDER)
+@click.argument("more", type=_FOLDER, nargs=-1, metavar="[FOLDER]...")
+@click.option(
+    "--model", type=click.Choice(MODELS), default=TrainingSettings.model, help="What to train."
+)
+@click.option("--noises", type=_FOLDER, metavar="FOLDER", help="Recorded noise to mix in.")
+@click.option(
+    "--responses",
+    type=_FOLDER,
+    metavar="FOLDER",
+    help="Measured impulse responses of two or more channels, besides simulated rooms.",
+)
 @click.option(
     "-o",
     "--output",
     type=click.Path(dir_okay=False, path_type=Path),
     default="prior.safetensors",
+    show_default="prior.safetensors or denoiser.safetensors",
     metavar="FILE",
-    help="Where the prior goes. FILE.checkpoint goes beside it.",
+    help="Where the model goes. FILE.checkpoint goes beside it.",
 )
 @click.option(
     "--steps",
@@ -57,7 +72,7 @@ from .common import LOG_SECONDS, POSITIVE, one_line_errors, process_rank, usage_
 @click.option(
     "--init",
     metavar=f"{SPEECH_PRIOR}|FILE",
-    help="Start from this prior in place of an untrained one.",
+    help="Start from the shipped model or from this file, in place of an untrained one.",
 )
 @click.option(
     "--validate-every", type=POSITIVE, default=1000, metavar="N", help="Steps between validations."
@@ -69,6 +84,9 @@ from .common import LOG_SECONDS, POSITIVE, one_line_errors, process_rank, usage_
 @click.option("--overwrite", is_flag=True, help="Start again, and replace what is at --output.")
 def train(
     folder: Path,
+    more: tuple[Path, ...],
+    noises: Path | None,
+    responses: Path | None,
     output: Path,
     init: str | None,
     validate_every: int,
@@ -76,13 +94,16 @@ def train(
     overwrite: bool,
     **choices: Any,
 ) -> None:
-    """Train a prior on a folder of clean speech.
+    """Train a prior or a denoiser on clean speech.
 
-    FOLDER is searched recursively for audio files of one talker each, which are mixed in simulated
-    rooms. Use the result with `torchiva separate --prior FILE`. After an interruption, the same
-    command goes on from the last checkpoint. Start it with torchrun to use several processes.
+    Each FOLDER is searched recursively for audio files of one talker each, which are mixed in
+    simulated rooms. Use the result with `torchiva separate --prior FILE` or `--denoiser FILE`.
+    After an interruption, the same command goes on from the last checkpoint. Start it with torchrun
+    to use several processes.
     """
     settings = TrainingSettings(**choices)
+    if click.get_current_context().get_parameter_source("output") is ParameterSource.DEFAULT:
+        output = output.with_stem(settings.model)
     if not math.isfinite(settings.learning_rate):
         raise click.UsageError(f"--learning-rate must be finite, not {settings.learning_rate}")
     with usage_errors():
@@ -92,17 +113,18 @@ def train(
     rank, world_size = process_rank()
 
     with one_line_errors(output), closing(_TrainingConsole(settings.steps, rank == 0)) as progress:
-        from ..files.separators import named_device, named_prior
-        from ..training import group, run
+        from ..files.separators import named_device
+        from ..simulation.corpus import find_corpus
+        from ..training import group, run, tasks
 
         try:
-            first = named_prior(init)
+            first = None if init is None else tasks.TASKS[settings.model].load(init)
         except (OSError, ValueError) as error:
             raise click.ClickException(f"--init: {error}") from error
         try:
             with group.join(rank, world_size, named_device(device)) as processes:
                 run.train(
-                    folder,
+                    find_corpus([folder, *more], noises, responses, progress.log),
                     output,
                     settings,
                     processes,
@@ -113,7 +135,7 @@ def train(
                 )
         except ValueError as error:
             raise click.ClickException(str(error)) from error
-        progress.log(f"the prior is in {output}")
+        progress.log(f"the {settings.model} is in {output}")
 
 
 class _TrainingConsole:

@@ -5,6 +5,9 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
+from ..checks import without_padding
+from ..solution import Solution
+from ..stft import STFT
 from .regression import Regression
 
 _T = TypeVar("_T")
@@ -52,3 +55,25 @@ class FilterRecord:
             return result, (filters, spectra if job.split else None)
 
         return self.fitted(fit, lambda kept: job.apply(kept[0], spectra, frames, kept[1]))
+
+
+def filtered(
+    solution: Solution, stft: STFT, waveform: Tensor, samples: Tensor | None, images: bool = False
+) -> Tensor:
+    """``(..., mics, samples)`` through a solution on ``stft``, ``(..., sources, samples)``.
+
+    With ``images`` they come at every microphone, ``(..., mics, sources, samples)``.
+    """
+    frames = None if samples is None else stft.n_frames(samples)
+    spectra, size = without_padding(stft(waveform, samples), frames), waveform.shape[-1]
+    if not images:
+        return stft.inverse(solution.apply(spectra), size, samples)
+    samples = None if samples is None else samples.unsqueeze(-1)
+    return stft.inverse(solution._images_of(spectra).transpose(-3, -4), size, samples)
+
+
+def rows_of(signals: Tensor, order: Tensor) -> Tensor:
+    """The rows ``order`` ``(..., rows)`` of ``(..., channels, samples)``."""
+    return signals.gather(
+        -2, order.unsqueeze(-1).expand(*signals.shape[:-2], -1, signals.shape[-1])
+    )

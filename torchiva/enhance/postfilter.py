@@ -56,6 +56,7 @@ class Postfilter(Migrated, nn.Module):
         echo: Tensor | None,
         strength: Tensor,
         filters: FilterRecord | None = None,
+        n_talkers: int | None = None,
     ) -> Tensor:
         """Filter the talkers ``dry`` ``(..., sources, samples)``.
 
@@ -65,12 +66,16 @@ class Postfilter(Migrated, nn.Module):
                 add up to it plus ``dry``. None leaves out the projection.
             strength: How much of the crosstalk to cancel, from 0 to 1, ``(...)``.
             filters: For :meth:`Separator.solve`, which runs the same filters again.
+            n_talkers: Any sources after so many are noise, and only take part in the projection.
         """
         stft, filters = _stft(sample_rate), filters or FilterRecord()
         n_src, frames = dry.shape[-2], stft.frames_of(dry, samples)
         total = [] if echo is None else [dry.sum(-2, keepdim=True) + echo]
         spectra = stft(torch.cat([dry, *total], dim=-2), samples).split(1, dim=-3)
-        talkers = self._without_crosstalk(spectra[:n_src], frames, strength, filters)
+        talkers = [
+            *self._without_crosstalk(spectra[: n_talkers or n_src], frames, strength, filters)
+        ]
+        talkers += spectra[len(talkers) : n_src]
         if echo is None:
             # Frames past an item's last still overlap its end.
             result = without_padding(_joined(*talkers), None if samples is None else frames)

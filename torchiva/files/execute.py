@@ -90,8 +90,8 @@ def _fits(job: Job, batch: JobBatch) -> bool:
     )
 
 
-def _kind(job: Job) -> tuple[int, int, str]:
-    return job.layout.sample_rate, len(job.layout.channels), job.reverb or ""
+def _kind(job: Job) -> tuple[int, int, str, str]:
+    return job.layout.sample_rate, len(job.layout.channels), job.reverb or "", job.noise or ""
 
 
 def do_jobs(jobs: list[Job], run: Run) -> None:
@@ -183,7 +183,8 @@ class _Worker:
 
     def _prepared(self, job: Job, scratch: Scratch) -> _Item:
         fingerprints = [*map(fingerprint, job.recording.paths)]  # In case the files then change.
-        pipeline = replace(self._pipeline, ref_mic=job.ref_mic, reverb=job.reverb, rest=job.rest)
+        options = {name: getattr(job, name) for name in ("ref_mic", "reverb", "noise", "rest")}
+        pipeline = replace(self._pipeline, **options)
         if job.reverb is None:  # What version 0.2 began is completed as it would have.
             pipeline = replace(pipeline, reverb="ignore", aligner=None, tone_finder=None)
         turns = None if job.turns is None else [*map(Turn._make, job.turns)]
@@ -203,10 +204,11 @@ class _Worker:
     def _write(self, item: _Item, result: Result) -> None:
         job, layout, run, name = item.job, item.job.layout, self._run, item.job.recording.name.name
         findings = [*map(_for_another_run, result.findings), *_peak_findings(result)]
+        noise = item.pipeline._noise(item.recording.follows_turns)
         manifest = Manifest(
             inputs=job.recording.inputs,
             fingerprints=item.fingerprints,
-            settings=job.settings_json(self._settings_json, result.ref_mic == OWN),
+            settings=job.settings_json(self._settings_json, result.ref_mic == OWN, noise),
             n_src=len(result.speakers),
             sample_rate=layout.sample_rate,
             n_samples=layout.n_samples,

@@ -26,8 +26,8 @@ class Job:
     """``stale`` files in ``folder`` make way for the new results; all others there are kept.
 
     ``reverb`` is the run's, or None to complete the results of a release that had no such option.
-    ``ref_mic`` is the user's, or that of the results to complete. ``turns`` have plain names.
-    ``earlier`` is the manifest that was in ``folder`` when the job was planned.
+    ``ref_mic`` and ``noise`` are the user's, or those of the results to complete. ``turns`` have
+    plain names. ``earlier`` is the manifest that was in ``folder`` when the job was planned.
     """
 
     recording: Recording
@@ -39,11 +39,15 @@ class Job:
     turns: Turns | None = None
     rest: bool = False
     earlier: Manifest | None = None
+    noise: str | None = None
+    records_noise: bool = True
+    """False to complete the results of a release without ``noise``, which stay as it wrote them."""
 
-    def settings_json(self, run: dict[str, Any], is_own: bool) -> dict[str, Any]:
+    def settings_json(self, run: dict[str, Any], is_own: bool, noise: str) -> dict[str, Any]:
         own = {"ref_mic": OWN} if is_own else {}
         turns = {} if self.turns is None else {"turns": _checksum(self.turns)}
-        return run | {"reverb": self.reverb} | own | turns
+        settings = run | {"reverb": self.reverb, "noise": noise} | own | turns
+        return {key: x for key, x in settings.items() if key != "noise" or self.records_noise}
 
 
 def _checksum(turns: Turns | None) -> str | None:
@@ -90,14 +94,16 @@ class Planner:
 
         layout = read_layout(recording.paths, self._settings.channels, self._settings.ref_mic)
         reverb, ref_mic = self._settings.reverb_in_effect, self._settings.ref_mic
-        job = Job(
-            recording, layout, folder, reverb, (), ref_mic, turns, self._options.rest, manifest
-        )
+        rest, noise = self._options.rest, self._settings.noise
+        job = Job(recording, layout, folder, reverb, (), ref_mic, turns, rest, manifest, noise)
         if conflict is None:
             if manifest is not None and present:
                 earlier, rest = manifest.settings, job.rest or manifest.rest
                 is_moved = any(one["kind"] == "reference" for one in manifest.findings)
                 ref_mic = None if is_moved else earlier["ref_mic"]
+                job = replace(
+                    job, noise=earlier.get("noise", "keep"), records_noise="noise" in earlier
+                )
                 return replace(job, reverb=earlier.get("reverb"), ref_mic=ref_mic, rest=rest)
             return job
         for name in present:
@@ -140,6 +146,10 @@ class Planner:
         earlier, wanted = manifest.settings, self._settings_json | {"turns": _checksum(turns)}
         if self._settings.ref_mic is None and earlier.get("ref_mic") == OWN:
             wanted["ref_mic"] = OWN  # The command may have chosen that itself.
+        # What a release without `noise` began is finished as it would have, unless asked otherwise.
+        follows_turns = manifest.speakers is not None and "noise" in earlier
+        wanted["noise"] = self._settings.noise_in_effect(follows_turns)
+        earlier = {"noise": "keep"} | earlier
         is_whole = set(manifest.sources) <= set(present)
         if manifest.version < 2 and not is_whole and manifest.n_samples > 30 * manifest.sample_rate:
             return "some results of an earlier release, which cut long recordings differently"

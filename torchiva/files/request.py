@@ -3,16 +3,20 @@
 It does not import torch, because ``--help`` loads it.
 """
 
+import math
 import os
 import zlib
 from dataclasses import asdict, dataclass
 from importlib.util import find_spec
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from ..choices import (
     AUTO,
     BACKENDS,
+    NOISE_LIMIT_DB,
+    NOISES,
     REVERBS,
     asks_for_turns,
     check_choice,
@@ -74,6 +78,9 @@ class Settings:
     prior: str | None = None
     reverb: str | None = None
     turns: Path | None = None
+    noise: str | None = None
+    noise_limit: float | None = None
+    denoiser: str | None = None
 
     def check(self) -> None:
         """Raises a `ValueError` for settings that no recording could be separated with."""
@@ -87,6 +94,23 @@ class Settings:
         if self.turns is not None and self.n_src not in (None, AUTO):
             raise ValueError("`turns` already says who talks; leave out `n_src`")
         check_prior_name("`prior`", self.prior)
+        check_choice("`noise`", "keep" if self.noise is None else self.noise, NOISES)
+        limit = 0 if self.noise_limit is None else self.noise_limit
+        if not isinstance(limit, Real) or not 0 <= limit <= math.inf:
+            raise ValueError(f"`noise_limit` must be decibels from 0 up, not {limit!r}")
+        if self.noise == "keep" and self.has_denoiser:
+            raise ValueError(
+                '`noise="keep"` runs no denoiser; leave out `noise_limit` and `denoiser`'
+            )
+        if self.denoiser is not None and not os.path.isfile(self.denoiser):
+            raise ValueError(f"`denoiser` {self.denoiser} is not a file")
+
+    @property
+    def has_denoiser(self) -> bool:
+        return self.noise_limit is not None or self.denoiser is not None
+
+    def noise_in_effect(self, follows_turns: bool) -> str:
+        return self.noise or ("remove" if follows_turns or self.has_denoiser else "keep")
 
     def finds_turns(self, n_channels: int) -> bool:
         """Whether each talker gets a track that follows their turns."""
@@ -97,7 +121,7 @@ class Settings:
         return self.reverb or ("keep" if self.method == DEFAULT_METHOD else "ignore")
 
     def as_json(self) -> dict[str, Any]:
-        """A prior's file counts by its content: training it further changes the results."""
+        """A model's file counts by its content: training it further changes the results."""
         values = asdict(self) | {"reverb": self.reverb_in_effect}
         del values["turns"]  # Each recording has its own.
         if self.turns is not None:
@@ -108,6 +132,11 @@ class Settings:
             values["ref_mic"] = self.channels[0] if self.channels else 0
         if self.prior is not None and self.prior != SPEECH_PRIOR:
             values["prior"] = f"crc32:{checksum(Path(self.prior))}"
+        if self.denoiser is not None:
+            values["denoiser"] = f"crc32:{checksum(Path(self.denoiser))}"
+        if self.noise_limit is not None:  # JSON has no infinity, and 1000 dB is as good.
+            limit = min(float(self.noise_limit), 1000.0)
+            values["noise_limit"] = None if limit == NOISE_LIMIT_DB else limit
         return values
 
 

@@ -44,6 +44,9 @@ def separate_files(
     rank: int = 0,
     world_size: int = 1,
     rest: bool = False,
+    noise: str | None = None,
+    noise_limit: float | None = None,
+    denoiser: PathLike | None = None,
 ) -> list[dict[str, Any]]:
     """``torchiva separate`` as a function: files and folders of any format and length, resumable.
 
@@ -80,6 +83,9 @@ def separate_files(
         None if prior is None else _path_of("prior", prior, "priors.save writes one"),
         reverb,
         None if turns is None else Path(_path_of("turns", turns, "separate_talkers takes a list")),
+        noise,
+        noise_limit,
+        None if denoiser is None else _path_of("denoiser", denoiser, "Pipeline takes a Denoiser"),
     )
     options = Options(backend, str(device), _plain(memory), overwrite, plot, rest)
     if not 0 <= rank < world_size:

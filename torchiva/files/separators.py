@@ -5,6 +5,8 @@ import os
 import torch
 
 from .. import methods, priors
+from ..choices import NOISE_LIMIT_DB
+from ..denoise import Denoiser
 from ..errors import InputError, first_line
 from ..pipeline.api import Pipeline
 from .request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
@@ -28,6 +30,9 @@ def named_pipeline(settings: Settings, options: Options, sample_rate: float) -> 
         prior = named_prior(settings.prior)
         prior = None if prior is None else prior.to(device)
         shared = {name: getattr(settings, name) for name in ("n_src", "n_fft", "hop_length")}
+        if settings.has_denoiser:
+            limit = NOISE_LIMIT_DB if settings.noise_limit is None else settings.noise_limit
+            shared["denoiser"] = Denoiser(limit, settings.denoiser).to(device)
         pipeline = Pipeline(iva=iva, prior=prior, backend=options.backend, device=device, **shared)
         trial = pipeline._separator(sample_rate, pipeline._layer(None, 0), "ignore")
         trial.iva.backend_for(trial.stft(torch.zeros(2, 2 * trial.stft.n_fft, device=device)))

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..audio.reading import AudioLayout, open_channels, read_layout, select
 from ..audio.scratch import IN_MEMORY_MIB, Scratch
 from ..choices import AUTO, BACKENDS, REVERBS, asks_for_turns, check_choice, check_request
+from ..denoise import Denoiser, shared_denoiser
 from ..errors import as_value_error
 from ..findings import warn
 from ..layers import IVA
@@ -24,7 +25,7 @@ from ..priors.placement import on_device
 from ..recipes import default_iva, refined_iva
 from ..talkers.diarization import Diarizer, checked_turn
 from ..talkers.rttm import read_rttm, turns_of
-from ..waveform import Separator
+from ..waveform import Separator, check_noise
 from .check import SpeechCheck
 from .driver import Driver
 from .gates import Gate
@@ -39,16 +40,17 @@ class Pipeline:
     """All that the command does for one recording, of any length, in bounded memory.
 
     The arguments from ``aligner`` on are its steps, in order. Each takes a configured object from
-    :mod:`torchiva.steps`, a subclass's, or None to switch it off. All but ``segmenter`` and
-    ``stitcher`` may also be functions that are called in the same way.
+    :mod:`torchiva.steps`, a subclass's, or None to switch it off. All but ``segmenter``,
+    ``denoiser`` and ``stitcher`` may also be functions that are called in the same way.
 
     Args:
         n_src: The number of talkers, or ``"auto"`` to find it. None is one track for each channel.
         ref_mic: The channel at which the talkers are given, or ``"own"``. None is ``"own"`` if each
             talker has a microphone, and otherwise the first channel that works throughout.
         channels: The channels to use. The tracks have the first one's rate and timing.
-        reverb: As for :class:`Separator`, but tracks that follow turns ``"keep"`` no noise. None is
-            ``"keep"``, or ``"ignore"`` with ``iva``.
+        reverb: As for :class:`Separator`. None is ``"keep"``, or ``"ignore"`` with ``iva``.
+        noise: As for :class:`Separator`. None is ``"remove"`` for tracks that follow turns or with
+            a ``denoiser`` of your own, and otherwise ``"keep"``.
         prior: A source model, such as ``priors.speech()``, for a last stage.
         iva: The layer that separates. None is the default recipe.
         n_fft: With ``hop_length`` and ``backend``, as for :class:`Separator`.
@@ -68,6 +70,7 @@ class Pipeline:
     ref_mic: int | str | None = None
     channels: Sequence[int] | None = None
     reverb: str | None = None
+    noise: str | None = None
     prior: Callable[..., Tensor] | None = None
     iva: IVA | None = None
     n_fft: int | None = None
@@ -87,6 +90,7 @@ class Pipeline:
     dereverberation: Any = AUTO
     postfilter: Any = AUTO
     gate: Callable[..., Any] | None = Gate()
+    denoiser: Any = AUTO
     stitcher: Stitcher | None = Stitcher()
     check: Callable[..., Any] | None = SpeechCheck()
 
@@ -95,6 +99,7 @@ class Pipeline:
     def __post_init__(self) -> None:
         check_request(self.n_src, self.ref_mic, self.channels)
         check_choice("reverb", self.reverb or "keep", REVERBS)
+        check_noise(self._noise(True), None if self.denoiser == AUTO else self.denoiser)
         check_choice("backend", self.backend, BACKENDS)
         if not isinstance(self.iva, IVA | None):
             raise TypeError(f"iva must be a layer such as torchiva.FasterIVA(), not {self.iva!r}.")
@@ -188,14 +193,35 @@ class Pipeline:
     def _reverb(self) -> str:
         return self.reverb or ("keep" if self.iva is None else "ignore")
 
-    def _separator(self, rate: float, iva: IVA, reverb: str, n_fft: int | None = None) -> Separator:
-        n_fft, hop_length = self.n_fft or n_fft, self.hop_length
-        separator = Separator(rate, iva, n_fft=n_fft, hop_length=hop_length, reverb=reverb)
+    def _noise(self, follows_turns: bool) -> str:
+        is_wanted = follows_turns or self.denoiser not in (AUTO, None)
+        return ("remove" if is_wanted else "keep") if self.noise is None else self.noise
+
+    def _denoiser(self, follows_turns: bool) -> Denoiser | None:
+        """None if the noise is kept. One that is switched off still picks the talkers' outputs."""
+        if self._noise(follows_turns) == "keep":
+            return None
+        denoiser = shared_denoiser() if self.denoiser == AUTO else self.denoiser or Denoiser(0)
+        return on_device(denoiser, torch.device(self.device or "cpu"))
+
+    def _separator(
+        self,
+        rate: float,
+        iva: IVA,
+        reverb: str,
+        denoiser: Denoiser | None = None,
+        n_fft: int | None = None,
+    ) -> Separator:
+        options: dict[str, Any] = {"n_fft": self.n_fft or n_fft, "hop_length": self.hop_length}
+        options |= {} if denoiser is None else {"noise": "remove", "denoiser": denoiser}
+        separator = Separator(rate, iva, reverb=reverb, **options)
         for name, off in (("dereverberation", lambda *_: None), ("postfilter", _unfiltered)):
             if (step := getattr(self, name)) != AUTO:
                 vars(separator)[f"_{name}"] = off if step is None else step
         return separator
 
 
-def _unfiltered(dry: Tensor, samples: Any, rate: float, echo: Tensor | None, *_: Any) -> Tensor:
+def _unfiltered(
+    dry: Tensor, samples: Any, rate: float, echo: Tensor | None, *_: Any, **__: Any
+) -> Tensor:
     return dry if echo is None else dry + echo / dry.shape[-2]

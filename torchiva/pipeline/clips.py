@@ -49,7 +49,7 @@ def separate_around_tones(
 def with_tones(separator: Separator, sources: Tensor, steady: Tensor) -> Tensor:
     """Give the steady part back where the sources must hold all of their microphones' sound."""
     n_src = sources.shape[-2]
-    if n_src < steady.shape[-2] or separator.reverb == "remove":
+    if n_src < steady.shape[-2] or "remove" in (separator.reverb, separator.noise):
         return sources
     if _gives_own(separator):
         return sources + steady

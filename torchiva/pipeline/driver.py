@@ -47,7 +47,9 @@ def separate_clips(pipeline: "Pipeline", clips: Sequence[Prepared]) -> list[np.n
     """The sources of recordings that share a rate, a number of channels and a reference."""
     first, n_src = clips[0].signal, pipeline.n_src
     iva = pipeline._layer(None if n_src is None else int(n_src), clips[0].reference)
-    separator = pipeline._separator(first.sample_rate, iva, pipeline._reverb)
+    separator = pipeline._separator(
+        first.sample_rate, iva, pipeline._reverb, pipeline._denoiser(False)
+    )
     sizes = [clip.signal.n_samples for clip in clips]
     if min(sizes) < (fewest := separator.stft.fewest_samples(first.n_channels)):
         raise ValueError(
@@ -72,6 +74,7 @@ class Driver:
         self._batch_size = 1 if self._follows else batch_size
         self._n_src = None if pipeline.n_src in (None, AUTO) else int(pipeline.n_src or 0)
         self._mics: np.ndarray | None = None
+        self._denoiser = pipeline._denoiser(self._follows)
 
     def run(
         self,
@@ -171,7 +174,8 @@ class Driver:
             end = mixtures[k].shape[1]
             sources, heard = batch[k, :, :end], mixture[k, :, :end]
             if self._follows:
-                tracks = self._in_turns(segment, sources, heard, postfilter)[:, -size:]
+                tracks, is_open = self._in_turns(segment, sources, heard, postfilter)
+                tracks = self._denoised(tracks[:, -size:], heard[:, -size:], is_open)
             else:
                 raw = self._signal.read(*(edge * self._block for edge in segment.spans[-1]))
                 steady = torch.from_numpy(raw - mixtures[k][:, -size:]).to(sources)
@@ -190,15 +194,19 @@ class Driver:
             n_fft = default_n_fft(self._rate, frame)
         if postfilter == AUTO:
             postfilter = Postfilter(backend=regression_backend(iva))
+        denoiser = None if self._follows else self._denoiser  # In turns, it follows the gates.
         keeps = self._follows and pipeline._reverb == "keep" and mics is None
         if keeps and isinstance(postfilter, Postfilter):
-            return pipeline._separator(self._rate, iva, "remove", n_fft), postfilter
-        return pipeline._separator(self._rate, iva, pipeline._reverb, n_fft), None
+            return pipeline._separator(self._rate, iva, "remove", None, n_fft), postfilter
+        return pipeline._separator(self._rate, iva, pipeline._reverb, denoiser, n_fft), None
 
     def _in_turns(
         self, segment: Segment, sources: Tensor, mixture: Tensor, postfilter: Postfilter | None
-    ) -> Tensor:
-        """Every talker's track, from the ``sources`` of those that the segment has room for."""
+    ) -> tuple[Tensor, np.ndarray]:
+        """Every talker's track, from the ``sources`` of those that the segment has room for.
+
+        It also gives the blocks of the segment's last span in which each track sounds.
+        """
         own, gate = self._presence[:, segment.blocks][segment.rows] > 0, self._pipeline.gate
         is_open = gate(sources, own, self._rate, self._is_given) if gate else np.ones_like(own)
         if postfilter is not None:
@@ -209,11 +217,27 @@ class Driver:
         tracks[segment.rows] = gated(sources, is_open)
         waiting = self._presence[:, segment.start : segment.stop].max(1) > 0
         waiting[segment.rows] = False
+        sounds = waiting[:, None] & widened(self._presence[:, slice(*segment.spans[-1])] > 0, 2, 2)
+        sounds[segment.rows] = is_open[:, -sounds.shape[1] :]
         if not waiting.any():
-            return tracks
+            return tracks, sounds
         # Without their excerpts, they would also take what the others' models fit badly.
         excerpts, rows = Excerpts(self._presence > 0), np.flatnonzero(waiting).tolist()
         spans = [span for row in rows for span in excerpts.near(row, segment.spans[-1], 64)]
         longer = replace(segment, spans=spans + segment.spans)
         heard = torch.from_numpy(longer.read(self._clean)).to(tracks)
-        return shared_with(waiting, tracks, heard, self._presence[:, longer.blocks] > 0, self._rate)
+        active = self._presence[:, longer.blocks] > 0
+        return shared_with(waiting, tracks, heard, active, self._rate), sounds
+
+    def _denoised(self, tracks: Tensor, mixture: Tensor, is_open: np.ndarray) -> Tensor:
+        if self._denoiser is None or not self._denoiser.limit_db:
+            return tracks
+        rows = np.flatnonzero(is_open.any(1))
+        if self._mics is None:
+            sources, heard = tracks[rows], mixture[int(self._recording.reference)]
+        else:
+            sources, heard = tracks[rows].unsqueeze(1), mixture[self._mics[rows]]
+        if len(rows):
+            cleaned = self._denoiser(sources, heard, self._rate).view(len(rows), -1)
+            tracks[rows] = gated(cleaned, is_open[rows])
+        return tracks

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from ..audio.signal import Signal
+from ..audio.waveforms import Audio, from_numpy, prepare
 from ..checks import Lengths, check_finite, check_not_a_path, holds_values, length_mask
-from ..choices import OWN
+from ..choices import AUTO, OWN
+from ..denoise import Denoiser, shared_denoiser
 from ..findings import Finding, warn
 from ..layers import IVA
 from ..prepare.channels import OWN_MICS, ChannelCheck, as_signal, placement_findings
@@ -20,7 +22,7 @@ from ..prepare.levels import Levels
 from ..prepare.tones import ToneFinder
 from ..priors.placement import on_device
 from ..talkers.diarization import Turn
-from ..waveform import Audio, Separator, from_numpy, prepare
+from ..waveform import Separator
 from .api import Pipeline
 from .clips import items_of, separate_around_tones
 
@@ -32,6 +34,7 @@ def separate(
     *,
     lengths: Lengths | None = None,
     reverb: str | None = None,
+    noise: str = "keep",
     **options: Any,
 ) -> Audio:
     """Separate the talkers in ``(..., mics, samples)`` into ``(..., sources, samples)``.
@@ -50,6 +53,7 @@ def separate(
         lengths: Each item's valid samples, ``(...)``.
         reverb: ``"keep"``, ``"remove"`` or ``"ignore"``, as for :class:`Separator`. None is
             ``"keep"`` with the default recipe, and ``"ignore"`` with ``iva``.
+        noise: ``"keep"``, or ``"remove"`` for a recording of speech in noise.
         **options: ``n_src``, ``prior``, ``n_fft`` and the other options of :class:`Separator`.
 
     Example:
@@ -66,7 +70,9 @@ def separate(
         raise TypeError(f"separate takes no {min(steering)}. Give it to a Separator's call.")
     if options.get("ref_mic", 0) is None:
         del options["ref_mic"]
-    separator = Separator(sample_rate, iva, reverb=reverb, **options)
+    if noise == "remove" and options.get("denoiser") is None:
+        options["denoiser"] = shared_denoiser()
+    separator = Separator(sample_rate, iva, reverb=reverb, noise=noise, **options)
     mic, is_array = getattr(separator.iva, "ref_mic", 0), isinstance(waveform, np.ndarray)
     double = (
         isinstance(waveform, np.ndarray) and waveform.dtype.kind == "f" and waveform.itemsize >= 8
@@ -129,6 +135,8 @@ def separate_talkers(
     prior: Callable[..., Tensor] | None = None,
     backend: str = "auto",
     channels: Sequence[int] | None = None,
+    noise: str = "remove",
+    denoiser: Denoiser | None = None,
 ) -> Talkers:
     """Give each talker in ``(mics, samples)`` a track, and tell who spoke when.
 
@@ -149,6 +157,7 @@ def separate_talkers(
     check_not_a_path(waveform)
     options: dict[str, Any] = {"reverb": reverb, "prior": prior, "backend": backend}
     options |= {"n_src": n_src, "ref_mic": ref_mic, "channels": channels, "follow_turns": True}
+    options |= {"noise": noise, "denoiser": AUTO if denoiser is None else denoiser}
     pipeline = _AsRecorded(aligner=None, in_memory_mib=math.inf, **options)
     result = pipeline._run(waveform, sample_rate, turns)
     in_pipeline = "`rest=True`", "torchiva.Pipeline(rest=True)"

@@ -1,17 +1,19 @@
 """Collects a recording's tracks, and accounts for the sound that they lack."""
 
+import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from ..audio.framing import block_samples
 from ..audio.scratch import Scratch
 from ..audio.signal import Signal
-from ..audio.spans import bridged
+from ..audio.spans import Span, bridged
 from ..choices import OWN
 from ..findings import Finding
 from ..talkers.diarization import Turn, turns_in
@@ -86,13 +88,7 @@ def account_for(
     if not n_tracks:  # That there is no talker says it all.
         found = [one for one in found if one.kind != "silent"]
     if pipeline.check is not None:
-        where = " in nobody's turn, which" if recording.follows_turns else " that"
-        message = f"there is sound{where} no track holds"
-        advice = "it could be speech, and " + (
-            "is in the rest" if pipeline.rest else "`rest=True` keeps it"
-        )
-        spans = pipeline.check(whole, tracks, ref_mic)
-        found += [Finding("lost", message, advice, None, *span) for span in spans]
+        found += _missing(pipeline, recording, tracks, turns)
     found = [replace(one, end=whole.seconds) if one.end == math.inf else one for one in found]
 
     def left(start: int, stop: int) -> np.ndarray:
@@ -102,6 +98,44 @@ def account_for(
     channel = OWN if ref_mic == OWN else recording.layout.channels[int(ref_mic)]
     turns = sorted(turns, key=lambda turn: turn.start)
     return Result(tracks, speakers, turns, found, rest, rate, channel)
+
+
+def _missing(
+    pipeline: "Pipeline", recording: Prepared, tracks: Signal, turns: Sequence[Turn]
+) -> list[Finding]:
+    """What the check finds. It is only a note where the denoiser hears no speech in it either."""
+    check: Any = pipeline.check
+    whole, follows = recording.whole, recording.follows_turns
+    denoiser: Any = pipeline._denoiser(follows)
+
+    @torch.no_grad()
+    def speech_in_rest(start: int, stop: int) -> np.ndarray:
+        heard, held = recording.heard(start, stop)[0], tracks.read(start, stop).sum(0)
+        parts = torch.tensor(np.stack([heard - held, held]), device=pipeline.device or "cpu")
+        return denoiser(parts, parts.sum(0), whole.sample_rate)[:1].cpu().numpy()
+
+    @functools.cache
+    def lost_speech() -> list[Span]:
+        return list(check(Signal(speech_in_rest, 1, whole.n_samples, whole.sample_rate), tracks, 0))
+
+    def meets(span: Span, others: Iterable[Span]) -> bool:
+        return any(start < span[1] and span[0] < end for start, end in others)
+
+    spoken, found = [(turn.start, turn.end) for turn in turns], []
+    advice = "it could be speech, and " + (
+        "is in the rest" if pipeline.rest else "`rest=True` keeps it"
+    )
+    for span in check(whole, tracks, recording.ref_mic):
+        is_filtered = denoiser is not None and (not follows or meets(span, spoken))
+        if is_filtered and not meets(span, lost_speech()):
+            found.append(
+                Finding("noise", "loud noise was removed", "", None, span[0], span[1], False)
+            )
+            continue
+        is_between = follows and not any(a <= span[0] and span[1] <= b for a, b in spoken)
+        where = " in nobody's turn, which" if is_between else " that"
+        found.append(Finding("lost", f"there is sound{where} no track holds", advice, None, *span))
+    return found
 
 
 def _block_energies(signal: Signal) -> np.ndarray:

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ..audio.framing import frame_length
+from ..audio.waveforms import Audio, as_float32, from_numpy
 from ..checks import MAX_MICS, check_count, check_finite, check_positive
 from ..layers import IVA
 from ..priors.placement import on_device
-from ..waveform import Audio, Separator, as_float32, from_numpy
+from ..waveform import Separator
 from .framing import Framer
 from .tracker import Tracker
 

@@ -1,1 +1,1 @@
-"""Trains a neural prior on a folder of clean speech. Private: use ``torchiva train``."""
+"""Trains a prior or a denoiser on simulated scenes. Private: use ``torchiva train``."""

@@ -4,9 +4,7 @@ Bins interact only through the prior, which pools them into bands. A few bins fr
 therefore train it almost as well as all of them, at a quarter of the cost.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 import torch
@@ -15,19 +13,18 @@ from torch import Tensor
 from ..layers import IVA
 from ..priors.warping import band_position
 from ..recipes import default_iva
+from ..simulation.corpus import Corpus
+from ..simulation.rooms import SAMPLE_RATE
+from ..simulation.scenes import choose
 from ..stage import Stage
 from ..stft import STFT
 from .mixtures import draw_mixtures
-from .rooms import SAMPLE_RATE
-from .speech import Clip
 
 _TALKERS = {2: 0.5, 3: 0.38, 4: 0.12}
 _SAMPLES = {81920: 0.15, 131072: 0.35, 163840: 0.4, 196608: 0.1}
 _FRAMES = {(8192, 2048): 0.55, (6144, 1536): 0.2, (4096, 1024): 0.2, (2048, 1024): 0.05}
 _TOP_HZ = {8000: 0.88, 4000: 0.08, 5500: 0.04}
 _BINS_PER_BAND = 5
-
-Option = TypeVar("Option")
 
 
 @dataclass
@@ -45,18 +42,18 @@ class TrainingBatch:
 
 @torch.no_grad()
 def draw_batch(
-    clips: Sequence[Clip],
+    corpus: Corpus,
     n_talkers: int,
     n_bands: int,
     device: torch.device,
     rng: np.random.Generator,
 ) -> TrainingBatch:
     """Mixtures with about ``n_talkers`` talkers in all, and a blind start on them."""
-    n_src, n_samples = _choose(_TALKERS, rng), _choose(_SAMPLES, rng)
-    mixtures = draw_mixtures(clips, max(round(n_talkers / n_src), 1), n_src, n_samples, rng)
-    stft = STFT(SAMPLE_RATE, *_choose(_FRAMES, rng))
+    n_src, n_samples = choose(_TALKERS, rng), choose(_SAMPLES, rng)
+    mixtures = draw_mixtures(corpus, max(round(n_talkers / n_src), 1), n_src, n_samples, rng)
+    stft = STFT(SAMPLE_RATE, *choose(_FRAMES, rng))
     bin_hz = SAMPLE_RATE / stft.n_fft
-    n_bins = int(_choose(_TOP_HZ, rng) / bin_hz) + 1
+    n_bins = int(choose(_TOP_HZ, rng) / bin_hz) + 1
     mixture, references = (stft(part.to(device))[..., :n_bins, :] for part in mixtures)
 
     # Mostly the prior refines the blind recipe, but it must also work from next to nothing.
@@ -73,7 +70,3 @@ def draw_batch(
         hz[kept],
         bin_hz,
     )
-
-
-def _choose(probabilities: dict[Option, float], rng: np.random.Generator) -> Option:
-    return list(probabilities)[rng.choice(len(probabilities), p=list(probabilities.values()))]

@@ -1,4 +1,4 @@
-"""A run's files: the prior at its output path, and beside it all that resuming needs."""
+"""A run's files: the model at its output path, and beside it all that resuming needs."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,10 +9,12 @@ from typing import Any
 from filelock import FileLock, Timeout
 from torch import Tensor
 
-from ..priors.storage import read_tensors, write_tensors
+from ..disk.tensors import read_tensors, write_tensors
 
 _VERSION = 1
 _KIND = "training checkpoint"
+# What held for the runs whose recipes do not say.
+_UNSAID = {"--model": "prior", "the noise": "none", "the responses": "none"}
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def find_checkpoint(output: Path, recipe: dict[str, Any]) -> Checkpoint | None:
     tensors, config = read_tensors(path, _KIND, _VERSION)
     checkpoint = Checkpoint(tensors, **config)
     for name, value in recipe.items():
-        if (earlier := checkpoint.recipe.get(name)) != value:
+        if (earlier := (_UNSAID | checkpoint.recipe).get(name)) != value:
             raise ValueError(
                 f"{path} belongs to a run with {name} {earlier}, and this one has {value}. {remedy}"
             )

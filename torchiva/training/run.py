@@ -1,8 +1,7 @@
-"""The training loop.
+"""The training loop, for any model.
 
-Steps come in rounds. A round draws a few batches and takes several steps on each, so the prior
-learns on the estimates that it made itself, and the rooms' cost is shared. A round's random
-numbers depend only on the seed, the process and the step, so a resumed run equals an unbroken one.
+Steps come in rounds. Their batches depend only on the seed, the process and the step, so a resumed
+run equals an unbroken one.
 """
 
 import time
@@ -18,18 +17,14 @@ import numpy as np
 import pyroomacoustics
 import torch
 
-from .. import priors
-from ..priors.storage import checksum, config_of
-from .batches import draw_batch
+from ..disk.tensors import checksum
+from ..simulation.corpus import Clip, Corpus, hold_out
 from .checkpoint import Checkpoint, find_checkpoint, locked
 from .group import ProcessGroup
 from .settings import TrainingSettings
-from .speech import Clip, find_clips, hold_out
+from .tasks import TASKS
 from .trainer import Trainer, rate_factor
-from .validation import Validation
 
-_BATCHES_PER_ROUND = 4
-_STEPS_PER_BATCH = 3
 _SAVE_SECONDS = 30
 
 
@@ -42,23 +37,22 @@ class TrainingListener(Protocol):
 
 
 def train(
-    folder: Path,
+    corpus: Corpus,
     output: Path,
     settings: TrainingSettings,
     group: ProcessGroup,
     listener: TrainingListener,
     *,
-    init: priors.Neural | None,
+    init: torch.nn.Module | None,
     validate_every: int,
     overwrite: bool,
 ) -> None:
-    """Train a prior on the speech in ``folder``, or go on with the run that wrote ``output``."""
+    """Train a model on scenes made of ``corpus``, or go on with the run that wrote ``output``."""
     # Rooms this small are quicker on one thread, and their sums then have a fixed order.
     pyroomacoustics.constants.set("num_threads", 1)
     with ExitStack() as stack:
         group.on_rank_zero(lambda: stack.enter_context(locked(output)))
-        clips = find_clips(folder, listener.log)
-        recipe = _recipe(settings, clips, init)
+        recipe = _recipe(settings, corpus, init)
         found = None if overwrite else group.on_rank_zero(lambda: find_checkpoint(output, recipe))
         step = 0 if found is None else found.step
         if step > settings.steps:
@@ -67,26 +61,30 @@ def train(
                 "more, or start again with --overwrite."
             )
 
+        clips, held_out = hold_out(corpus.speech)
+        listener.log(f"training on {_amount(clips)}, validating on {_amount(held_out)}")
         torch.manual_seed(settings.seed)
-        prior = init or priors.Neural(**({} if found is None else found.network))
-        trainer = Trainer(prior, group.device, settings.bf16)
+        kind, parts = TASKS[settings.model], (corpus._replace(speech=s) for s in (clips, held_out))
+        model = init or kind.network(**({} if found is None else found.network))
+        task = kind(model, *parts, settings, group)
+        trainer = Trainer(model, task.objective, group.device, settings.bf16)
         if found is not None:
             trainer.restore(found.tensors)
             listener.log(f"going on from step {step}")
-        clips, held_out = hold_out(clips)
-        listener.log(f"training on {_amount(clips)}, validating on {_amount(held_out)}")
-        validation = Validation(held_out, group.device)
 
         def save() -> None:
-            Checkpoint(trainer.state(), step, config_of(prior), recipe).write(output)
-            priors.save(prior, output)
+            Checkpoint(trainer.state(), step, task.config, recipe).write(output)
+            task.save(output)
 
         def last_save_is_old() -> bool:
             return time.monotonic() - saved_at > _SAVE_SECONDS
 
         saved_at = -np.inf
         while step < settings.steps:
-            losses = _round(trainer, clips, step, settings, group)
+            losses = [
+                trainer.step(batch, settings.learning_rate * rate_factor(now, settings.steps))
+                for now, batch in enumerate(task.round(step), step)
+            ]
             before, step = step, step + len(losses)
             listener.advanced(step, _mean_loss(losses))
             due = step // validate_every > before // validate_every and step < settings.steps
@@ -94,29 +92,9 @@ def train(
                 group.on_rank_zero(save)
                 saved_at = time.monotonic()
             if due:
-                listener.log(f"step {step}: {group.on_rank_zero(lambda: validation.report(prior))}")
+                listener.log(f"step {step}: {group.on_rank_zero(task.report)}")
         group.on_rank_zero(save)
-        listener.log(f"step {step}: {group.on_rank_zero(lambda: validation.report(prior))}")
-
-
-def _round(
-    trainer: Trainer,
-    clips: Sequence[Clip],
-    first: int,
-    settings: TrainingSettings,
-    group: ProcessGroup,
-) -> list[float | None]:
-    """Take a round's steps, from step ``first``, and give their losses."""
-    rng = np.random.default_rng([settings.seed, group.rank, first])
-    steps = range(first, min(first + _BATCHES_PER_ROUND * _STEPS_PER_BATCH, settings.steps))
-    batches = [
-        draw_batch(clips, settings.talkers_per_step, trainer.prior.n_bands, group.device, rng)
-        for _ in steps[:_BATCHES_PER_ROUND]
-    ]
-    return [
-        trainer.step(batch, settings.learning_rate * rate_factor(step, settings.steps))
-        for step, batch in zip(steps, batches * _STEPS_PER_BATCH, strict=False)
-    ]
+        listener.log(f"step {step}: {group.on_rank_zero(task.report)}")
 
 
 def _mean_loss(losses: Sequence[float | None]) -> float:
@@ -130,13 +108,14 @@ def _mean_loss(losses: Sequence[float | None]) -> float:
 
 
 def _recipe(
-    settings: TrainingSettings, clips: Sequence[Clip], init: priors.Neural | None
+    settings: TrainingSettings, corpus: Corpus, init: torch.nn.Module | None
 ) -> dict[str, Any]:
     """What identifies a run. Its length, precision and processes may change, and its data move."""
     recipe = {f"--{name.replace('_', '-')}": value for name, value in asdict(settings).items()}
     del recipe["--steps"], recipe["--bf16"]
-    listing = repr([(clip.path.name, clip.n_samples) for clip in clips]).encode()
-    recipe["the speech"] = f"{len(clips)} files ({zlib.crc32(listing):08x})"
+    for name, clips in zip(corpus._fields, corpus, strict=True):
+        listing = zlib.crc32(repr([(clip.path.name, clip.n_samples) for clip in clips]).encode())
+        recipe[f"the {name}"] = f"{len(clips)} files ({listing:08x})" if clips else "none"
     recipe["--init"] = "none" if init is None else f"{checksum(init.state_dict(), None):08x}"
     return recipe
 

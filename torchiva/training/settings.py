@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
+MODELS = ("prior", "denoiser")
+
 
 @dataclass(frozen=True)
 class TrainingSettings:
+    model: str = MODELS[0]
     steps: int = 4000
     talkers_per_step: int = 6
     """In each process. Six is three mixtures of two talkers, or two of three."""

@@ -1,4 +1,4 @@
-"""A prior with its optimisers: what a step changes, and what a checkpoint must hold."""
+"""A model with its optimisers: what a step changes, and what a checkpoint must hold."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,14 +8,11 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
-from ..priors import Neural
-from .batches import TrainingBatch
-from .objective import Objective
-
 _WARM_UP_STEPS = 30
 _DECAY_SHARE = 0.4
 _WEIGHT_DECAY = 0.05
 _GRADIENT_LIMIT = 3.0
+_MODEL = "prior"  # What version 1 of the checkpoint calls it.
 
 
 def rate_factor(step: int, n_steps: int) -> float:
@@ -24,17 +21,22 @@ def rate_factor(step: int, n_steps: int) -> float:
 
 
 class Trainer:
-    """Trains ``prior`` in place; with every other process, if there is a process group."""
+    """Trains ``model`` in place; with every other process, if there is a process group.
 
-    def __init__(self, prior: Neural, device: torch.device, bf16: bool) -> None:
-        self.prior = prior.to(device).requires_grad_()
+    ``objective`` holds the model, and gives a batch's loss.
+    """
+
+    def __init__(
+        self, model: nn.Module, objective: nn.Module, device: torch.device, bf16: bool
+    ) -> None:
+        self.model = model.to(device).requires_grad_()
         self._autocast = torch.autocast(device.type, torch.bfloat16, enabled=bf16)
-        self._objective: nn.Module = Objective(prior)
+        self._objective = objective
         if torch.distributed.is_initialized():
             self._objective = DistributedDataParallel(self._objective)
         # Muon needs far fewer steps than Adam here, but takes only matrices.
-        matrices = {m.weight: None for m in prior.modules() if isinstance(m, nn.Linear)}
-        others = [p for p in prior.parameters() if p not in matrices]
+        matrices = {m.weight: None for m in model.modules() if isinstance(m, nn.Linear)}
+        others = [p for p in model.parameters() if p not in matrices]
         self._optimisers = [
             torch.optim.Muon(
                 list(matrices), weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"
@@ -42,13 +44,13 @@ class Trainer:
             torch.optim.Adam(others, betas=(0.9, 0.99)),
         ]
 
-    def step(self, batch: TrainingBatch, learning_rate: float) -> float | None:
+    def step(self, batch: Any, learning_rate: float) -> float | None:
         """Take one step on a batch and give the loss; None if its gradient was not finite."""
-        self.prior.zero_grad()
+        self.model.zero_grad()
         with self._autocast:
             loss = self._objective(batch)
         loss.backward()
-        if not nn.utils.clip_grad_norm_(self.prior.parameters(), _GRADIENT_LIMIT).isfinite():
+        if not nn.utils.clip_grad_norm_(self.model.parameters(), _GRADIENT_LIMIT).isfinite():
             return None
         for optimiser in self._optimisers:
             optimiser.param_groups[0]["lr"] = learning_rate
@@ -57,7 +59,7 @@ class Trainer:
         return float(loss.detach())
 
     def state(self) -> dict[str, Tensor]:
-        tensors = {f"prior/{name}": value for name, value in self.prior.state_dict().items()}
+        tensors = {f"{_MODEL}/{name}": value for name, value in self.model.state_dict().items()}
         for which, optimiser in enumerate(self._optimisers):
             for index, moments in optimiser.state_dict()["state"].items():
                 tensors |= {f"{which}/{index}/{name}": value for name, value in moments.items()}
@@ -65,7 +67,7 @@ class Trainer:
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         """Load a :meth:`state`."""
-        self.prior.load_state_dict(_with_prefix("prior", tensors))
+        self.model.load_state_dict(_with_prefix(_MODEL, tensors))
         for which, optimiser in enumerate(self._optimisers):
             state = optimiser.state_dict()
             for index in state["param_groups"][0]["params"]:

@@ -1,6 +1,5 @@
 """Scores a prior as it will be used, in the default recipe, on speech kept out of training."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from statistics import fmean
 
@@ -10,11 +9,11 @@ from torch import Tensor
 
 from ..linalg import squared_magnitude
 from ..priors import Neural
+from ..simulation.corpus import Corpus
+from ..simulation.rooms import SAMPLE_RATE
 from ..waveform import Separator
 from .mixtures import draw_mixtures
 from .objective import best_order
-from .rooms import SAMPLE_RATE
-from .speech import Clip
 
 _TALKERS = (2, 2, 3, 2, 3, 4) * 4
 _N_SAMPLES = 163840
@@ -23,9 +22,9 @@ _N_SAMPLES = 163840
 class Validation:
     """The same mixtures at every call and in every run on the same speech."""
 
-    def __init__(self, clips: Sequence[Clip], device: torch.device) -> None:
+    def __init__(self, corpus: Corpus, device: torch.device) -> None:
         rng = np.random.default_rng(0)
-        self._scenes = [draw_mixtures(clips, 1, n_src, _N_SAMPLES, rng) for n_src in _TALKERS]
+        self._scenes = [draw_mixtures(corpus, 1, n_src, _N_SAMPLES, rng) for n_src in _TALKERS]
         self._device = device
 
     def report(self, prior: Neural) -> str:

@@ -1,4 +1,4 @@
-"""A folder of clean speech, read an excerpt at a time so that it may be of any size."""
+"""Folders of speech, noise and responses, read an excerpt at a time so that any size will do."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,11 +10,12 @@ import soundfile
 import torch
 import torchaudio.functional
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..audio.decoding import read_header
 from ..errors import InputError
 from ..files.discovery import find_recordings
-from .rooms import SAMPLE_RATE
+from .rooms import N_TAPS, SAMPLE_RATE
 
 MOST_TALKERS = 4
 _SHORTEST_SECONDS = 0.5
@@ -30,8 +31,40 @@ class Clip(NamedTuple):
     n_samples: int
 
 
-def find_clips(folder: Path, warn: Callable[[str], None]) -> list[Clip]:
-    """The usable audio files below ``folder``, in a repeatable order."""
+class Corpus(NamedTuple):
+    """Files of one talker each, of noise without clear speech, and of measured responses."""
+
+    speech: Sequence[Clip]
+    noise: Sequence[Clip] = ()
+    responses: Sequence[Clip] = ()
+
+
+def find_corpus(
+    speech: Sequence[Path], noise: Path | None, responses: Path | None, warn: Callable[[str], None]
+) -> Corpus:
+    """The usable audio files below the folders, in a repeatable order."""
+    corpus = Corpus(
+        [clip for folder in speech for clip in _clips_in(folder, _SHORTEST_SECONDS, 1, warn)],
+        [] if noise is None else _clips_in(noise, _SHORTEST_SECONDS, 1, warn),
+        [] if responses is None else _clips_in(responses, 0.01, 2, warn),
+    )
+    needs = (
+        (" with ".join(map(str, speech)), 2 * MOST_TALKERS, "one talker"),
+        (noise, 1, "noise"),
+        (responses, MOST_TALKERS + 1, "an impulse response of two or more channels"),
+    )
+    for clips, (folder, least, content) in zip(corpus, needs, strict=True):
+        if folder is not None and len(clips) < least:
+            raise ValueError(
+                f"{folder} holds {len(clips)} usable audio files, and training needs at least "
+                f"{least}. Name a folder of WAV or FLAC files with {content} in each."
+            )
+    return corpus
+
+
+def _clips_in(
+    folder: Path, seconds: float, n_channels: int, warn: Callable[[str], None]
+) -> list[Clip]:
     clips = []
     for recording in find_recordings([folder], output=folder, mono_files=False):
         path = recording.paths[0]
@@ -43,15 +76,12 @@ def find_clips(folder: Path, warn: Callable[[str], None]) -> list[Clip]:
             remedy = "excerpts cannot be read from this format; convert it to WAV or FLAC"
             warn(f"skipping {path}: {error if isinstance(error, InputError) else remedy}")
             continue
-        if header.n_samples < _SHORTEST_SECONDS * header.sample_rate:
-            warn(f"skipping {path}: shorter than {_SHORTEST_SECONDS} s")
+        if header.n_samples < seconds * header.sample_rate:
+            warn(f"skipping {path}: shorter than {seconds} s")
+        elif header.n_channels < n_channels:
+            warn(f"skipping {path}: fewer than {n_channels} channels")
         else:
             clips.append(Clip(path, header.sample_rate, header.n_samples))
-    if len(clips) < 2 * MOST_TALKERS:
-        raise ValueError(
-            f"{folder} holds {len(clips)} usable audio files, and training needs at least "
-            f"{2 * MOST_TALKERS}. Name a folder of WAV or FLAC files with one talker in each."
-        )
     return clips
 
 
@@ -61,7 +91,7 @@ def hold_out(clips: Sequence[Clip]) -> tuple[list[Clip], list[Clip]]:
     return list(clips[:-count]), list(clips[-count:])
 
 
-def draw_talkers(
+def draw_excerpts(
     clips: Sequence[Clip], n_src: int, n_samples: int, rng: np.random.Generator
 ) -> Tensor:
     """Excerpts ``(n_src, n_samples)`` of different clips at 16 kHz, each at unit power."""
@@ -74,8 +104,24 @@ def draw_talkers(
             return torch.stack(list(talkers.values()))
     raise ValueError(
         f"Too few files hold sound: {clips[index].path} and others are silent, damaged or gone. "
-        "Remove them, or add more speech."
+        "Remove them, or add more."
     )
+
+
+def draw_responses(clips: Sequence[Clip], count: int, rng: np.random.Generator) -> Tensor:
+    """Two channels of neighbouring files, which tend to share a room, ``(count, 2, N_TAPS)``."""
+    first, responses = int(rng.integers(len(clips))), []
+    for index, delay in enumerate(rng.choice(np.arange(-8, 9, 2), count, replace=False).tolist()):
+        clip = clips[(first + index) % len(clips)]
+        with clip.path.open("rb") as file:
+            taps = torch.from_numpy(soundfile.read(file, dtype="float32")[0].T[:2])
+        if not 0 < taps.std(1).min() < math.inf:
+            raise ValueError(f"{clip.path} has a silent or damaged channel. Remove it.")
+        taps = torchaudio.functional.resample(taps, clip.sample_rate, SAMPLE_RATE)
+        # Most were measured from the front. A delay between the channels turns them aside.
+        rows = [pad(row, (8 + k * delay, N_TAPS))[:N_TAPS] for k, row in enumerate(taps)]
+        responses.append(torch.stack(rows))
+    return torch.stack(responses)
 
 
 def _excerpt(clip: Clip, n_samples: int, rng: np.random.Generator) -> Tensor | None:

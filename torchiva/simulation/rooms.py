@@ -5,7 +5,7 @@ that the room's volume and decay predict, which costs a hundredth of the image s
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyroomacoustics
@@ -15,9 +15,9 @@ from torch import Tensor
 SAMPLE_RATE = 16000
 N_TAPS = 16384
 SPACINGS = (0.02, 1.0)
-_SOUND_SPEED = 343.0
+SOUND_SPEED = 343.0
 _IMAGE_ORDER = 3
-_WALL_GAP = 0.3
+WALL_GAP = 0.3
 
 
 @dataclass(frozen=True)
@@ -34,43 +34,59 @@ class Room:
     """The direct sound's amplitude over that of a talker who radiates evenly."""
 
 
-def draw_room(n_src: int, rng: np.random.Generator) -> Room:
-    """A room with ``n_src`` talkers and as many microphones."""
+def draw_room(
+    n_src: int, rng: np.random.Generator, n_mics: int | None = None, nearest: float = 0.6
+) -> Room:
+    """A room with ``n_src`` talkers round an array, from about ``nearest`` metres away."""
     t60 = log_uniform(rng, 0.12, 1.1)
     size = rng.uniform([3.5, 3.5, 2.4], [6 + 7 * t60, 5 + 6 * t60, 3 + 1.5 * t60])
     # Most arrays are compact, and compact ones are the hardest.
     spacing = log_uniform(rng, SPACINGS[0], 0.2 if rng.random() < 0.6 else SPACINGS[1])
     centre = rng.uniform([1.5, 1.5, 0.7], [size[0] - 1.5, size[1] - 1.5, 1.7])
-    mics = np.clip(centre + spacing * _draw_array(n_src, rng), 0.05, size - 0.05)
+    spacing = spacing if n_mics is None else min(spacing, 3 / n_mics)
+    mics = np.clip(centre + spacing * _draw_array(n_mics or n_src, rng), 0.05, size - 0.05)
 
     slots = rng.choice(12, n_src, replace=False) + rng.uniform(-0.25, 0.25, n_src)
     angles = 2 * np.pi * (slots / 12 + rng.random())
-    distances = log_uniform(rng, 0.6, 2.5) * rng.uniform(0.75, 1.33, n_src) + spacing / 2
+    distances = log_uniform(rng, nearest, 2.5) * rng.uniform(0.75, 1.33, n_src) + spacing / 2
     talkers = centre + distances[:, None] * _on_circle(angles)
     talkers[:, 2] = rng.uniform(1.0, 1.8, n_src)
-    talkers = np.clip(talkers, _WALL_GAP, size - _WALL_GAP)
+    talkers = np.clip(talkers, WALL_GAP, size - WALL_GAP)
     return Room(size, t60, mics, talkers, rng.uniform(0.5, 1.0), rng.uniform(1.0, 2.0))
+
+
+def with_close_microphones(room: Room, n_mics: int, rng: np.random.Generator) -> Room:
+    """The first ``n_mics`` talkers each get a microphone, 8 to 35 cm from the mouth."""
+    ways = _on_circle(rng.uniform(0, 2 * np.pi, n_mics)) - (0, 0, 1)
+    gaps = rng.uniform(0.08, 0.35, (n_mics, 1)) / math.sqrt(2)
+    return replace(room, mics=room.talkers[:n_mics] + gaps * ways)
 
 
 def impulse_responses(room: Room, rng: np.random.Generator) -> Tensor:
     """From each talker to each microphone, ``(N, M, N_TAPS)``."""
     volume = room.size.prod()
     surface = 2 * (room.size * np.roll(room.size, 1)).sum()
-    free_time = 4 * volume / surface / _SOUND_SPEED
+    free_time = 4 * volume / surface / SOUND_SPEED
     decay = 6 * math.log(10) / room.t60
     early = _image_sources(room, absorption=-math.expm1(-decay * free_time))  # Eyring's formula
 
     time = torch.arange(N_TAPS) / SAMPLE_RATE
-    noise = diffuse_noise(room.mics, len(room.talkers), N_TAPS, rng)
-    bass_share = 1 / (1 + (torch.fft.rfftfreq(N_TAPS, 1 / SAMPLE_RATE) / 2000) ** 2)
-    bass, treble = torch.fft.irfft(torch.stack([noise * bass_share, noise * (1 - bass_share)]))
-    late = bass * (-decay / 2 * time).exp() + treble * (-decay / 2 / room.treble_decay * time).exp()
+    late = diffuse_tails(room, len(room.talkers), rng)
     # The noise fades in as the image sources run out, and never before the direct sound.
     missing = (time / free_time - _IMAGE_ORDER + 1.5).div(3).clamp(0, 1)
     distances = np.linalg.norm(room.talkers[:, None] - room.mics, axis=-1, keepdims=True)
-    arrived = time > torch.tensor(distances / _SOUND_SPEED + 0.003)
-    density = 4 * math.pi * _SOUND_SPEED / (volume * SAMPLE_RATE)
+    arrived = time > torch.tensor(distances / SOUND_SPEED + 0.003)
+    density = 4 * math.pi * SOUND_SPEED / (volume * SAMPLE_RATE)
     return early + late * (density * missing).sqrt() * arrived / room.directivity
+
+
+def diffuse_tails(room: Room, count: int, rng: np.random.Generator) -> Tensor:
+    """Responses ``(count, M, N_TAPS)`` that are all late echo, and start at unit power."""
+    decay, time = 6 * math.log(10) / room.t60, torch.arange(N_TAPS) / SAMPLE_RATE
+    noise = diffuse_noise(room.mics, count, N_TAPS, rng)
+    bass_share = 1 / (1 + (torch.fft.rfftfreq(N_TAPS, 1 / SAMPLE_RATE) / 2000) ** 2)
+    bass, treble = torch.fft.irfft(torch.stack([noise * bass_share, noise * (1 - bass_share)]))
+    return bass * (-decay / 2 * time).exp() + treble * (-decay / 2 / room.treble_decay * time).exp()
 
 
 def diffuse_noise(mics: np.ndarray, count: int, n_samples: int, rng: np.random.Generator) -> Tensor:
@@ -78,11 +94,23 @@ def diffuse_noise(mics: np.ndarray, count: int, n_samples: int, rng: np.random.G
     n_bins, n_steps = n_samples // 2 + 1, 512
     gaps = torch.tensor(np.linalg.norm(mics[:, None] - mics, axis=-1))
     hz = (torch.arange(n_steps) + 0.5) * (SAMPLE_RATE / 2 / n_steps)
-    coherence = torch.sinc(2 * hz[:, None, None] * gaps / _SOUND_SPEED)
+    coherence = torch.sinc(2 * hz[:, None, None] * gaps / SOUND_SPEED)
     factors = torch.linalg.cholesky(coherence + 1e-6 * torch.eye(len(mics))).float()
     factors = factors.permute(2, 1, 0)[..., torch.arange(n_bins) * n_steps // n_bins]
     white = torch.randn(len(mics), count, 1, n_bins, dtype=torch.complex64, generator=seeded(rng))
     return (factors.unsqueeze(1) * white).sum(0) * math.sqrt(n_samples)
+
+
+def colour(n_bins: int, spread_db: float, rng: np.random.Generator) -> Tensor:
+    """A random smooth frequency response ``(bins,)``."""
+    knots = np.geomspace(60, SAMPLE_RATE / 2, 8)
+    gains = 10 ** (rng.normal(0, spread_db, len(knots)) / 20)
+    return torch.tensor(np.interp(np.linspace(0, SAMPLE_RATE / 2, n_bins), knots, gains)).float()
+
+
+def norm(spectra: Tensor) -> Tensor:
+    """Over the last dimension."""
+    return torch.view_as_real(spectra).flatten(-2).norm(dim=-1)
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
