@@ -23,6 +23,7 @@ from benchmarks.common.conversations import Conversation, mean_gain, suite_scene
 from benchmarks.common.methods import hann
 from benchmarks.common.scenes import SAMPLE_RATE
 from torchiva.audio.signal import Signal
+from torchiva.choices import NOISES
 from torchiva.stft import STFT
 from torchiva.talkers.diarization import Diarizer
 
@@ -54,10 +55,10 @@ def track_changes(scene: Conversation, tracks: np.ndarray) -> int:
     )
 
 
-def measure(scene: Conversation) -> list[float]:
+def measure(scene: Conversation, noise: str) -> list[float]:
     """The count, the SDR gain, the diarisation error, track changes, and times real time."""
     start = time.process_time()
-    tracks, turns = torchiva.separate_talkers(scene.mixture, SAMPLE_RATE)
+    tracks, turns = torchiva.separate_talkers(scene.mixture, SAMPLE_RATE, noise=noise)
     speed = scene.mixture.shape[1] / SAMPLE_RATE / (time.process_time() - start)
     figures = (
         mean_gain(scene, tracks),
@@ -71,7 +72,7 @@ def suites(args: argparse.Namespace) -> None:
     rows = []
     for suite in args.suites:
         members = (suite_scene(args.data, suite, index, args.snr) for index in args.indices)
-        count, gain, error, changes, speed = np.array([*map(measure, members)]).T
+        count, gain, error, changes, speed = np.array([measure(s, args.noise) for s in members]).T
         right = f"{(count == int(suite[4])).sum()} of {len(count)}"
         figures = gain.mean(), gain.min(), error.mean(), int(changes.sum()), f"{speed.min():.0f}"
         rows.append([f"`{suite}`", right, *figures])
@@ -104,7 +105,7 @@ def meetings(args: argparse.Namespace) -> None:
         least = min(
             sum(b - a for k, a, b in script if k == one) for one in range(len(scene.images))
         )
-        count, gain, error, changes, _ = measure(scene)
+        count, gain, error, changes, _ = measure(scene, args.noise)
         facts = f"{seconds / 60:.0f}", n_mics, f"{least:.0f}", f"{count} of {len(scene.images)}"
         rows.append([path.stem, *facts, gain, error, changes])
     header = [
@@ -199,6 +200,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     quick = range(conversations.N_QUICK)
     parser.add_argument("--indices", type=int, nargs="+", default=quick, help="tune from 6 on")
     parser.add_argument("--snr", type=float, default=20.0, help="in dB (default: %(default)s)")
+    parser.add_argument("--noise", choices=NOISES, default="remove", help="for suites and meetings")
     parser.add_argument("--frames", type=int, nargs="+", metavar="MS", help="for peers to try")
     parser.add_argument("--minutes", type=int, nargs="+", default=[6, 60], help="for length")
     args = parser.parse_args(argv)

@@ -37,7 +37,7 @@ class Conversation:
 def suite_scene(data_dir: Path, suite: str, index: int, snr_db: float = 20.0) -> Conversation:
     """A minute of ``talk<talkers>x<microphones>``, as the data folder defines it if it does."""
     if (data_dir / "conversations.py").is_file():
-        scene = _definition(data_dir).render(suite, index, snr_db=snr_db)
+        scene = definition(data_dir).render(suite, index, snr_db=snr_db)
         mixture, images = (x.astype(np.float32) for x in (scene.mixture, scene.images))
         return Conversation(mixture, images, scene.turns)
     n_talkers, n_mics = map(int, suite.removeprefix("talk").split("x"))
@@ -46,10 +46,14 @@ def suite_scene(data_dir: Path, suite: str, index: int, snr_db: float = 20.0) ->
 
 
 @functools.cache
-def _definition(data_dir: Path) -> Any:
-    spec = importlib.util.spec_from_file_location("conversations", data_dir / "conversations.py")
-    if spec is None or spec.loader is None:
-        raise ImportError(f"{data_dir} holds no usable conversations.py")
+def definition(data_dir: Path, name: str = "conversations") -> Any:
+    """The data folder's module ``name``, which defines some suites."""
+    if name != "conversations":
+        definition(data_dir)  # The others import it.
+    path = data_dir / f"{name}.py"
+    spec = importlib.util.spec_from_file_location(name, path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise FileNotFoundError(f"{data_dir} holds no {name}.py, which defines these suites")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
