@@ -38,6 +38,7 @@ class _Call(NamedTuple):
     frames: Tensor | None
     sample_rate: float
     side: SideInputs | None
+    n_spare: int = 0
 
 
 class IVA(nn.Module):
@@ -176,6 +177,9 @@ class IVA(nn.Module):
     ) -> Solution:
         """Like a call, but give the whole :class:`Solution`."""
         call = self._checked(spectra, lengths, sample_rate, guide, context, init)
+        return self._solved(call, spectra, channels)
+
+    def _solved(self, call: _Call, spectra: Tensor, channels: Channels | None = None) -> Solution:
         frames = None if call.frames is None else call.frames.reshape(spectra.shape[:-3])
         mixture = partial(without_padding, spectra, frames)
         if channels is None:
@@ -304,7 +308,7 @@ class IVA(nn.Module):
 
     def _n_modelled(self, call: _Call) -> int:
         """A lone target comes out far cleaner when all else is modelled as a second source."""
-        return self.n_src or max(self._n_outputs(call), 2)
+        return (self.n_src or max(self._n_outputs(call), 2)) + call.n_spare
 
     def _plan(self, call: _Call) -> Plan:
         n_src, side = self._n_modelled(call), call.side or SideInputs()

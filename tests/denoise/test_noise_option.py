@@ -108,6 +108,15 @@ def test_no_value_is_read_on_the_host():
     assert separator(torch.empty(2, 3, RATE, device="meta")).shape == (2, 2, RATE)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("untraced_compiler")
+def test_it_compiles_as_one_graph():
+    x = torch.from_numpy(in_noise(1, 2).mixture[:, :RATE])
+    separator = Separator(RATE, library.AuxIVA(1, n_src=1), noise="remove")
+    compiled = torch.compile(separator, backend="eager", fullgraph=True)
+    assert error(compiled(x), separator(x)) < 1e-3
+
+
 def test_hum_is_not_given_back():
     scene = in_noise(2, 2, 30)
     hum = 0.05 * np.sin(2 * np.pi * 100 * np.arange(5 * RATE) / RATE, dtype="f")

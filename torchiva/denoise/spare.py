@@ -4,7 +4,6 @@ In noise, and for people who sway, that gains several decibels. In a quiet room 
 nothing to take but part of a talker. So the layer runs both ways, and a network's ratings decide.
 """
 
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,12 +57,12 @@ class SpareRuns:
         sample_rate: float,
         side: dict[str, Any],
     ) -> "SpareRuns":
-        wider, n_talkers = copy(iva), iva.n_src or 0
-        wider.n_src = n_talkers + 1
+        n_talkers, context = iva.n_src or 0, side.get("context")
 
-        def run(layer: IVA, stft: STFT, spectra: Tensor) -> tuple[Solution, Tensor]:
+        def run(n_spare: int, stft: STFT, spectra: Tensor) -> tuple[Solution, Tensor]:
             frames = None if samples is None else stft.n_frames(samples)
-            found = layer.solve(spectra, frames, sample_rate=sample_rate, **side)
+            call = iva._checked(spectra, frames, sample_rate, None, context, None)
+            found = iva._solved(call._replace(n_spare=n_spare), spectra)
             heard = found._mixture().detach().narrow(-3, int(iva.ref_mic), 1)
             gram, step = coarse_gram([found.sources.detach()], heard, stft, sample_rate)
             valid = None
@@ -73,9 +72,9 @@ class SpareRuns:
             return found, quality(gram.flatten(1, -3), valid).detach().view(gram.shape[1:-2])
 
         spectra = stfts[0](waveform, samples)
-        plain, before = run(iva, stfts[0], spectra)
+        plain, before = run(0, stfts[0], spectra)
         spectra = spectra if stfts[1] is stfts[0] else stfts[1](waveform, samples)
-        wide, after = run(wider, stfts[1], spectra)
+        wide, after = run(1, stfts[1], spectra)
         after, order = after.sort(dim=-1, descending=True, stable=True)
         is_better = after[..., :-1].mean(-1, True) > before.mean(-1, True) + _MARGIN_DB
         own = torch.arange(n_talkers + 1, device=order.device)

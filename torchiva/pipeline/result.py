@@ -128,9 +128,8 @@ def _missing(
     for span in check(whole, tracks, recording.ref_mic):
         is_filtered = denoiser is not None and (not follows or meets(span, spoken))
         if is_filtered and not meets(span, lost_speech()):
-            found.append(
-                Finding("noise", "loud noise was removed", "", None, span[0], span[1], False)
-            )
+            note = Finding("noise", "loud noise was removed", "", None, *span)
+            found.append(replace(note, is_warning=False))
             continue
         is_between = follows and not any(a <= span[0] and span[1] <= b for a, b in spoken)
         where = " in nobody's turn, which" if is_between else " that"
