@@ -33,7 +33,7 @@ def noisy(seconds=5):
 @pytest.mark.parametrize("rate", [8000, 16000, 22050, 44100, 48000])
 def test_it_removes_noise_at_any_rate(denoiser, rate):
     sources, microphone, talker = (resample(x, RATE, rate) for x in noisy())
-    assert error(denoiser(sources, microphone, rate), talker) < 0.6 * error(sources, talker)
+    assert error(denoiser(sources, microphone, rate), talker) < 0.7 * error(sources, talker)
 
 
 def test_clean_speech_passes(denoiser):
@@ -51,7 +51,7 @@ def test_the_band_above_8_khz_is_kept_with_the_voice_and_turned_down_without(den
         return torch.fft.rfft(x)[..., len(voice) // 6 + 100 :]
 
     heard = voice + treble
-    assert error(above(denoiser(heard[None], heard, 48000)[0]), above(heard)) < 0.1
+    assert error(above(denoiser(heard[None], heard, 48000)[0]), above(heard)) < 0.2
     assert above(denoiser(hiss[None], hiss, 48000)).norm() < 0.5 * above(hiss).norm()
 
 

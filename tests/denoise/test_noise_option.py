@@ -41,7 +41,7 @@ def test_the_talker_is_picked_and_not_the_louder_noise():
 
 
 def test_without_the_spare_output_the_linear_part_is_that_of_keep(monkeypatch):
-    monkeypatch.setattr(spare, "_MARGIN_DB", np.inf)
+    monkeypatch.setattr(spare, "_MARGIN", np.inf)
     scene = in_noise(2, 3)
     kept = separate(scene.mixture, RATE, n_src=2)
     assert error(remove(scene, denoiser=Denoiser(0)), kept) < 1e-3

@@ -18,7 +18,7 @@ from ..stft import STFT
 _LAYOUT = ((48, 1), (24, 2), (24, 4), (16, 8), (16, 12))
 N_BANDS = sum(count for count, _ in _LAYOUT)
 N_BINS = sum(count * width for count, width in _LAYOUT)
-_TREBLE = slice(-12, -4)  # About 5.7 to 7.2 kHz. Many recordings roll off above that.
+_TREBLE = slice(-20, -4)  # About 4.5 to 7.2 kHz. Many recordings roll off above that.
 
 
 class ShortSTFT(STFT):

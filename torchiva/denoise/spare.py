@@ -20,8 +20,8 @@ from ..stft import STFT
 from .bands import coarse_gram
 from .networks import QualityNetwork
 
-# By how much the talkers must rate higher with the spare output. Ratings err by about so much.
-_MARGIN_DB = 1.5
+# The talkers must rate higher with the spare output by this share: high ratings err the most.
+_MARGIN = 0.1
 
 
 def n_talkers_with_spare(iva: nn.Module, n_mics: int, side: dict[str, Any]) -> int | None:
@@ -76,7 +76,8 @@ class SpareRuns:
         spectra = spectra if stfts[1] is stfts[0] else stfts[1](waveform, samples)
         wide, after = run(1, stfts[1], spectra)
         after, order = after.sort(dim=-1, descending=True, stable=True)
-        is_better = after[..., :-1].mean(-1, True) > before.mean(-1, True) + _MARGIN_DB
+        before = before.mean(-1, keepdim=True)
+        is_better = after[..., :-1].mean(-1, True) > before + _MARGIN * before.clamp_min(0)
         own = torch.arange(n_talkers + 1, device=order.device)
         return SpareRuns(stfts, (plain, wide), torch.where(is_better, order + n_talkers + 1, own))
 
