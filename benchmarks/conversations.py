@@ -141,7 +141,7 @@ PEERS = {"ssspy cACGMM": (cacgmm, 512), "pyroomacoustics FastMNMF2": (fastmnmf2,
 def peers(args: argparse.Namespace) -> None:
     methods: dict[str, Callable[[Conversation], np.ndarray]] = {
         "**`separate_talkers`**": lambda s: (
-            torchiva.separate_talkers(s.mixture, SAMPLE_RATE).tracks
+            torchiva.separate_talkers(s.mixture, SAMPLE_RATE, noise=args.noise).tracks
         ),
     }
     for name, (peer, best) in PEERS.items():
@@ -200,7 +200,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     quick = range(conversations.N_QUICK)
     parser.add_argument("--indices", type=int, nargs="+", default=quick, help="tune from 6 on")
     parser.add_argument("--snr", type=float, default=20.0, help="in dB (default: %(default)s)")
-    parser.add_argument("--noise", choices=NOISES, default="remove", help="for suites and meetings")
+    parser.add_argument("--noise", choices=NOISES, default="remove", help="for all but length")
     parser.add_argument("--frames", type=int, nargs="+", metavar="MS", help="for peers to try")
     parser.add_argument("--minutes", type=int, nargs="+", default=[6, 60], help="for length")
     args = parser.parse_args(argv)

@@ -75,17 +75,32 @@ def harm(args: argparse.Namespace) -> None:
         found = scenes.iter_suite(name, args.data, args.draws)
         return [Conversation(s.mixture.numpy(), s.references.numpy(), []) for s in found]
 
-    def row(name: str, kept: np.ndarray, removed: np.ndarray) -> list[object]:
-        change = removed - kept
-        return [f"`{name}`", kept.mean(), removed.mean(), change.min(), int((change < -1).sum())]
+    found = {name: clips(name) for name in scenes.SUITES}
+    _print_changes("in quiet rooms", found, told, removing(args))
 
-    rows = [
-        row(name, *(gains(method, suite) for method in (told, removing(args))))
-        for name in scenes.SUITES
-        if (suite := clips(name))
-    ]
+
+def talk(args: argparse.Namespace) -> None:
+    """`harm` for the conversations, told nothing."""
+
+    def tracks(scene: Conversation, **options: Any) -> np.ndarray:
+        return torchiva.separate_talkers(scene.mixture, SAMPLE_RATE, **options).tracks
+
+    found = {
+        name: [conversations.suite_scene(args.data, name, k) for k in range(conversations.N_QUICK)]
+        for name in conversations.SUITES
+    }
+    remove = functools.partial(tracks, denoiser=torchiva.Denoiser(args.limit, args.denoiser))
+    _print_changes("in conversations", found, functools.partial(tracks, noise="keep"), remove)
+
+
+def _print_changes(where: str, found: dict[str, list[Conversation]], *methods: Method) -> None:
+    rows = []
+    for name, suite in filter(lambda item: item[1], found.items()):
+        kept, removed = (gains(method, suite) for method in methods)
+        change = removed - kept
+        rows.append([f"`{name}`", kept.mean(), removed.mean(), change.min(), (change < -1).sum()])
     header = ["Suite", '`"keep"`', '`"remove"`', "Least change", "Scenes that fall over 1 dB"]
-    timing.print_table("SDR gain in dB in quiet rooms", header, rows)
+    timing.print_table(f"SDR gain in dB {where}", header, rows)
 
 
 def clean(args: argparse.Namespace) -> None:
@@ -302,7 +317,7 @@ def realism(args: argparse.Namespace) -> None:
 
 TABLES = {
     table.__name__: table
-    for table in (suites, harm, clean, fullband, denoisers, fastmnmf2, words, speed, realism)
+    for table in (suites, harm, talk, clean, fullband, denoisers, fastmnmf2, words, speed, realism)
 }
 
 
