@@ -146,6 +146,17 @@ def test_only_tracks_that_follow_turns_lose_their_noise_by_default(own):
         assert error(Pipeline()._run(x, RATE, None).tracks, separate(x, RATE)) < 1e-4
 
 
+def test_dry_tracks_do_not_get_their_echo_back_from_the_denoiser(scene):
+    x, turns = scene("paper2", 25).mixture, [("a", 0, 10), ("b", 0, 10)]
+
+    def tracks(reverb, noise):
+        return Pipeline(reverb=reverb, noise=noise, aligner=None)._run(x, RATE, turns).tracks
+
+    dry = tracks("remove", "keep")
+    echo, change = tracks("keep", "keep") - dry, tracks("remove", "remove") - dry
+    assert (change * echo).sum() / echo.square().sum() < 0.05
+
+
 def test_talkers_with_their_own_microphones_are_denoised_at_those():
     scene = table()
     hiss = np.random.default_rng(0).standard_normal(scene.mixture.shape, "f")

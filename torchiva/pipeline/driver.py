@@ -237,6 +237,8 @@ class Driver:
             sources, heard = tracks[rows], mixture[int(self._recording.reference)]
         else:
             sources, heard = tracks[rows].unsqueeze(1), mixture[self._mics[rows]]
+        if self._pipeline._reverb == "remove":
+            heard = sources.sum(-2)  # From the microphone, the talkers would get their echo back.
         if len(rows):
             cleaned = self._denoiser(sources, heard, self._rate).view(len(rows), -1)
             tracks[rows] = gated(cleaned, is_open[rows])
