@@ -1,7 +1,7 @@
 """The values that options take. The command's ``--help`` loads this, so it imports no torch."""
 
 from collections.abc import Collection
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 AUTO, OWN = "auto", "own"
@@ -14,6 +14,16 @@ NOISE_LIMIT_DB = 20.0
 def asks_for_turns(n_src: int | str | None, n_channels: int) -> bool:
     """Whether ``n_src`` asks for a track for each talker, which follows their turns."""
     return n_src is not None and (n_src == AUTO or int(n_src) > n_channels)
+
+
+def noise_in_effect(noise: str | None, follows_turns: bool, has_denoiser: bool) -> str:
+    """``noise``, or its default."""
+    return ("remove" if follows_turns or has_denoiser else "keep") if noise is None else noise
+
+
+def check_limit(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and float(value) >= 0):
+        raise ValueError(f"{name} must be decibels from 0 up, such as 12, not {value!r}")
 
 
 def check_request(n_src: Any, ref_mic: Any, channels: Any) -> None:

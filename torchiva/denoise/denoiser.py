@@ -1,16 +1,13 @@
 """The learned post-filter."""
 
 import functools
-import math
 import os
-from numbers import Real
-from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from ..checks import Lengths, as_lengths, check_positive, length_mask
-from ..choices import NOISE_LIMIT_DB
+from ..choices import NOISE_LIMIT_DB, check_limit
 from ..enhance.filters import FilterRecord
 from ..linalg.basics import TINY
 from . import storage
@@ -45,8 +42,7 @@ class Denoiser(nn.Module):
         self, limit_db: float = NOISE_LIMIT_DB, weights: str | os.PathLike[str] | None = None
     ) -> None:
         super().__init__()
-        if not isinstance(cast(object, limit_db), Real) or not 0 <= limit_db <= math.inf:
-            raise ValueError(f"limit_db must be decibels from 0 up, such as 12, not {limit_db!r}.")
+        check_limit("limit_db", limit_db)
         self.limit_db: float = float(limit_db)
         self.networks: Networks = storage.load(weights)
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from ..audio.reading import AudioLayout, read_layout
-from ..choices import OWN
+from ..choices import OWN, noise_in_effect
 from ..errors import InputError, shown
 from ..talkers.rttm import Turns, plain_names, read_rttm, turns_of
 from .manifest import MANIFEST, PLOT, REST, TURNS, Manifest, Outcome, read_manifest, results_in
@@ -148,7 +148,9 @@ class Planner:
             wanted["ref_mic"] = OWN  # The command may have chosen that itself.
         # What a release without `noise` began is finished as it would have, unless asked otherwise.
         follows_turns = manifest.speakers is not None and "noise" in earlier
-        wanted["noise"] = self._settings.noise_in_effect(follows_turns)
+        wanted["noise"] = noise_in_effect(
+            self._settings.noise, follows_turns, self._settings.has_denoiser
+        )
         earlier = {"noise": "keep"} | earlier
         is_whole = set(manifest.sources) <= set(present)
         if manifest.version < 2 and not is_whole and manifest.n_samples > 30 * manifest.sample_rate:

@@ -3,12 +3,10 @@
 It does not import torch, because ``--help`` loads it.
 """
 
-import math
 import os
 import zlib
 from dataclasses import asdict, dataclass
 from importlib.util import find_spec
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +18,7 @@ from ..choices import (
     REVERBS,
     asks_for_turns,
     check_choice,
+    check_limit,
     check_number,
     check_request,
 )
@@ -95,9 +94,8 @@ class Settings:
             raise ValueError("`turns` already says who talks; leave out `n_src`")
         check_prior_name("`prior`", self.prior)
         check_choice("`noise`", "keep" if self.noise is None else self.noise, NOISES)
-        limit = 0 if self.noise_limit is None else self.noise_limit
-        if not isinstance(limit, Real) or not 0 <= limit <= math.inf:
-            raise ValueError(f"`noise_limit` must be decibels from 0 up, not {limit!r}")
+        if self.noise_limit is not None:
+            check_limit("`noise_limit`", self.noise_limit)
         if self.noise == "keep" and self.has_denoiser:
             raise ValueError(
                 '`noise="keep"` runs no denoiser; leave out `noise_limit` and `denoiser`'
@@ -108,9 +106,6 @@ class Settings:
     @property
     def has_denoiser(self) -> bool:
         return self.noise_limit is not None or self.denoiser is not None
-
-    def noise_in_effect(self, follows_turns: bool) -> str:
-        return self.noise or ("remove" if follows_turns or self.has_denoiser else "keep")
 
     def finds_turns(self, n_channels: int) -> bool:
         """Whether each talker gets a track that follows their turns."""

@@ -12,7 +12,15 @@ from torch import Tensor
 
 from ..audio.reading import AudioLayout, open_channels, read_layout, select
 from ..audio.scratch import IN_MEMORY_MIB, Scratch
-from ..choices import AUTO, BACKENDS, REVERBS, asks_for_turns, check_choice, check_request
+from ..choices import (
+    AUTO,
+    BACKENDS,
+    REVERBS,
+    asks_for_turns,
+    check_choice,
+    check_request,
+    noise_in_effect,
+)
 from ..denoise import Denoiser, shared_denoiser
 from ..errors import as_value_error
 from ..findings import warn
@@ -194,8 +202,7 @@ class Pipeline:
         return self.reverb or ("keep" if self.iva is None else "ignore")
 
     def _noise(self, follows_turns: bool) -> str:
-        is_wanted = follows_turns or self.denoiser not in (AUTO, None)
-        return ("remove" if is_wanted else "keep") if self.noise is None else self.noise
+        return noise_in_effect(self.noise, follows_turns, self.denoiser not in (AUTO, None))
 
     def _denoiser(self, follows_turns: bool) -> Denoiser | None:
         """None if the noise is kept. One that is switched off still picks the talkers' outputs."""
