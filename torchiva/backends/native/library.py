@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ...heap import reuse_large_blocks
 from ...limits import MOST_MICS
 from . import interface
 
@@ -33,6 +34,7 @@ class Kernel(NamedTuple):
 @functools.cache
 def kernel() -> Kernel:
     """Load the kernel on first use. ``TORCHIVA_ISA`` overrides the choice of instruction set."""
+    reuse_large_blocks()
     if not LIBRARY.exists():
         cause = f" ({BUILD_FAILURE.read_text().strip()})" if BUILD_FAILURE.exists() else ""
         return Kernel({}, f"the kernel is not built{cause}; {_REINSTALL}")
