@@ -87,7 +87,7 @@ def solve(
     """Separate a batch ``(B, M, F, T)``."""
     # The kernel's fused call is differentiable through its sources alone.
     stepwise = side is not None or (keep and mixture.requires_grad and torch.is_grad_enabled())
-    if backend == "native" and not stepwise and native.runs_whole(plan, grid):
+    if backend == "native" and not stepwise and native.runs_whole(plan):
         mask = frames_to_fit(mixture, grid) if plan.skip_pauses else None
         return native.solve(mixture, grid, mask, plan, keep)
     result = loop.run(make_engine(backend, mixture, grid, plan.skip_pauses), grid, plan, side, keep)

@@ -240,12 +240,15 @@ def test_banded_weights_match_the_priors_own(prior, n_bins, sample_rate):
 
 
 @pytest.mark.parametrize(("n_mics", "n_src"), [(2, 2), (3, 3), (4, 4), (6, 6), (5, 2), (9, 9)])
-@pytest.mark.parametrize(("n_bins", "sample_rate"), [(513, 4000), (530, 2070), (1030, 4000)])
+# Bands of 16 bins, of 32, and of 12, 18, 3 and 1, which do not end with the kernel's vectors.
+@pytest.mark.parametrize(
+    ("n_bins", "sample_rate"),
+    [(513, 4000), (530, 2070), (1030, 4000), (385, 4000), (577, 4000), (385, 16000), (257, 48000)],
+)
 def test_repair_finds_the_order_that_python_finds(n_mics, n_src, n_bins, sample_rate):
     mixture, lengths = spectra(n_mics, n_bins, 70, batch=(2,)), torch.tensor([70, 41])
     engine = native.NativeEngine(mixture, lengths)
     grid, rows = Grid.of(mixture, lengths, sample_rate), orthonormal_rows(mixture, n_src)
-    assert repair.band_width(grid) % 16 == 0, "the kernel would leave this grid to Python"
     expected = repair.repair_order(engine, rows, grid)
     assert (expected != torch.arange(n_src)).any()
     # These rows are random, so among thousands of bins one can be a tie that rounding decides.

@@ -17,12 +17,11 @@ from torch import Tensor
 from torch.autograd import Function, Variable
 
 from ...core.engine import BAND, Weights
-from ...core.repair import repair_order
 from ...linalg import refuse_second_derivative
 from ...priors.base import State
 from ...priors.grid import Grid
 from . import interface
-from .plan import banded_args, can_repair, is_banded, repair_args
+from .plan import banded_args, is_banded, repair_args
 from .steps import Term, UpdateRule, WhitenedBatch
 
 # Terms wait until they take this many times the mixture's memory.
@@ -79,9 +78,7 @@ class NativeEngine:
         return Weights(weights, BAND, None, state)
 
     def repair_order(self, demixing: Tensor, grid: Grid) -> Tensor:
-        if can_repair(grid):
-            return self._batch.repair_order(self._batch.rows(demixing), repair_args(grid))
-        return repair_order(self, demixing, grid)
+        return self._batch.repair_order(self._batch.rows(demixing), repair_args(grid))
 
     def update(
         self,

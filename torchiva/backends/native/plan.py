@@ -30,16 +30,12 @@ def is_banded(prior: Any) -> TypeGuard[Banded]:
     return isinstance(prior.width_hz, Real) and isinstance(prior.broadband, Real)
 
 
-def can_repair(grid: Grid) -> bool:
-    return repair.band_width(grid) % BAND == 0
-
-
-def runs_whole(plan: Plan, grid: Grid) -> bool:
+def runs_whole(plan: Plan) -> bool:
     """Whether the kernel can run the whole plan without coming back to Python."""
     return all(
         (is_classical(stage.prior) or is_banded(stage.prior))
         and stage.tol is None
-        and (not stage.repair or (stage.n_iter > 0 and can_repair(grid)))
+        and (not stage.repair or stage.n_iter > 0)
         and not must_become_unitary(plan, index, warm=False)
         for index, stage in enumerate(plan.stages)
     )

@@ -31,7 +31,8 @@ class Repair {
         n_(n),
         layout_(layout),
         n_bands_(item.batch.n_bins / layout.band),
-        sums_(n * divide_up(item.batch.n_bins, kBandBins), item.n_frames, workspace),
+        n_parts_(divide_up(item.batch.n_bins, kBandBins)),
+        sums_(n * (n_parts_ + layout.n_regions), item.n_frames, workspace),
         patterns_(layout.n_regions * n, item.n_frames, workspace),
         wanted_(layout.n_regions * n, item.n_frames, workspace) {}
 
@@ -48,14 +49,42 @@ class Repair {
     blend_regions();
     workers.for_each_block(item_, [&](int64_t block, Scratch<Mics>& scratch) {
       const Range tiles = item_.tiles_of(block);
-      for (int64_t tile = tiles.begin; tile < lesser(tiles.end, n_bands_ * layout_.band / kLanes);
-           ++tile)
+      for (int64_t tile = tiles.begin; tile < tiles.end; ++tile)
         match_bins(tile, w[tile], scratch, order);
     });
     renumber(order);
   }
 
  private:
+  // Neighbouring bins of one region, which count alike in its pattern.
+  struct Run {
+    Range bins;
+    int64_t region, row;  // The row of its sums: regions only rise, so it is the run's own.
+    float weight;
+
+    Mask lanes(int64_t tile) const {
+      return first_lanes(bins.end - tile * kLanes) & ~first_lanes(bins.begin - tile * kLanes);
+    }
+  };
+
+  // Cuts `size` bins into runs. Those past the last whole band are in none.
+  NOINLINE void for_each_run(int64_t first, int size, Callback<const Run&> body) const {
+    const auto weight = [&](int64_t band) {
+      return layout_.pooling[layout_.region[band] * n_bands_ + band] / layout_.band;
+    };
+    const int64_t end = lesser(first + size, n_bands_ * layout_.band);
+    while (first < end) {
+      const int64_t band = first / layout_.band, region = layout_.region[band];
+      int64_t next = band + 1;
+      while (next * layout_.band < end && layout_.region[next] == region &&
+             weight(next) == weight(band))
+        ++next;
+      const Range bins = {first, lesser(next * layout_.band, end)};
+      body({bins, region, first / kBandBins + region, weight(band)});
+      first = bins.end;
+    }
+  }
+
   // The data are white, so unit rows give every source unit power in every bin.
   NOINLINE void set_factors(int64_t tile, Matrix<Mics> w, PowerFactors<Mics>& factors) const {
     for (int k = 0; k < n_; ++k) normalise(item_.m, w[k]);
@@ -65,16 +94,23 @@ class Repair {
   NOINLINE void sum_shares(Range tiles, const Matrix<Mics>* w, Scratch<Mics>& scratch) const {
     for (int64_t tile = tiles.begin; tile < tiles.end; ++tile)
       set_factors(tile, w[tile], scratch.power_factors[tile - tiles.begin]);
-    const auto add = [&](int64_t tile, int64_t first, int count, Values values) {
-      const auto shares = values.started ? scratch.weights : values.rows;
-      find_shares(item_, tile, n_, scratch.power_factors[tile - tiles.begin], first, count, shares);
-      for (int k = 0; values.started && k < n_; ++k) {
-        for (int t = 0; t < count; ++t) values.rows[k][t] += shares[k][t];
-      }
+    const auto sum_run = [&](const Run& run) {
+      if (run.weight == 0) return;
+      const auto add = [&](int64_t tile, int64_t first, int count, Values values) {
+        const auto shares = scratch.weights;
+        find_shares(item_, tile, n_, scratch.power_factors[tile - tiles.begin], first, count,
+                    shares);
+        const Mask lanes = run.lanes(tile);
+        for (int k = 0; k < n_; ++k) {
+          for (int t = 0; t < count; ++t)
+            values.rows[k][t] = values(k, t) + (lanes ? shares[k][t] : Lanes{});
+        }
+      };
+      sum_values(item_, {run.bins.begin / kLanes, divide_up(run.bins.end, kLanes)},
+                 {add, n_, false}, 1, (float*)sums_[run.row * n_], sums_.width * kLanes, false);
     };
-    const int64_t stride = sums_.width * kLanes;
-    BandedResult<Mics>{item_, {(float*)sums_.data, 0, stride, n_ * stride, 1}, kBandBins, nullptr}
-        .write(tiles, {add, n_, false});
+    for (int64_t bin = tiles.begin * kLanes; bin < tiles.end * kLanes; bin += kBandBins)
+      for_each_run(bin, kBandBins, sum_run);
   }
 
   // result[to + k] += factor × rows[from + k], for each source k.
@@ -87,12 +123,10 @@ class Repair {
   // Each region's mean shares, without their mean over sources and over frames.
   NOINLINE void pool_regions() const {
     patterns_.clear();
-    const int64_t each = layout_.band / kBandBins;
-    for (int64_t part = 0; part < n_bands_ * each; ++part) {
-      const int64_t region = layout_.region[part / each];
-      add_sources(patterns_, region * n_,
-                  layout_.pooling[region * n_bands_ + part / each] / layout_.band, sums_,
-                  part * n_);
+    for (int64_t part = 0; part < n_parts_; ++part) {
+      for_each_run(part * kBandBins, kBandBins, [&](const Run& run) {
+        add_sources(patterns_, run.region * n_, run.weight, sums_, run.row * n_);
+      });
     }
     for (int64_t first = 0; first < patterns_.count; first += n_) {
       for (int64_t v = 0; v < patterns_.width; ++v) {
@@ -132,28 +166,31 @@ class Repair {
 
   NOINLINE void match_bins(int64_t tile, const Matrix<Mics>& w, Scratch<Mics>& scratch,
                            int64_t* order) const {
-    const int64_t region = layout_.region[tile * kLanes / layout_.band];
     Lanes* const scores = scratch.frame_forms[0];
     memset(scores, 0, n_ * n_ * sizeof(Lanes));
     set_factors(tile, w, scratch.power_factors[0]);
     for (int64_t first = 0; first < item_.n_frames; first += kChunk) {
       const int count = lesser(kChunk, item_.n_frames - first);
       find_shares(item_, tile, n_, scratch.power_factors[0], first, count, scratch.weights);
-      for (int source = 0; source < n_; ++source) {
-        const float* const pattern = (float*)wanted_[region * n_ + source] + first;
-        in_groups<lesser(4, Mics::kMost)>(0, n_, [&](auto size, int row) {
-          constexpr int kRows = size;
-          Lanes sums[kRows] = {};
-          for (int t = 0; t < count; ++t) {
-            UNROLL for (int i = 0; i < kRows; ++i) sums[i] +=
-                pattern[t] * scratch.weights[row + i][t];
-          }
-          UNROLL for (int i = 0; i < kRows; ++i) scores[source * n_ + row + i] += sums[i];
-        });
-      }
+      for_each_run(tile * kLanes, kLanes, [&](const Run& run) {
+        const Mask lanes = run.lanes(tile);
+        for (int source = 0; source < n_; ++source) {
+          const float* const pattern = (float*)wanted_[run.region * n_ + source] + first;
+          in_groups<lesser(4, Mics::kMost)>(0, n_, [&](auto size, int row) {
+            constexpr int kRows = size;
+            Lanes sums[kRows] = {};
+            for (int t = 0; t < count; ++t) {
+              UNROLL for (int i = 0; i < kRows; ++i) sums[i] +=
+                  pattern[t] * scratch.weights[row + i][t];
+            }
+            UNROLL for (int i = 0; i < kRows; ++i) scores[source * n_ + row + i] +=
+                lanes ? sums[i] : Lanes{};
+          });
+        }
+      });
     }
     const Assignment<Mics> match(n_, scores, layout_.margin);
-    for (int i = 0; i < kLanes; ++i) {
+    for (int i = 0; i < item_.bins_in(tile); ++i) {
       for (int k = 0; k < n_; ++k) order[(tile * kLanes + i) * n_ + k] = match.rows[k][i];
     }
   }
@@ -180,8 +217,8 @@ class Repair {
   const Item<Mics>& item_;
   int n_;
   const RepairLayout& layout_;
-  int64_t n_bands_;
-  Rows sums_, patterns_, wanted_;  // A row for each band or region, and source.
+  int64_t n_bands_, n_parts_;      // A part has kBandBins.
+  Rows sums_, patterns_, wanted_;  // A row for each run or region, and source.
 };
 
 // The memory that a Repair takes at most.
