@@ -20,62 +20,68 @@ struct TwoDiagonals {
   static INLINE Complex entries(Complex a, Complex b) { return {norm(a), norm(b)}; }
 };
 
-// A chunk of two microphones, and the entry of the first source's sums that it adds to.
-struct PairOfMics {
+// A chunk of microphone `a` and of those from `b` on, and the first source's sums for those pairs.
+struct Pairs {
   const Lanes *a, *b;
-  int64_t step;      // From one frame to the next.
-  int64_t upcoming;  // From `a` to data that will be needed soon.
+  int64_t step, mic_step;  // From one frame to the next, and from one microphone to the next.
+  const Lanes* upcoming;   // Data that will be needed soon.
   int count;
   Complex* sums;
   int sum_stride;
 };
 
-template <int N, class Entries, class Weight>
-NOINLINE void add_pair(const PairOfMics& pair, const ChunkWeights<Weight>& weights,
-                       int first_source) {
-  Complex chunk[N];
-  UNROLL for (int k = 0; k < N; ++k) chunk[k] = Complex{};
+// For N sources and P pairs, which share the loads of `a` and of the weights.
+template <int N, int P, class Entries, class Weight>
+NOINLINE void add_pairs(const Pairs& pairs, const ChunkWeights<Weight>& weights, int first_source) {
+  Complex chunk[N][P];
+  UNROLL for (int k = 0; k < N; ++k) { UNROLL for (int p = 0; p < P; ++p) chunk[k][p] = Complex{}; }
   const Weight* weight = weights.data + first_source * weights.source_stride;
-  for (int64_t i = 0; i < pair.count * pair.step; i += pair.step, weight += weights.frame_stride) {
-    prefetch(pair.a, (pair.upcoming + i) * kLanes);
-    const Complex a = in_register({pair.a[i], pair.a[i + 1]});
-    const Complex entries = Entries::entries(a, in_register({pair.b[i], pair.b[i + 1]}));
-    UNROLL for (int k = 0; k < N; ++k) {
-      chunk[k] = chunk[k] + entries * in_register(splat(weight[k * weights.source_stride]));
+  const int64_t end = pairs.count * pairs.step;
+  for (int64_t i = 0; i < end; i += pairs.step, weight += weights.frame_stride) {
+    prefetch(pairs.upcoming, i * kLanes);
+    if (kLanes == 16) prefetch(pairs.upcoming, (i + 1) * kLanes);
+    const Complex a = in_register({pairs.a[i], pairs.a[i + 1]});
+    UNROLL for (int p = 0; p < P; ++p) {
+      const Lanes* const b = pairs.b + p * pairs.mic_step + i;
+      const Complex entries = Entries::entries(a, in_register({b[0], b[1]}));
+      UNROLL for (int k = 0; k < N; ++k) {
+        chunk[k][p] = chunk[k][p] + entries * in_register(splat(weight[k * weights.source_stride]));
+      }
     }
   }
   UNROLL for (int k = 0; k < N; ++k) {
-    Complex& sum = pair.sums[(first_source + k) * pair.sum_stride];
-    sum = sum + chunk[k];
+    UNROLL for (int p = 0; p < P; ++p) {
+      Complex& sum = pairs.sums[(first_source + k) * pairs.sum_stride + p];
+      sum = sum + chunk[k][p];
+    }
   }
-}
-
-template <class Entries, class Weight>
-INLINE void add_pair(const PairOfMics& pair, const ChunkWeights<Weight>& weights, int n) {
-  in_groups<kRegisters / 4>(0, n,
-                            [&](auto size, int k) { add_pair<size, Entries>(pair, weights, k); });
 }
 
 // Sums are kept in the lower triangle, with diagonal entries i and i + 1 paired up at [i][i].
 template <class Mics, class Weight>
 NOINLINE void add_chunk(Mics m, int n, Frames<Mics> z, int64_t first, int count,
                         const ChunkWeights<Weight>& weights, Matrix<Mics>* sums) {
-  int part = 0;
-  const auto pair = [&](int a, int b, Complex& sum) {
-    // Each of the first pairs fetches the real or imaginary parts of a microphone of the next tile.
-    const bool fetches = !kHoldsOuterProducts<Mics> && part < 2 * m;
-    const int64_t upcoming = fetches ? 2 * (m + part / 2 - a) * z.count + part % 2 : 0;
-    ++part;
-    constexpr int kStride = Mics::kMost * Mics::kMost;
+  int n_fetched = 0;
+  const auto pairs = [&](int a, int b, Complex& sum) {
     const Lanes *from_a = &z.at(a, first).re, *from_b = &z.at(b, first).re;
-    return PairOfMics{from_a, from_b, z.kStep, upcoming, count, &sum, kStride};
+    // Each of the first loops fetches one microphone of the next tile.
+    const bool fetches = !kHoldsOuterProducts<Mics> && n_fetched < m;
+    const Lanes* upcoming = fetches ? &z.at(m + n_fetched++, first).re : from_a;
+    const int64_t mic_step = &z.at(1, 0).re - &z.at(0, 0).re;
+    return Pairs{from_a,   from_b, z.kStep, mic_step,
+                 upcoming, count,  &sum,    Mics::kMost * Mics::kMost};
   };
-  for (int i = 1; i < m; ++i) {
-    for (int j = 0; j < i; ++j) add_pair<OffDiagonal>(pair(i, j, sums[0][i][j]), weights, n);
-  }
-  for (int i = 0; i < m; i += 2) {
-    add_pair<TwoDiagonals>(pair(i, lesser(i + 1, m - 1), sums[0][i][i]), weights, n);
-  }
+  in_groups<lesser(kSums, Mics::kMost)>(0, n, [&](auto sources, int k) {
+    constexpr int N = sources, kAtOnce = lesser(greater((kRegisters - 6 - N) / (2 * N), 1), 4);
+    for (int i = 1; i < m; ++i) {
+      in_groups<lesser(kAtOnce, Mics::kMost - 1)>(0, i, [&](auto size, int j) {
+        add_pairs<N, size, OffDiagonal>(pairs(i, j, sums[0][i][j]), weights, k);
+      });
+    }
+    for (int i = 0; i < m; i += 2) {
+      add_pairs<N, 1, TwoDiagonals>(pairs(i, lesser(i + 1, m - 1), sums[0][i][i]), weights, k);
+    }
+  });
 }
 
 // add_chunk for frames that hold outer products, and N sources.

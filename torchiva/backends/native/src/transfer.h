@@ -7,6 +7,7 @@
 namespace {
 
 constexpr int kBlockBins = 64;  // See item.h.
+constexpr int kFramesAhead = 12;
 
 // Asks the second-level cache for what lies some floats further on, which need not exist.
 INLINE void prefetch(const void* base, int64_t floats) {
@@ -38,6 +39,13 @@ struct Window {
     fetch_ahead(to);
     store(to, zip_low(value.re, value.im), count);
     store(to + kLanes, zip_high(value.re, value.im), count - kLanes);
+  }
+
+  // Hardware does not foresee the next frame, which is in another page.
+  INLINE void fetch(int channel, int64_t frame) const {
+    const int64_t offset = channel * channel_stride + frame * frame_stride;
+    for (int i = 0; i < 2 * kLanes + 15; i += 16)
+      prefetch(data, offset + lesser(i, 2 * kLanes - 1));
   }
 
  private:
@@ -124,7 +132,10 @@ NOINLINE void read_frames(const Window window, int channel, int64_t first, int c
 NOINLINE void read_frames(const Window window, int channel, int64_t first, int count, Complex* to) {
   const float* from = window.at(channel, first);
   if (window.bin_stride == 2) {
-    for (int t = 0; t < count; ++t) to[t] = window.read_along_bins(channel, first + t, 0);
+    for (int t = 0; t < count; ++t) {
+      window.fetch(channel, first + t + kFramesAhead);
+      to[t] = window.read_along_bins(channel, first + t, 0);
+    }
   } else if (window.frame_stride == 2) {
     read_runs(from, window.bin_stride, window.n_bins, 2 * count, (Lanes*)to);
   } else {
@@ -139,7 +150,10 @@ NOINLINE void read_frames(const Window window, int channel, int64_t first, int c
 NOINLINE void write_frames(const Complex* from, const Window window, int channel, int64_t first,
                            int count) {
   if (window.bin_stride == 2) {
-    for (int t = 0; t < count; ++t) window.write_along_bins(channel, first + t, 0, from[t]);
+    for (int t = 0; t < count; ++t) {
+      window.fetch(channel, first + t + kFramesAhead);
+      window.write_along_bins(channel, first + t, 0, from[t]);
+    }
   } else {
     float* const to = window.at(channel, first);
     write_runs((const Lanes*)from, 2 * count, to, window.bin_stride, window.n_bins);
