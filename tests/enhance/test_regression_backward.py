@@ -1,5 +1,7 @@
 """The regression's gradients on the kernel, against autograd on tensors in double precision."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from helpers import VIEWS, error, spectra, wide
@@ -68,3 +70,14 @@ def test_backward_runs_no_tensor_fit(backend, device, monkeypatch):
     for job in JOBS.values():
         for of in ("result", "filters"):
             assert gradients(job, silent, None, backend, of)[1].isfinite().all()
+
+
+@on_every_kernel
+def test_one_fit_gives_a_split_and_its_residual(every_build, device):
+    job, mixture = JOBS["projection"], spectra(3, 19, 90, batch=(2,)).to(device)
+    counts, both = (FRAMES.to(device), TAPS.to(device)), replace(job, with_residual=True)
+    parts = [x(wide(mixture), *counts, "tensor") for x in (job, replace(job, split=False))]
+    assert error(both(mixture, *counts, every_build), torch.cat(parts, 1)) < 2e-4
+    expected = gradients(both, wide(mixture), None, "tensor")
+    assert error(expected[0], torch.cat(parts, 1)) < 1e-9
+    assert max(map(error, gradients(both, mixture, None, every_build), expected)) < 2e-4

@@ -1,12 +1,11 @@
 """Filters across frames on the separated talkers: less of the others, and their own echo back."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import pad
 
 from ..audio.activity import noise_floor
 from ..audio.framing import SHORT_FRAME_SECONDS
@@ -70,17 +69,16 @@ class Postfilter(Migrated, nn.Module):
         """
         stft, filters = _stft(sample_rate), filters or FilterRecord()
         n_src, frames = dry.shape[-2], stft.frames_of(dry, samples)
+        n_talkers = n_talkers or n_src
         total = [] if echo is None else [dry.sum(-2, keepdim=True) + echo]
-        spectra = stft(torch.cat([dry, *total], dim=-2), samples).split(1, dim=-3)
-        talkers = [
-            *self._without_crosstalk(spectra[: n_talkers or n_src], frames, strength, filters)
-        ]
-        talkers += spectra[len(talkers) : n_src]
+        spectra = stft(torch.cat([dry, *total], dim=-2), samples)
+        talkers = self._without_crosstalk(spectra[..., :n_talkers, :, :], frames, strength, filters)
+        talkers += spectra.split(1, dim=-3)[n_talkers:n_src]
         if echo is None:
             # Frames past an item's last still overlap its end.
             result = without_padding(_joined(*talkers), None if samples is None else frames)
         else:
-            removed = reduce(torch.sub, talkers, spectra[-1])
+            removed = reduce(torch.sub, talkers, spectra[..., -1:, :, :])
             result = filters.regress(
                 _PROJECTION, _joined(*talkers, removed), frames, None, self.backend
             )
@@ -92,31 +90,47 @@ class Postfilter(Migrated, nn.Module):
         What they do not explain of it is echo and noise. A Wiener filter passes only the echo.
         """
         stft = _stft(sample_rate)
-        talkers = stft(dry)
-        channels = _joined(talkers, stft(microphone) - talkers.sum(0))
-        heard = _PROJECTION(channels, None, None, self.backend)
-        rest = replace(_PROJECTION, split=False)(channels, None, None, self.backend)
-        scale = 1 / microphone.abs().max().clamp_min(TINY)
-        power = squared_magnitude(rest * scale)
-        power = avg_pool2d(power, (5, 3), 1, (2, 1), count_include_pad=False) + TINY
+        channels = stft(torch.cat([dry, microphone - dry.sum(0)]))
+        found = replace(_PROJECTION, with_residual=True)(channels, None, None, self.backend)
+        heard, rest = found[:-1], found[-1:]
+        powers = squared_magnitude(found * (1 / microphone.abs().max().clamp_min(TINY)))
+        power = _local_mean(powers[-1:].mT).mT + TINY
         noise = _FLOOR_TO_NOISE * noise_floor(power, valid=power > 2 * TINY)
-        shares = squared_magnitude(heard * scale) + TINY
+        shares = powers[:-1] + TINY
         shares *= (noise / power).clamp_max(max(1 - self.least_gain, 0)) / shares.sum(0)
-        return stft.inverse(heard - shares * rest, dry.shape[-1])
+        return stft.inverse(torch.addcmul(heard, shares, rest, value=-1), dry.shape[-1])
 
     def _without_crosstalk(
-        self, talkers: Sequence[Tensor], frames: Tensor, strength: Tensor, filters: FilterRecord
-    ) -> Sequence[Tensor]:
-        if len(talkers) == 1 or not self.crosstalk_taps:
+        self, spectra: Tensor, frames: Tensor, strength: Tensor, filters: FilterRecord
+    ) -> list[Tensor]:
+        talkers, count = [*spectra.split(1, dim=-3)], spectra.shape[-3]
+        if count == 1 or not self.crosstalk_taps:
             return talkers
-        taps = frames // (FRAMES_PER_COEFFICIENT * (len(talkers) - 1))
-        taps, results = taps.clamp_max(self.crosstalk_taps), []
+        taps = (frames // (FRAMES_PER_COEFFICIENT * (count - 1))).clamp_max(self.crosstalk_taps)
         crosstalk = replace(_CROSSTALK, most_taps=self.crosstalk_taps)
+        # Each talker comes last in one window of this ring, which spares a copy for each.
+        ring, results = _joined(spectra[..., 1:, :, :], spectra), []
         for k, talker in enumerate(talkers):
-            channels = _joined(*talkers[:k], *talkers[k + 1 :], talker)
-            cleaned = filters.regress(crosstalk, channels, frames, taps, self.backend)
-            results.append(torch.addcmul(talker, cleaned - talker, strength[..., None, None, None]))
+            cleaned = filters.regress(
+                crosstalk, ring.narrow(-3, k, count), frames, taps, self.backend
+            )
+            pair = torch.view_as_real(talker), torch.view_as_real(cleaned)
+            weight = strength[..., None, None, None, None].to(pair[0].dtype)
+            results.append(torch.view_as_complex(torch.lerp(*pair, weight)))
         return results
+
+
+def _local_mean(power: Tensor) -> Tensor:
+    """Over 3 frames and 5 bins of ``(1, frames, bins)``. Pooling takes five times as long."""
+    for dim, reach in (-2, 1), (-1, 2):
+        size, edges = power.shape[dim], (0, 0) * (dim == -2) + (reach, reach)
+        ones = power.new_ones(size, 1) if dim == -2 else power.new_ones(size)
+        total, count = (
+            reduce(torch.add, (x.narrow(dim, k, size) for k in range(2 * reach + 1)))
+            for x in (pad(power, edges), pad(ones, edges))
+        )
+        power = total / count
+    return power
 
 
 def _stft(sample_rate: float) -> STFT:

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from ..backends import choose_regression_backend
 from ..backends.cuda import RegressionBatch
 from ..backends.native.batch import KernelBatch, address, strided
+from ..backends.native.engine import needs_gradient
 from ..backends.native.interface import FitArgs, RegressionArgs
 from ..checks import length_mask, without_padding
 from ..linalg import identity_like, matmul, refuse_second_derivative, squared_magnitude, trace
@@ -56,6 +57,7 @@ class Regression:
             channel is both.
         split: With one target, give each input plus its own terms of the fit and a share of the
             residual by power. Otherwise the result is the residual.
+        with_residual: A split also gives the residual, as its last channel.
         side_is_power: The side input is the whole power in w_t, and not a factor of it.
     """
 
@@ -68,6 +70,7 @@ class Regression:
     one_target: bool = False
     split: bool = False
     side_is_power: bool = False
+    with_residual: bool = False
 
     def __call__(
         self, spectra: Tensor, frames: Tensor | None, taps: Tensor | None, backend: str
@@ -100,6 +103,8 @@ class Regression:
         counts = for_each_item(frames, batch.shape[-1]), for_each_item(taps, self.most_taps)
         if side is not None:
             side = side.reshape(-1, 1, *side.shape[-2:]).expand(-1, 1, *batch.shape[2:])
+        if self.with_residual and needs_gradient(batch, side):
+            backend = "tensor"  # The kernel's backward pass knows no such channel.
         if call_type := _CALLS.get(choose_regression_backend(backend, Regression, batch, side)):
             result, negated = _OnKernel.apply(batch, side, *counts, partial(call_type, self))
             filters = -negated.unflatten(-1, (self.most_taps, -1)).movedim(1, 3)
@@ -165,7 +170,8 @@ class Regression:
         filters = filters.unflatten(-1, (-1, self.most_taps)).flip(-1).movedim(-1, 2)
         if self.split:
             parts = torch.where(valid, self.parts(filters, x.transpose(1, 2))[0], 0)
-            result = parts + result * _shares(squared_magnitude(parts))
+            parts = parts + result * _shares(squared_magnitude(parts))
+            result = torch.cat([parts, result], 1) if self.with_residual else parts
         return Regressed(result * peak, filters)
 
     def _delayed(self, inputs: Tensor) -> Tensor:
@@ -252,7 +258,7 @@ class _KernelCall(KernelBatch):
         self._side = None if side is None else self.checked("side", side, torch.float32, shape)
         self.job = RegressionArgs(address(self._taps), strided(self._side), **asdict(job))
         n_inputs, n_targets = (self.n_mics - 1, 1) if job.one_target else (self.n_mics,) * 2
-        self.n_results = n_inputs if job.split else n_targets
+        self.n_results = n_inputs + job.with_residual if job.split else n_targets
         self.filter_shape = (self.n_items, n_targets, self.n_bins, job.most_taps * n_inputs)
 
 

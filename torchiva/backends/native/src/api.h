@@ -6,7 +6,7 @@
 #define TORCHIVA_EXPORT extern "C" __attribute__((visibility("default")))
 
 // Raise this here and in interface.py whenever a structure or a signature changes.
-constexpr int kInterfaceVersion = 4;
+constexpr int kInterfaceVersion = 5;
 
 enum Status : int64_t { kDone, kOutOfMemory };
 enum Rule : int64_t { kKeep, kEvd, kPairwise, kFixedPoint, kIp, kIp2 };
@@ -46,7 +46,7 @@ struct BandedPrior {
   double broadband, likeness, steady, floor, softening;
 };
 
-// The bands and regions of repair.py. Its bands are `band` bins wide, a multiple of kBandBins.
+// The bands and regions of repair.py. Its bands are `band` bins wide.
 struct RepairLayout {
   const int64_t* region;            // (bands)
   const float *pooling, *nearness;  // (regions, bands) and (regions, regions)
@@ -124,8 +124,8 @@ struct MixtureGradient {
 // Least squares on delayed frames. enhance/regression.py explains the fields.
 struct Regression {
   const int64_t* taps;  // For each item.
-  Strided side;                       // One real channel. Its data may be null.
-  int64_t most_taps, delay, n_iter, one_target, split, side_is_power;
+  Strided side;         // One real channel. Its data may be null.
+  int64_t most_taps, delay, n_iter, one_target, split, side_is_power, with_residual;
   double loading, floor, smoothing;
 };
 

@@ -120,6 +120,7 @@ ENTRY(solve_backward)
 }
 
 ENTRY(regress)(const Batch* batch, const Regression* job, const Fit* out) {
+  prefer_huge_pages(out->result.data, batch->n_items * out->result.item_stride * 8);
   return run_on_tiles<TileRegression>(*batch, *job, *out);
 }
 

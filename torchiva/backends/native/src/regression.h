@@ -43,7 +43,7 @@ class TileRegression {
       if (!job.split || p + 1 < n_passes) find_residuals();
     }
     if (job.split) find_parts(), share_residual();
-    for (int c = 0; c < n_results(); ++c) {
+    for (int c = 0; c < n_results() + (job.split && job.with_residual); ++c) {
       Complex* const y = result(c);
       each(n_frames, [&](int64_t t) { y[t] = y[t] * peak; });
       write(y, out.result, tile, c);
@@ -317,31 +317,37 @@ class TileRegression {
     });
   }
 
+  // Sets N frames from t on to those of `base` plus the channels from `first` to `end`, filtered.
+  template <int N>
+  NOINLINE void filter_frames(const Complex* filter, int first, int end, int t, const Complex* base,
+                              Complex* to) const {
+    Complex sums[N];
+    UNROLL for (int g = 0; g < N; ++g) sums[g] = base[t + g];
+    for (int c = first; c < end; ++c) {
+      const Complex* x = channel(c) + t - job.delay;
+      for (int tap = 0; tap < n_taps; ++tap, --x) {
+        const Complex factor = in_register(filter[tap * n_inputs + c]);
+        UNROLL for (int g = 0; g < N; ++g) {
+          sums[g] = plus_product(sums[g], factor, in_register(x[g]));
+        }
+      }
+    }
+    UNROLL for (int g = 0; g < N; ++g) to[t + g] = sums[g];
+  }
+
   // Adds the channels from `first` to `end`, filtered.
   NOINLINE void add_filtered(const Complex* filter, int first, int end, Complex* to) const {
     each_group_of_frames([&](auto group, int t) {
-      constexpr int n = decltype(group){};
-      Complex sums[n];
-      UNROLL for (int g = 0; g < n; ++g) sums[g] = to[t + g];
-      for (int c = first; c < end; ++c) {
-        const Complex* x = channel(c) + t - job.delay;
-        for (int tap = 0; tap < n_taps; ++tap, --x) {
-          const Complex factor = in_register(filter[tap * n_inputs + c]);
-          UNROLL for (int g = 0; g < n; ++g) {
-            sums[g] = plus_product(sums[g], factor, in_register(x[g]));
-          }
-        }
-      }
-      UNROLL for (int g = 0; g < n; ++g) to[t + g] = sums[g];
+      filter_frames<decltype(group){}>(filter, first, end, t, to, to);
     });
   }
 
+  // A few frames serve all targets while they are in the first-level cache.
   NOINLINE void find_residuals() const {
-    for (int k = 0; k < n_targets; ++k) {
-      Complex *const y = result(k), *const x = target(k);
-      each(n_frames, [&](int64_t t) { y[t] = x[t]; });
-      add_filtered(filter(k), 0, n_inputs, y);
-    }
+    each_group_of_frames([&](auto group, int t) {
+      for (int k = 0; k < n_targets; ++k)
+        filter_frames<decltype(group){}>(filter(k), 0, n_inputs, t, target(k), result(k));
+    });
   }
 
   // Each input plus its terms of the fit, and after them the residual.
