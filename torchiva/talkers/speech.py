@@ -12,20 +12,23 @@ from torch.nn.functional import pad
 
 _CHUNK, _CONTEXT = 512, 64
 # The detector is recurrent, and many times quicker on short stretches side by side.
-_STRETCH, _RUN_UP = 64 * _CHUNK, 16 * _CHUNK
+_STRETCH, _RUN_UP = 64, 16  # In chunks.
 _LEVEL = 0.05
 
 
 def speech_probabilities(audio: Tensor) -> Tensor:
     """For each 32 ms of ``(samples,)`` at 16 kHz, which have about unit power."""
-    padded = pad(audio * _LEVEL, (_CONTEXT + _RUN_UP, -len(audio) % _STRETCH))
-    stretches = padded.unfold(0, _CONTEXT + _RUN_UP + _STRETCH, _STRETCH)
-    state, found = audio.new_zeros(0), []
+    padded = pad(audio * _LEVEL, (_CONTEXT + _RUN_UP * _CHUNK, -len(audio) % (_STRETCH * _CHUNK)))
+    model = _detector()
+    # The model's own call takes a chunk at a time, which costs ten times as much.
     with torch.no_grad(), torch.jit.optimized_execution(False):
-        for chunk in stretches.unfold(1, _CONTEXT + _CHUNK, _CHUNK).unbind(1):
-            probability, state = _detector()(chunk, state)
-            found.append(probability)
-    return torch.cat(found[_RUN_UP // _CHUNK :], 1).flatten()[: -(-len(audio) // _CHUNK)]
+        features = model.encoder(model.stft(padded.unfold(0, _CONTEXT + _CHUNK, _CHUNK)))[..., 0]
+        stretches = features.unfold(0, _RUN_UP + _STRETCH, _STRETCH).transpose(1, 2)
+        cell, zeros = model.decoder.rnn, features.new_zeros(1, len(stretches), features.shape[1])
+        weights = cell.weight_ih, cell.weight_hh, cell.bias_ih, cell.bias_hh
+        states, *_ = torch.lstm(stretches, (zeros, zeros), weights, True, 1, 0, False, False, True)
+        found = model.decoder.decoder(states[:, _RUN_UP:].mT)
+    return found.flatten()[: -(-len(audio) // _CHUNK)]
 
 
 @functools.cache
