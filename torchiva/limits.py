@@ -11,6 +11,7 @@ MOST_MICS = 16  # Of those, the kernel takes so many.
 MOST_FRAME = 2**19
 MOST_OVERLAP = 32  # Frames that hold the same sample. Memory grows in proportion.
 MOST_ITERATIONS = 10_000
+MEMORY_MIB = 1024  # For what is separated at once, unless the user allows more.
 
 
 def check_audio(sample_rate: float, n_channels: int) -> None:

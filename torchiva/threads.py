@@ -10,11 +10,22 @@ from typing import TypeVar
 import torch
 from threadpoolctl import ThreadpoolController
 
+from .limits import MEMORY_MIB
+
 MOST_AT_ONCE = 4  # Beyond this, threads mostly wait for the interpreter's lock.
+# Peak bytes for each sample of each channel that the kernel separates.
+BYTES_PER_SAMPLE = 128
+_PER_THREAD = 2.5  # Each thread has a heap of its own, and the networks' buffers.
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _controller = cache(ThreadpoolController)
+
+
+def threads_for(n_bytes: float, memory_mib: float = MEMORY_MIB) -> int:
+    """How many parts of ``n_bytes`` to work on side by side."""
+    fitting = int(memory_mib * 2**20 / max(_PER_THREAD * n_bytes, 1))
+    return max(min(torch.get_num_threads(), fitting, MOST_AT_ONCE), 1)
 
 
 def pool_of(n_threads: int, n_cores: int) -> ThreadPoolExecutor:

@@ -61,9 +61,7 @@ def test_talkers_keep_their_outputs_across_any_pauses(n_mics, n_src, batch_size,
     assert len(outputs) == len({output for _, output in outputs}) == n_talkers
     assert sdr(scene.images, tracks).min() > 7
     assert max(size[0] for size in sizes) == batch_size
-    assert max(size[-1] for size in sizes) <= 1.2 * RATE * Segmenter().seconds_held(
-        n_src, RATE, False
-    )
+    assert max(size[-1] for size in sizes) <= 1.2 * Segmenter()._samples_held(n_src, RATE, False)
 
 
 def test_sources_without_known_talkers_are_continued_by_the_overlap():

@@ -19,6 +19,7 @@ import soundfile
 from ..errors import InputError
 from ..limits import check_audio
 from .broadcast import TimeOfDay, read_notes
+from .cache import DecodedCache
 from .containers import (
     BLOCK,
     PLACEHOLDERS,
@@ -79,8 +80,8 @@ def audio_streams(path: Path) -> tuple[list[int], int]:
     return [widest, *(k for k, width in enumerate(widths) if width and k != widest)], len(widths)
 
 
-def read_header(path: Path, stream: int = 0) -> Header:
-    """A file that does not state its length reliably is decoded to count it."""
+def read_header(path: Path, stream: int = 0, cache: DecodedCache | None = None) -> Header:
+    """A file that does not state its length reliably is decoded to count it, into ``cache``."""
     found = Findings()
     with _open_bytes(path) as file:
         parts, notes = parts_of(file), read_notes(file)
@@ -91,7 +92,8 @@ def read_header(path: Path, stream: int = 0) -> Header:
                     shape = sound.samplerate, sound.channels, sound.frames
                     return Header(*shape, tuple(found.warnings), None, sound.seekable(), **noted)
         found, n_channels, n_samples = Findings(), 0, 0
-        for block in _blocks(parts, stream, found):
+        decoded = _blocks(parts, stream, found)
+        for block in decoded if cache is None else cache.keeping(path, stream, decoded):
             n_channels, n_samples = len(block), n_samples + block.shape[1]
     if n_samples == 0:
         raise InputError("empty: the file holds no samples")

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..limits import check_audio
+from .cache import DecodedCache
 from .continuations import joined
 from .decoding import Header, audio_streams, blocks, open_seekable, read_header
 from .scratch import Scratch
@@ -120,9 +121,12 @@ def read_layout(
     channels: Sequence[int] | None,
     ref_mic: int | str | None,
     numbers: Sequence[int] | None = None,
+    cache: DecodedCache | None = None,
 ) -> AudioLayout:
     """Check all that can be checked from the headers alone. ``numbers`` select audio streams."""
-    streams = [stream for parts in joined(paths) for stream in _streams(parts, numbers, paths)]
+    streams = [
+        stream for parts in joined(paths) for stream in _streams(parts, numbers, paths, cache)
+    ]
     every = [one.header for one in streams for _ in range(one.header.n_channels)]
     if len(every) == 1:
         raise InputError(
@@ -141,7 +145,10 @@ def read_layout(
 
 
 def _streams(
-    parts: tuple[Path, ...], numbers: Sequence[int] | None, paths: Sequence[Path]
+    parts: tuple[Path, ...],
+    numbers: Sequence[int] | None,
+    paths: Sequence[Path],
+    cache: DecodedCache | None,
 ) -> Iterator[AudioStream]:
     with _naming_file(parts[0], paths):
         usable, count = audio_streams(parts[0])
@@ -155,7 +162,7 @@ def _streams(
         headers = []
         for path in parts:
             with _naming_file(path, paths):
-                headers.append(read_header(path, number))
+                headers.append(read_header(path, number, cache))
         if len({(one.sample_rate, one.n_channels) for one in headers}) > 1:
             raise InputError(
                 f"{parts[1].name} is named as the rest of {parts[0].name}, but their rates or "
@@ -167,25 +174,36 @@ def _streams(
         yield AudioStream(parts, tuple(headers), number if count > 1 else None)
 
 
-def open_channels(layout: AudioLayout, scratch: Scratch) -> list[Signal]:
+def open_channels(
+    layout: AudioLayout, scratch: Scratch, cache: DecodedCache | None = None
+) -> list[Signal]:
     """Every one, chosen or not, at its own rate and length. Nothing is decoded until it is read."""
     paths = [*dict.fromkeys(path for stream in layout.streams for path in stream.paths)]
     every: list[Signal] = []
     for stream in layout.streams:
         parts = zip(stream.paths, stream.parts, strict=True)
-        opened = [_open(path, stream.number or 0, one, paths, scratch) for path, one in parts]
+        opened = [
+            _open(path, stream.number or 0, one, paths, scratch, cache) for path, one in parts
+        ]
         every += Signal.chained(opened).split()
     return [_finite(signal, channel) for channel, signal in enumerate(every)]
 
 
 def _open(
-    path: Path, stream: int, header: Header, paths: Sequence[Path], scratch: Scratch
+    path: Path,
+    stream: int,
+    header: Header,
+    paths: Sequence[Path],
+    scratch: Scratch,
+    cache: DecodedCache | None,
 ) -> Signal:
     shape, rate = (header.n_channels, header.n_samples), header.sample_rate
     lock = threading.Lock()  # A decoder has one position.
 
     @functools.cache
     def source() -> Callable[[int, int], np.ndarray]:
+        if cache is not None and (kept := cache.reader(path, stream)) is not None:
+            return kept
         if not header.is_seekable:
             return scratch.store(blocks(path, stream), shape, rate).read
         sound = scratch.enter_context(open_seekable(path))

@@ -9,12 +9,10 @@ from ..backends import choose_backend
 from ..checks import MAX_MICS
 from ..pipeline.segments import WHOLE_SECONDS, Segmenter
 from ..stft import default_n_fft
-from ..threads import MOST_AT_ONCE
+from ..threads import BYTES_PER_SAMPLE
 from .request import Options, Settings
 
-# Peak bytes for each sample of each channel, with the default overlap of frames.
-_KERNEL_BYTES = 128
-# The same as traced on the tensor backend, whose outer products grow with the microphones.
+# Peak bytes for a sample on the tensor backend, whose outer products grow with the microphones.
 _TENSOR_BYTES, _TENSOR_BYTES_PER_MIC = 104, 12
 _TENSOR_REVERB_BYTES = 16
 _DEFAULT_OVERLAP = 4
@@ -23,8 +21,6 @@ _PRIOR_FRAME_SECONDS = 0.512
 _CPU_BATCH_SAMPLES = 2**19
 # One batch is read, one separated and one written at a time.
 _IN_FLIGHT = 3
-_WITH_EXCERPTS = 1.3
-_PER_THREAD = 2.5  # Each thread has a heap of its own, and the networks' buffers.
 
 
 def item_bytes(layout: AudioLayout, settings: Settings, options: Options) -> int:
@@ -38,7 +34,7 @@ def item_bytes(layout: AudioLayout, settings: Settings, options: Options) -> int
     if settings.hop_length:
         n_samples = n_samples * n_fft // (_DEFAULT_OVERLAP * settings.hop_length)
     if _on_cpu(options) and options.backend in ("auto", "native") and _kernel_serves(n_mics):
-        return n_mics * n_samples * _KERNEL_BYTES
+        return n_mics * n_samples * BYTES_PER_SAMPLE
     n_samples += n_mics * n_fft // 2  # Each bin's small matrices, which matter in a short clip.
     for_reverb = _TENSOR_REVERB_BYTES * (settings.reverb_in_effect != "ignore")
     return n_mics * n_samples * (_TENSOR_BYTES + _TENSOR_BYTES_PER_MIC * n_mics + for_reverb)
@@ -54,18 +50,12 @@ def batch_size(layout: AudioLayout, settings: Settings, options: Options) -> int
     return max(size, 1)
 
 
-def threads_for(n_bytes: int, options: Options) -> int:
-    """How many of a recording's segments of ``n_bytes`` to separate side by side."""
-    fitting = int(options.memory * 2**20 / max(_PER_THREAD * n_bytes, 1))
-    return max(min(torch.get_num_threads(), fitting, MOST_AT_ONCE), 1) if _on_cpu(options) else 1
-
-
 def _samples_held(layout: AudioLayout, settings: Settings) -> int:
     in_turns = settings.finds_turns(len(layout.channels))
     if not in_turns and layout.seconds <= WHOLE_SECONDS:
         return layout.n_samples
-    seconds = Segmenter().seconds_held(len(layout.channels), layout.sample_rate, in_turns)
-    return min(round(seconds * _WITH_EXCERPTS**in_turns * layout.sample_rate), layout.n_samples)
+    held = Segmenter()._samples_held(len(layout.channels), layout.sample_rate, in_turns)
+    return min(held, layout.n_samples)
 
 
 def _on_cpu(options: Options) -> bool:

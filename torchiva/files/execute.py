@@ -26,8 +26,8 @@ from ..pipeline.preparation import Prepared, prepare
 from ..pipeline.result import Result
 from ..pipeline.segments import WHOLE_SECONDS
 from ..talkers.turns import Turn
-from ..threads import MOST_AT_ONCE, pool_of
-from .budget import batch_size, item_bytes, threads_for
+from ..threads import MOST_AT_ONCE, pool_of, threads_for
+from .budget import batch_size, item_bytes
 from .contents import contents_of
 from .manifest import Outcome, fingerprint
 from .plan import Job
@@ -160,7 +160,8 @@ class _Worker:
             clips = [item for item in items if is_clip(item.pipeline, item.recording)]
             for kind in dict.fromkeys(map(_channels_used, clips)):
                 self._separate([item for item in clips if _channels_used(item) == kind])
-            n_threads = threads_for(batch.item_bytes, self._run.options)
+            on_cpu = str(self._pipeline.device).startswith("cpu")
+            n_threads = threads_for(batch.item_bytes, self._run.options.memory) if on_cpu else 1
             for item in items:
                 with self._reporting_failure(item.job):
                     driver = Driver(item.pipeline, item.recording, batch.size, n_threads)
@@ -186,9 +187,8 @@ class _Worker:
                 treble=None,
             )
         turns = None if job.turns is None else [*map(Turn._make, job.turns)]
-        recording = prepare(
-            pipeline, open_channels(job.layout, scratch), job.layout, scratch, turns
-        )
+        every = open_channels(job.layout, scratch, self._run.cache)
+        recording = prepare(pipeline, every, job.layout, scratch, turns)
         return _Item(job, fingerprints, pipeline, recording)
 
     def _separate(self, clips: list[_Item]) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ..audio.cache import DecodedCache
 from ..audio.reading import AudioLayout, read_layout
 from ..choices import OWN, noise_in_effect
 from ..errors import InputError, shown, unexpected
@@ -78,9 +79,9 @@ class Planner:
         self._options = options
         self._turns = None if settings.turns is None else read_turns(settings.turns)
 
-    def plan(self, recording: Recording) -> Job | Outcome:
+    def plan(self, recording: Recording, cache: DecodedCache | None = None) -> Job | Outcome:
         try:
-            return self._plan(recording)
+            return self._plan(recording, cache)
         except InputError as error:
             return Outcome(recording, error=str(error))
         except OSError as error:
@@ -88,7 +89,7 @@ class Planner:
         except Exception as error:
             return Outcome(recording, error=unexpected(error))
 
-    def _plan(self, recording: Recording) -> Job | Outcome:
+    def _plan(self, recording: Recording, cache: DecodedCache | None) -> Job | Outcome:
         if recording.refusal is not None:
             raise InputError(recording.refusal)
         folder, manifest = self._folders.choose(recording)
@@ -118,7 +119,7 @@ class Planner:
                 return Outcome(recording, folder, manifest, was_done=True)
 
         channels = settings.channels or recording.channels
-        layout = read_layout(recording.paths, channels, settings.ref_mic, settings.streams)
+        layout = read_layout(recording.paths, channels, settings.ref_mic, settings.streams, cache)
         if settings.name_tracks:  # Several talkers can share a microphone, and so its name.
             stems = {*layout.names, *(name for one in layout.streams for name in one.names)}
             names += [f"{x}.{suffix}" for x in distinct_names(sorted(stems) * _MOST_NAMESAKES)]

@@ -29,7 +29,7 @@ from ..choices import (
     talker_range,
 )
 from ..errors import InputError, shown
-from ..limits import MOST_ITERATIONS, RATES, check_frame
+from ..limits import MEMORY_MIB, MOST_ITERATIONS, RATES, check_frame
 from ..talkers.rttm import plain_names
 
 DEFAULT_METHOD = "default"
@@ -225,7 +225,7 @@ class Options:
 
     backend: str = "auto"
     device: str = "cpu"
-    memory: int = 1024
+    memory: int = MEMORY_MIB
     overwrite: bool = False
     plot: bool = False
     rest: bool = False

@@ -4,16 +4,18 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from numbers import Integral
 from pathlib import Path
 from typing import Any, cast
 
+from ..audio.cache import DecodedCache
 from ..choices import Count, check_inputs, check_names
 from ..disk.text import read_text_file
 from ..errors import InputError, as_value_error
 from ..findings import Finding, summary
+from ..limits import MEMORY_MIB
 from .corpora import is_corpus
 from .discovery import find_recordings, listed_recordings, read_list
 from .manifest import Outcome, Report
@@ -43,7 +45,7 @@ def separate_files(
     overwrite: bool = False,
     device: Any = "cpu",
     backend: str = "auto",
-    memory: int = 1024,
+    memory: int = MEMORY_MIB,
     rank: int = 0,
     world_size: int = 1,
     rest: bool = False,
@@ -205,6 +207,7 @@ class Run:
     listener: Listener
     drafts: Path
     report: Report
+    cache: DecodedCache | None = None
     outcomes: dict[Recording, Outcome] = field(default_factory=dict)
 
     def finish(self, outcome: Outcome) -> None:
@@ -227,10 +230,11 @@ def do_share(
     """
     planner, scratch = Planner(recordings, output, settings, options), output / SCRATCH
     scratch.mkdir(parents=True, exist_ok=True)
-    with workspace(scratch) as drafts:
-        run, jobs = Run(settings, options, listener, drafts, Report(output, scratch, drafts)), []
+    with workspace(scratch) as drafts, closing(DecodedCache(drafts)) as cache:
+        report, jobs = Report(output, scratch, drafts), []
+        run = Run(settings, options, listener, drafts, report, cache)
         try:
-            for plan in map(planner.plan, recordings[share]):
+            for plan in (planner.plan(recording, cache) for recording in recordings[share]):
                 if isinstance(plan, Job):
                     jobs.append(plan)
                 else:

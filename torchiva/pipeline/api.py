@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import closing
 from copy import copy
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ..audio.cache import DecodedCache
 from ..audio.reading import AudioLayout, open_channels, read_layout, select
 from ..audio.scratch import IN_MEMORY_MIB, Scratch
 from ..audio.signal import Signal
@@ -42,7 +44,7 @@ from ..talkers.diarization import Diarizer
 from ..talkers.rttm import read_rttm, turns_of
 from ..talkers.turns import checked_turn
 from ..talkers.voices import Embedder
-from ..threads import MOST_AT_ONCE
+from ..threads import BYTES_PER_SAMPLE, threads_for
 from ..waveform import Separator, check_noise
 from .check import SpeechCheck
 from .driver import Driver
@@ -56,7 +58,6 @@ from .stitching import Stitcher
 from .treble import Treble
 
 _DEVICE_BATCH = 4
-_SAMPLES_AT_ONCE = 2e6  # Of all channels and threads, which then take about 0.5 GiB.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -194,8 +195,11 @@ class Pipeline:
                 if sample_rate is not None:
                     raise TypeError("A file states its own rate. Leave out sample_rate.")
                 paths = tuple(map(Path, items))
-                layout = read_layout(paths, self.channels, self.ref_mic, self.streams)
-                every = open_channels(layout, scratch)
+                cache = scratch.enter_context(
+                    closing(DecodedCache(self.scratch, self.in_memory_mib))
+                )
+                layout = read_layout(paths, self.channels, self.ref_mic, self.streams, cache)
+                every = open_channels(layout, scratch, cache)
             elif sample_rate is None:
                 raise TypeError("Give the sample_rate of a tensor or an array, or pass a path.")
             else:
@@ -228,12 +232,11 @@ class Pipeline:
         # Nothing says that a user's step, layer or prior may be called from two threads at once.
         parts = [*vars(self).values(), *(stage.prior for stage in getattr(self.iva, "stages", ()))]
         homes = (type(part).__module__.partition(".")[0] for part in parts if callable(part))
-        held = (self.segmenter or Segmenter()).seconds_held(
-            signal.n_channels, signal.sample_rate, True
-        )
-        fitting = int(_SAMPLES_AT_ONCE / max(held * signal.n_channels * signal.sample_rate, 1))
-        count = min(torch.get_num_threads(), fitting, MOST_AT_ONCE)
-        return 1, max(count, 1) if all(home == "torchiva" for home in homes) else 1
+        if any(home != "torchiva" for home in homes):
+            return 1, 1
+        segmenter, count = self.segmenter or Segmenter(), signal.n_channels
+        held = segmenter._samples_held(count, signal.sample_rate, True)
+        return 1, threads_for(BYTES_PER_SAMPLE * count * held)
 
     def _follows_turns(self, n_channels: int, has_turns: bool) -> bool:
         if self.follow_turns is not None:

@@ -25,6 +25,7 @@ _LEAST_BLOCKS = 64  # Where a channel fails for a moment, more is read around it
 _SHORTEST_EXCERPT, _MOST_EXCERPTS = 4, 6
 _MOST_BACKING_UP = 8
 _SELDOM = 0.05
+_WITH_EXCERPTS = 1.3
 WHOLE_SECONDS = 30.0
 
 
@@ -92,7 +93,7 @@ class Segmenter(NonNegativeFields):
                 rows = [*range(len(active) * (most > 1))]
                 yield excerpts.segment(start, stop, rows, wanted, lead, stretch)
             return
-        longest = max(in_blocks(self.seconds_held(most, rate, True), rate), 1)
+        longest = max(in_blocks(self._longest(most, rate), rate), 1)
         allowed = _at_most(active[:, first:last], most)
         for start, stop, rows in spans_of_few_talkers(allowed, most, longest):
             wanted = longest // (len(rows) + 1 + (len(rows) > 2))
@@ -102,10 +103,15 @@ class Segmenter(NonNegativeFields):
         block = block_samples(signal.sample_rate)
         return sorted({start // block for start, _ in signal.spans(max(self.chunk_seconds, 0.1))})
 
-    def seconds_held(self, n_channels: int, sample_rate: float, follows_turns: bool) -> float:
-        """About the most that is separated at once, excerpts of talkers in turns aside."""
-        if not follows_turns:
-            return self.chunk_seconds + 2 + (n_channels - 1) * self.excerpt_seconds
+    def _samples_held(self, n_channels: int, sample_rate: float, follows_turns: bool) -> int:
+        """About the most of each channel that is separated at once."""
+        if follows_turns:
+            return round(_WITH_EXCERPTS * self._longest(n_channels, sample_rate) * sample_rate)
+        seconds = self.chunk_seconds + 2 + (n_channels - 1) * self.excerpt_seconds
+        return round(seconds * sample_rate)
+
+    def _longest(self, n_channels: int, sample_rate: float) -> float:
+        """The seconds in a segment of tracks that follow turns."""
         fitting = self.most_samples / (n_channels * sample_rate)
         return min(max(fitting, self.turn_seconds / 3), self.turn_seconds)
 
