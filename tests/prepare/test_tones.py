@@ -10,7 +10,8 @@ from rooms import RATE, in_turns, overlapped, sdr, talk, voices
 from benchmarks.common.scenes import Scene
 from benchmarks.recordings import hum_loss, with_hum
 from torchiva import Separator, Stream, separate
-from torchiva.prepare.tones import ToneFinder
+from torchiva.audio.signal import Signal
+from torchiva.prepare.tones import ToneFinder, without_steady_part
 
 
 def as_scene(conversation):
@@ -59,3 +60,15 @@ def test_unsigned_samples_are_centred():
     assert error(separate(unsigned, RATE), separate(signed, RATE)) < 1e-5
     for layer in (lambda: Separator(RATE), lambda: Stream(RATE, 2)):
         assert error(layer()(torch.from_numpy(unsigned)), layer()(torch.tensor(signed))) < 1e-5
+
+
+def test_a_long_recording_is_searched_only_where_a_screening_finds_something(monkeypatch):
+    audio, searched = np.tile(overlapped().mixture, 6)[:, : 36 * RATE].astype("f"), []
+    hum = 0.1 * np.sin(2 * np.pi * 50 * np.arange(12 * RATE) / RATE, dtype="f")
+    humming = audio + np.pad(hum, (24 * RATE, 0))
+    search = ToneFinder.__call__
+    monkeypatch.setattr(ToneFinder, "__call__", lambda *how: searched.append(1) or search(*how))
+    clean = without_steady_part(Signal.of(humming, RATE), ToneFinder())
+    np.testing.assert_array_equal(clean.read(RATE, 20 * RATE), audio[:, RATE : 20 * RATE])
+    assert not searched
+    assert (clean.read(25 * RATE) - audio[:, 25 * RATE :]).std() < 0.1 * hum.std()

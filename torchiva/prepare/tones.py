@@ -87,7 +87,20 @@ class ToneFinder(NonNegativeFields):
 
 
 def without_steady_part(signal: Signal, find: Callable[..., Tensor | None]) -> Signal:
+    """Steps read each part several times. Where one screening finds nothing, none searches."""
+    cells = signal.spans(_SHORTEST_READ_SECONDS)
+
+    @functools.cache
+    def is_suspect(start: int, stop: int) -> bool:
+        if type(find) is not ToneFinder:
+            return True
+        audio = torch.from_numpy(signal.read(start, stop))[None]
+        size = torch.tensor([stop - start], device="cpu")
+        return bool(find._suspects(audio, size, signal.sample_rate))
+
     def read(start: int, stop: int) -> np.ndarray:
+        if not any(is_suspect(a, b) for a, b in cells if a < stop and start < b):
+            return signal.read(start, stop)
         spare = max(round(_SHORTEST_READ_SECONDS * signal.sample_rate) - (stop - start), 0)
         first = max(min(start - spare // 2, signal.n_samples - (stop - start) - spare), 0)
         audio = signal.read(first, min(first + stop - start + spare, signal.n_samples))
