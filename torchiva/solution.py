@@ -11,7 +11,7 @@ from .checks import check_spectra
 from .compat import Migrated
 from .core.guide import agreement
 from .linalg import best_match, gather, matmul, squared_magnitude
-from .linalg.basics import TINY
+from .linalg.basics import TINY, index_select
 from .prepare.close_mics import affinity, own_microphones
 
 
@@ -128,7 +128,7 @@ class Solution(Migrated):
         mixing = gather(self._mixing, last, order[..., None, None, :])
         demixing = separating * _at(mixing, mics).mT
         if isinstance(mics, int) and mics == self._ref_mic:
-            sources = gather(self.sources.mT, last - 2, order[..., None, None]).mT
+            sources = _take_channels(self.sources, order)
         else:
             sources = _filter(demixing, self._mixture())
         return replace(
@@ -143,6 +143,14 @@ class Solution(Migrated):
 
     def __repr__(self) -> str:
         return f"Solution(sources={tuple(self.sources.shape)}, backend={self.backend!r})"
+
+
+def _take_channels(spectra: Tensor, order: Tensor) -> Tensor:
+    """Copies whole channels, where a gather would look up every value."""
+    count = spectra.shape[-3]
+    first = torch.arange(order[..., 0].numel(), device=order.device).view(*order.shape[:-1], 1)
+    taken = index_select(spectra.mT.flatten(0, -3), 0, (count * first + order).flatten())
+    return taken.unflatten(0, order.shape).mT
 
 
 def _at(mixing: Tensor, mics: int | Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Frames of noise alone are found, left out of the fit, and still filtered."""
 
+import numpy as np
 import pytest
 import torch
 from helpers import error, spectra
@@ -12,6 +13,7 @@ from torchiva.audio.activity import (
     frames_to_fit,
     noise_floor,
 )
+from torchiva.audio.framing import per_sample
 from torchiva.priors.grid import Grid
 
 
@@ -80,3 +82,11 @@ def test_the_floor_is_a_percentile_of_the_valid_frames():
     assert noise_floor(power).item() == pytest.approx(10)
     assert noise_floor(power, percentile=0).item() == 0
     assert noise_floor(power, valid=power > 50).item() == 56
+
+
+@pytest.mark.parametrize(("n_blocks", "n_samples"), [(1, 8), (7, 7 * 64), (7, 7 * 45), (7, 100)])
+def test_values_of_blocks_are_linear_between_their_centres(n_blocks, n_samples):
+    values = torch.rand(1, n_blocks)
+    centres = (np.arange(n_blocks) + 0.5) * n_samples / n_blocks
+    expected = np.interp(np.arange(n_samples) + 0.5, centres, values[0])
+    np.testing.assert_allclose(per_sample(values, n_samples)[0], expected, atol=1e-6)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from rooms import RATE
 
 from torchiva import priors
-from torchiva.denoise.bands import ShortSTFT, as_pairs, on_pairs
+from torchiva.denoise.bands import ShortSTFT, as_pairs, weighted_sum
 from torchiva.denoise.networks import Networks
 from torchiva.simulation.corpus import Corpus, hold_out
 from torchiva.training import examples
@@ -60,7 +60,7 @@ def test_the_denoisers_loss_is_the_error_of_the_spectra_that_its_gains_give():
     gains = torch.rand(3, 2, 17, 128)
     y, truth, x = as_pairs(ShortSTFT(RATE)(torch.cat([outputs, images, microphone]))).split(2)
     parts = y, y.flip(0), x - y.sum(0)
-    result = sum(on_pairs(gain, 1026) * part for gain, part in zip(gains, parts, strict=True))
+    result = weighted_sum(gains, parts)
     error, signal, *heard = (
         z[..., :1024].square().sum((-2, -1)) for z in (result - truth, truth, *parts)
     )

@@ -32,7 +32,8 @@ def noise_floor(power: Tensor, percentile: int = 10, valid: Tensor | None = None
     """
     if valid is None:
         return power.quantile(percentile / 100, dim=-1, keepdim=True)
-    ranked = torch.where(valid, power, torch.inf).sort(-1).values
+    needed = power.shape[-1] * percentile // 100 + 1
+    ranked = torch.where(valid, power, torch.inf).topk(needed, largest=False).values
     rank = valid.sum(-1, keepdim=True) * percentile // 100
     return ranked.gather(-1, rank.expand(*power.shape[:-1], 1))
 

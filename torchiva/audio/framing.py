@@ -1,6 +1,8 @@
 """The frame policy: how long a frame is, for every entry point."""
 
-from torch import nn
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import interpolate
 
 from ..stft import default_n_fft
 
@@ -51,6 +53,18 @@ def block_samples(sample_rate: float) -> int:
 
 def in_blocks(seconds: float, sample_rate: float) -> int:
     return round(seconds * sample_rate / block_samples(sample_rate))
+
+
+def per_sample(values: Tensor, n_samples: int) -> Tensor:
+    """``(rows, blocks)`` as ``(rows, n_samples)``, linear between the blocks' centres."""
+    size, left = divmod(n_samples, values.shape[-1])
+    if left or size % 2:
+        return interpolate(values[None], n_samples, mode="linear")[0]
+    # The same in a fifth of the time.
+    padded = torch.cat([values[:, :1], values, values[:, -1:]], 1).unsqueeze(-1)
+    rise = (torch.arange(size, device=values.device).to(values) + 0.5) / size
+    lines = torch.addcmul(padded[:, :-1], padded.diff(dim=1), rise).flatten(1)
+    return lines[:, size // 2 : size // 2 + n_samples]
 
 
 def segment_frame_seconds(n_mics: int, seconds: float) -> float:

@@ -88,7 +88,9 @@ class Signal:
     def channels(self, rows: Sequence[int]) -> "Signal":
         if list(rows) == list(range(self.n_channels)):
             return self
-        return replace(self, source=lambda a, b: self.source(a, b)[[*rows]], n_channels=len(rows))
+        # A single row is given without a copy.
+        index = slice(rows[0], rows[0] + 1) if len(rows) == 1 else [*rows]
+        return replace(self, source=lambda a, b: self.source(a, b)[index], n_channels=len(rows))
 
     def split(self) -> list["Signal"]:
         return [self.channels([row]) for row in range(self.n_channels)]

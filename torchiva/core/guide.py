@@ -88,7 +88,7 @@ class Guidance:
 def agreement(presence: Tensor, sources: Tensor) -> Tensor:
     """How well each guided source goes with each of ``sources``, ``(B, N, N)``; rows sum to one."""
     # Neighbouring bins say much the same.
-    presence, sources = presence.detach()[:, :, ::3], sources.detach()[:, :, ::3].contiguous()
+    presence, sources = presence.detach()[:, :, ::3], sources.detach().mT[..., ::3].contiguous().mT
     peak = torch.view_as_real(sources).abs().amax((1, 2, 3, 4)).clamp_min(TINY)
     energy = squared_magnitude(sources / peak.view(-1, 1, 1, 1))
     if presence.shape[-2] == 1:

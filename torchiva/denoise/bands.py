@@ -4,13 +4,14 @@ Frames last about 64 ms at any rate, so a bin is always about 15.6 Hz wide and b
 bins. A gain that is constant in each band makes the error a quadratic form of these sums.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..audio.framing import SHORT_FRAME_SECONDS, block_samples
+from ..linalg import matmul
 from ..linalg.basics import TINY
 from ..stft import STFT, SineSTFT
 
@@ -42,23 +43,26 @@ def product(first: Tensor, second: Tensor) -> Tensor:
     terms = first[..., : 2 * N_BINS] * second[..., : 2 * N_BINS]
     if terms.shape[-1] < 2 * N_BINS:
         terms = pad(terms, (0, 2 * N_BINS - terms.shape[-1]))
-    groups = _sums(terms, 2).split([count * width for count, width in _LAYOUT], -1)
-    return torch.cat([_sums(x, width) for x, (_, width) in zip(groups, _LAYOUT, strict=True)], -1)
+    groups = terms.split([2 * count * width for count, width in _LAYOUT], -1)
+    return torch.cat(
+        [_sums(x, 2 * width) for x, (_, width) in zip(groups, _LAYOUT, strict=True)], -1
+    )
 
 
-def on_pairs(gains: Tensor, size: int) -> Tensor:
-    """``(..., bands)`` for each of ``size`` values of :func:`as_pairs`.
+def weighted_sum(gains: Iterable[Tensor], parts: Iterable[Tensor]) -> Tensor:
+    """Of ``parts`` from :func:`as_pairs`, each times its ``gains`` ``(..., bands)``.
 
     Bins above 8 kHz follow the treble, with which a voice's highest sounds come and go.
     """
-    groups = gains.split([count for count, _ in _LAYOUT], -1)
-    parts = [
-        group.unsqueeze(-1).expand(*group.shape, 2 * width).flatten(-2)
-        for group, (_, width) in zip(groups, _LAYOUT, strict=True)
-    ]
-    treble = gains[..., _TREBLE].mean(-1, keepdim=True)
-    above = treble.expand(*gains.shape[:-1], max(size - 2 * N_BINS, 0))
-    return torch.cat([*parts, above], -1)[..., :size]
+    sums: list[Tensor] = []
+    for gain, part in zip(gains, parts, strict=True):
+        below, above = part[..., : 2 * N_BINS], part[..., 2 * N_BINS :]
+        groups = zip(gain.split([count for count, _ in _LAYOUT], -1), _LAYOUT, strict=True)
+        spread = torch.cat([matmul(x, _members(x, n, 2 * width).T) for x, (n, width) in groups], -1)
+        treble = gain[..., _TREBLE].mean(-1, keepdim=True)
+        terms = (spread[..., : below.shape[-1]], below), (treble, above)
+        sums = [sums[k].addcmul(*x) if sums else torch.mul(*x) for k, x in enumerate(terms)]
+    return torch.cat(sums, -1)
 
 
 def gram(talkers: Tensor, microphone: Tensor) -> Tensor:
@@ -105,4 +109,9 @@ def coarse_gram(
 
 def _sums(values: Tensor, width: int) -> Tensor:
     """Of each ``width`` neighbours. Summing so short a last dimension takes far longer."""
-    return sum((values[..., k::width] for k in range(1, width)), values[..., ::width])
+    return matmul(values, _members(values, values.shape[-1] // width, width))
+
+
+def _members(like: Tensor, count: int, width: int) -> Tensor:
+    """``(count * width, count)``, with a one where a value belongs to a band."""
+    return torch.eye(count, dtype=like.dtype, device=like.device).repeat_interleave(width, 0)

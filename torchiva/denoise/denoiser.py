@@ -10,7 +10,7 @@ from ..checks import Lengths, as_lengths, check_positive, length_mask
 from ..choices import NOISE_LIMIT_DB, check_limit
 from ..enhance.filters import FilterRecord
 from ..linalg.basics import TINY
-from .bands import ShortSTFT, as_pairs, from_pairs, gram, on_pairs
+from .bands import ShortSTFT, as_pairs, from_pairs, gram, weighted_sum
 from .networks import DENOISER_FILE, Networks
 
 
@@ -83,9 +83,7 @@ class Denoiser(nn.Module):
                 'The gains of noise="remove" change from frame to frame, so they serve only a '
                 'waveform as long as the input. For another, solve with noise="keep".'
             )
-        result = on_pairs(a - b, pairs.shape[-1]) * talkers
-        for gain, part in (b - c, talkers.sum(-3, keepdim=True)), (c, heard):
-            result = torch.addcmul(result, on_pairs(gain, pairs.shape[-1]), part)
+        result = weighted_sum((a - b, b - c, c), (talkers, talkers.sum(-3, keepdim=True), heard))
         return stft.inverse(from_pairs(result), size, samples) * peak
 
     def _gains(self, talkers: Tensor, heard: Tensor, frames: Tensor | None) -> Tensor:

@@ -15,7 +15,7 @@ from ..disk.networks import NetworkFile
 from ..linalg import squared_magnitude
 from ..stft import STFT
 from ..talkers.masks import direct_fits, posteriors, rotations_for, unit_points, wiener_filtered
-from .bands import N_BINS, ShortSTFT, as_pairs, from_pairs, on_pairs, product
+from .bands import N_BINS, ShortSTFT, as_pairs, from_pairs, product, weighted_sum
 from .networks import BandNetwork
 
 _N_MAPS = 19
@@ -41,8 +41,7 @@ class Estimates(NamedTuple):
 
     def fused(self, logits: Tensor) -> Tensor:
         """The spectra ``(K, freq, T)`` for the network's ``logits``."""
-        weights = on_pairs(weights_of(logits), self.spectra.shape[-1])
-        return from_pairs((weights * self.spectra).sum(0))
+        return from_pairs(weighted_sum(weights_of(logits), self.spectra))
 
 
 def weights_of(logits: Tensor) -> Tensor:

@@ -31,8 +31,6 @@ from .stitching import Stitcher, continued
 if TYPE_CHECKING:
     from .api import Pipeline
 
-_ECHO_BLOCKS = 3  # A dry talker's gate closes so much sooner.
-
 
 class Driver:
     """The one loop over a recording's segments.

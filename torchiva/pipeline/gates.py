@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from ..audio.activity import decayed, noise_floor, speech_bands
-from ..audio.framing import block_samples, in_blocks
+from ..audio.framing import block_samples, in_blocks, per_sample
 from ..audio.spans import widened
 from ..checks import NonNegativeFields
 from ..stft import STFT
@@ -59,8 +59,7 @@ class Gate(NonNegativeFields):
 
 def gated(sources: Tensor, is_open: np.ndarray) -> Tensor:
     """With ramps of one block."""
-    gains = torch.from_numpy(is_open).to(sources)[None]
-    return sources * interpolate(gains, sources.shape[-1], mode="linear")[0]
+    return sources * per_sample(torch.from_numpy(is_open).to(sources), sources.shape[-1])
 
 
 def shared_with(

@@ -81,7 +81,8 @@ class Treble:
         sources = separate(below * scale, lengths) / scale
 
         found, edge, n_src = low(sources, lengths), top - top // _SEAM, sources.shape[-2]
-        power = squared_magnitude(found.detach()[..., top // 2 : edge, :] / _peak(below))
+        gain = 1 / below.detach().abs().amax((-2, -1)).clamp_min(TINY)[..., None, None, None]
+        power = squared_magnitude(found.detach()[..., top // 2 : edge, :] * gain)
         power = power.mean(-2, keepdim=True)
         guide = power / (power.sum(-3, keepdim=True) + TINY)
         stage = Stage("ip2", self.n_iter, Banded(), normalize=True)
@@ -90,10 +91,15 @@ class Treble:
         if n_mics == n_src == 2:
             # A pair has little else to cancel echo with than its last frame.
             both = torch.cat([upper.mT, pad(upper.mT, (0, 0, 1, -1))], -3).mT
-            above = layer(both, frames, guide=guide)
-            shares = squared_magnitude(above / _peak(below)) + 1e-20
-            rest = upper[..., mic : mic + 1, :, :] - above.sum(-3, keepdim=True)
-            above = above + rest * (shares / shares.sum(-3, keepdim=True))
+            # As real pairs in memory order, which torch takes three times as fast.
+            parts = torch.view_as_real(layer(both, frames, guide=guide).mT)
+            first, second = parts.unbind(-4)
+            rest = torch.view_as_real(upper.mT).select(-4, mic) - first - second
+            own, other = (squared_magnitude(torch.view_as_complex(parts) * gain) + 1e-20).unbind(-3)
+            taken = rest * (own / (own + other)).unsqueeze(-1)
+            above = torch.view_as_complex(
+                torch.stack([first + taken, second + rest - taken], -4)
+            ).mT
         else:
             above = layer(upper, frames, guide=guide)
         # What the edge took from the lower band is shared out, so that the sources still add up.
@@ -103,7 +109,3 @@ class Treble:
         )
         found = found[..., :edge, :] + lack / n_src
         return full.inverse(torch.cat([found.mT, above.mT], -1).mT, size, samples)
-
-
-def _peak(waveform: Tensor) -> Tensor:
-    return waveform.detach().abs().amax((-2, -1)).clamp_min(TINY)[..., None, None, None]

@@ -3,23 +3,26 @@
 from dataclasses import dataclass, replace
 from numbers import Real
 
-import torch
-
 from ..audio.signal import Signal
 from ..checks import check_count
 from ..choices import talker_range
 from ..findings import Finding
-from ..threads import map_on_threads
+from ..threads import BYTES_PER_SAMPLE, map_on_threads, threads_for
 from .clustering import Clustering
 from .direct_sound import BLOCK, Window
 from .linker import LINKER_FILE
 from .tracker import TRACKER_FILE
-from .tracklets import Tracklet, analysed_channels, channel_gains, tracklets_in, windows_of
+from .tracklets import (
+    WINDOW_SAMPLES,
+    Tracklet,
+    analysed_channels,
+    channel_gains,
+    tracklets_in,
+    windows_of,
+)
 from .turns import Diarization, from_trajectories
 from .voices import RATE, Embedder, embed, on_host
 
-_MOST_THREADS = 2  # Each holds a window, and more mostly wait for the interpreter's lock.
-_THREADED_CHANNELS = 4  # With more, a second window and its heap cost too much memory.
 _GIVE_COUNT = 'if you know it, give it as a range, such as `n_src="2-2"`'
 
 
@@ -80,8 +83,8 @@ class Diarizer:
                     return [tracklet for tracklet, _ in heard]
 
             # Nothing says that another's embedder may be called from two threads at once.
-            is_threaded = self.embedder is None and signal.n_channels <= _THREADED_CHANNELS
-            n_threads = min(torch.get_num_threads(), _MOST_THREADS) if is_threaded else 1
+            n_bytes = BYTES_PER_SAMPLE * signal.n_channels * WINDOW_SAMPLES
+            n_threads = threads_for(n_bytes) if self.embedder is None else 1
             windows = windows_of(signal, channel_gains(signal))
             for tracklets in map_on_threads(track, windows, n_threads):
                 clustering.add(tracklets)

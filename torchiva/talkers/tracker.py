@@ -41,18 +41,16 @@ class Evidence(NamedTuple):
 
 def evidence_of(window: Window) -> Evidence:
     fits, n_mics, speech = window.fits, window.vectors.shape[-1], window.speech
-    peaked = fits.square().square_() if n_mics < 4 else fits.square()
     onsets, sounds, power = map(_pooled, (window.onsets, window.sounds, window.power))
-
-    def mean(values: Tensor, weights: Tensor, total: Tensor) -> Tensor:
-        return _pooled(values * weights.unsqueeze(1)) / total.unsqueeze(1)
-
-    excess = (fits - 1 / n_mics).mul_(1 / math.sqrt(1 - 1 / n_mics))
+    # A band at a time stays in the cache.
+    parts = (x.chunk(N_BANDS) for x in (fits, window.onsets, window.sounds, window.power))
+    sums = torch.stack([_weighted_sums(n_mics, *band) for band in zip(*parts, strict=True)], 1)
+    sums, scale = sums[..., ::2] + sums[..., 1::2], 4 / math.sqrt(1 - 1 / n_mics)
     own = [
-        4 * mean(excess, window.onsets, onsets + 3),
-        4 * mean(peaked, window.onsets, onsets + 3),
-        4 * mean(excess, window.sounds, sounds + 6),
-        (mean(peaked, window.power, power) + 1e-3).log() / 2 + 1,
+        scale * (sums[0] - onsets[:, None] / n_mics) / (onsets[:, None] + 3),
+        4 * sums[1] / (onsets[:, None] + 3),
+        scale * (sums[2] - sounds[:, None] / n_mics) / (sounds[:, None] + 6),
+        (sums[3] / power[:, None] + 1e-3).log() / 2 + 1,
     ]
     floor = _pooled(window.floor.expand_as(window.power))
     shared = [
@@ -64,6 +62,15 @@ def evidence_of(window: Window) -> Evidence:
     counts = window.onsets[:, ::2] + window.onsets[:, 1::2]
     matches = torch.stack([window.signatures @ window.signatures.T, counts.T @ counts])
     return Evidence(torch.cat(own).permute(1, 2, 0), torch.cat(shared).T, window.nearness, matches)
+
+
+def _weighted_sums(
+    n_mics: int, fits: Tensor, onsets: Tensor, sounds: Tensor, power: Tensor
+) -> Tensor:
+    """Over the bins of ``fits`` ``(F, C, T)``, and of a power of them, ``(4, C, T)``."""
+    peaked = fits.square().square_() if n_mics < 4 else fits.square()
+    pairs = (fits, onsets), (peaked, onsets), (fits, sounds), (peaked, power)
+    return torch.stack([(values * weights.unsqueeze(1)).sum(0) for values, weights in pairs])
 
 
 def _pooled(values: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from .turns import Trajectory
 from .voices import RATE, Embedder, embedding
 
 _WINDOW_BLOCKS, _MARGIN_BLOCKS, _LAST_WINDOW = 224, 16, 160
+WINDOW_SAMPLES = (_WINDOW_BLOCKS + 2 * _MARGIN_BLOCKS) * BLOCK
 _MOST_MICS = 8  # More add little but cost.
 _SHORTEST, _LONGEST = 3, 40
 # A path keeps to logits above the first, and no block counts for more than the second.
@@ -26,6 +27,7 @@ _LEAST_LOGIT, _MOST_LOGIT = -1.5, 2.0
 _SAME_DIRECTION, _STEP_COST = 0.3, 3.0
 _SHARPNESS = 8.0
 _CHANGE_BLOCKS = 8
+_BINS = np.array(BINS)  # Torch converts a list anew for every use.
 
 
 @dataclass(frozen=True)
@@ -97,15 +99,14 @@ def tracklets_in(
                 continue
             part, frames = path[a - start : b - start], slice(2 * a, 2 * b)
             share = mask[:, 2 * (a - start) : 2 * (b - start)]
-            fits = window.fits[:, part.repeat(2), range(2 * a, 2 * b)]
-            onsets = (window.onsets[:, frames] * share[BINS] * fits.square()).sum(0).view(-1, 2)
+            fits = window.fits[:, part.repeat(2), np.arange(2 * a, 2 * b)]
+            onsets = (window.onsets[:, frames] * share[_BINS] * fits.square()).sum(0).view(-1, 2)
             inside = slice(kept.start - first - a, kept.stop - first - a)
             found = Trajectory(
                 kept.start, window.directions[part[inside]], onsets.sum(1).numpy()[inside]
             )
-            described = _described(
-                window, frames, part, share, logits[part, range(a, b)], embedders
-            )
+            how = share, fits, logits[part, np.arange(a, b)], embedders
+            described = _described(window, frames, part, *how)
             yield Tracklet(found, *described), part[inside]
 
 
@@ -162,19 +163,19 @@ def _cut(start: int, stop: int, matches: Tensor) -> list[tuple[int, int]]:
 def _masks(window: Window, paths: list[tuple[int, np.ndarray]]) -> list[Tensor]:
     """Each path's share ``(513, frames)`` of the points in its blocks, by its direct sound."""
     bins = torch.arange(BLOCK // 2 + 1).to(window.power)
+    conjugates = steering(window.directions, bins).permute(2, 0, 1).conj().contiguous()
     counts, odds = np.zeros(window.spectra.shape[-1], int), []
     spans = [slice(2 * start, 2 * (start + len(path))) for start, path in paths]
     for frames in spans:
         counts[frames] += 1
     for (_, path), frames in zip(paths, spans, strict=True):
         shared = np.flatnonzero(counts[frames] > 1)
-        points = window.spectra[..., frames.start + shared].permute(2, 1, 0)
-        vectors = steering(window.directions[path[shared // 2]], bins)
-        fit = squared_magnitude((vectors.conj() * points).sum(-1))
         odds.append(bins.new_ones(len(bins), 2 * len(path)))
-        odds[-1][:, shared] = (
-            (_SHARPNESS * fit / (squared_magnitude(points).sum(-1) + 1e-20)).exp().T
-        )
+        if len(shared):
+            points = window.spectra.mT[:, frames.start + shared]
+            fit = squared_magnitude((conjugates[:, path[shared // 2]] * points).sum(0))
+            fit /= squared_magnitude(points).sum(0) + 1e-20
+            odds[-1][:, shared] = (_SHARPNESS * fit).exp().T
     total = torch.zeros_like(window.spectra[0].real)
     for own, frames in zip(odds, spans, strict=True):
         total[:, frames] += own
@@ -186,11 +187,12 @@ def _described(
     frames: slice,
     path: np.ndarray,
     mask: Tensor,
+    fits: Tensor,
     logits: Tensor,
     embedders: list[Embedder],
 ) -> tuple[Tensor, list[Tensor], Tensor]:
     """A tracklet's scatter, voices and traits."""
-    share, directions = mask[BINS], window.directions[path]
+    share, directions = mask[_BINS], window.directions[path]
     onsets = window.onsets[:, frames] * share.square()
     nearest = int((directions[:, 1].mean(0) * window.favour).argmax())
     spectrum = window.spectra[nearest, :, frames] * mask
@@ -198,7 +200,6 @@ def _described(
     voice = voice * (0.1 / voice.std().clamp_min(1e-20))
 
     power, speech = window.power[:, frames], window.speech[frames.start // 2 : frames.stop // 2]
-    fits = window.fits[:, path.repeat(2), range(frames.start, frames.stop)]
     n_mics, count = directions.shape[-1], onsets.sum()
     traits = [
         np.log(len(path) / 16),

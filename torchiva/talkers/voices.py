@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +60,9 @@ VOICE_FILE = NetworkFile(
 @contextmanager
 def on_host() -> Iterator[None]:
     """Who is who is worked out in float32 on the CPU, whatever the caller has set for torch."""
-    with torch.no_grad(), torch.device("cpu"), torch.autocast("cpu", enabled=False):
+    # Within a device's context, every operation takes a turn through Python.
+    device = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with torch.no_grad(), device, torch.autocast("cpu", enabled=False):
         yield
 
 
