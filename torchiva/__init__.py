@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from .talkers.turns import Turn
     from .waveform import Separator
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "IVA",
