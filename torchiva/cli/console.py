@@ -19,24 +19,21 @@ from ..files.run import Listener
 from .common import LOG_SECONDS
 
 _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
-# By default glibc hands each batch's buffers back to the system, and the next batch has to fault
-# them in again. These are M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD of mallopt(3).
-_KEEP_FREED_MEMORY = {-1: 128 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
-# A long recording's buffers have ever new sizes, so the larger of them are not worth keeping.
-_LONG_SECONDS, _FOR_LONG_RECORDINGS = 1200, {-3: 12 * 2**20}
+_GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # Of mallopt(3).
+_LONG_SECONDS = 1200
 _RELEASE_SECONDS = 2
 
 
-def keep_freed_memory(parameters: dict[int, int] = _KEEP_FREED_MEMORY) -> None:
-    if platform.libc_ver()[0] == "glibc":
-        for parameter, value in parameters.items():
-            ctypes.CDLL(None).mallopt(parameter, value)
+def keep_freed_memory(is_long: bool = False) -> None:
+    """By default glibc hands each batch's buffers back, and the next has to fault them in again.
 
-
-def _release_free_pages() -> None:
-    """Buffers of ever new sizes leave holes in a heap that is kept, and an hour makes many."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
+    A long recording's buffers have ever new sizes, so the larger of them are not worth keeping.
+    """
+    if _GLIBC is not None:
+        _GLIBC.mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
+        _GLIBC.mallopt(_M_TOP_PAD, 64 * 2**20)
+        _GLIBC.mallopt(_M_MMAP_THRESHOLD, (12 if is_long else 32) * 2**20)
 
 
 class Console(Listener):
@@ -64,7 +61,6 @@ class Console(Listener):
         importlib.import_module("torch")
         gc.freeze()
         gc.enable()
-        keep_freed_memory()
         self._is_ours = True
 
     def note(self, text: str) -> None:
@@ -72,8 +68,8 @@ class Console(Listener):
 
     def started(self, n_jobs: int, seconds: float) -> None:
         self._seconds = seconds
-        if self._is_ours and seconds > _LONG_SECONDS * n_jobs:
-            keep_freed_memory(_FOR_LONG_RECORDINGS)
+        if self._is_ours:
+            keep_freed_memory(is_long=seconds > _LONG_SECONDS * n_jobs)
         if sys.stderr.isatty() and not self._prefix:  # The bars of several ranks would tangle.
             self._bar = tqdm(
                 total=seconds, desc=self._tally(), bar_format=_BAR, leave=False, dynamic_ncols=True
@@ -82,8 +78,8 @@ class Console(Listener):
     def advanced(self, seconds: float) -> None:
         with self._lock:
             self._seconds_done += seconds
-            if time.monotonic() - self._last_release > _RELEASE_SECONDS:
-                _release_free_pages()
+            if _GLIBC is not None and time.monotonic() - self._last_release > _RELEASE_SECONDS:
+                _GLIBC.malloc_trim(0)  # Buffers of ever new sizes leave holes in a kept heap.
                 self._last_release = time.monotonic()
             if self._bar is not None:
                 self._bar.update(min(seconds, self._seconds - self._bar.n))
