@@ -26,6 +26,7 @@ from command_line import (  # noqa: F401
 
 import torchiva as library
 from torchiva.backends import native
+from torchiva.cli import main
 
 
 def test_help_and_refusals_import_no_torch():
@@ -39,6 +40,23 @@ def test_help_and_refusals_import_no_torch():
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "--mono-files" in run.stdout
     assert run.stdout.endswith("False\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "first"), [("separate", "--output"), ("live", "--sample-rate"), ("train", "--output")]
+)
+def test_help_shows_each_flag_once_under_a_heading(name, first):
+    sections = re.findall(r"(?m)^\w[\w ]*:\n((?:  .*\n)+)", torchiva(name, "--help").stdout)
+    *groups, others = (re.findall(r"(?m)^  (?:-\w, )?(--[\w-]+)", text) for text in sections)
+    options = [option for option in main.commands[name].params if option.opts[0][0] == "-"]
+    assert sorted(flag for group in groups for flag in group) == sorted(o.opts[-1] for o in options)
+    assert (groups[0][0], others) == (first, ["--help"])
+    assert max(map(len, groups)) <= 8
+    assert all(option.help for option in options)
+
+
+def test_help_cuts_no_commands_summary_short():
+    assert "..." not in torchiva("--help").stdout.partition("Commands:")[2]
 
 
 def test_a_finished_job_imports_no_torch():

@@ -62,7 +62,7 @@ def test_it_gives_what_python_gives(pcm, name, encode, decode):
 
 
 def test_the_flags_reach_the_stream(pcm):
-    flags = "--n-src", 1, "--ref-mic", 1, "--noise", "remove", "--reverb", "ignore", "--speaking"
+    flags = "--n-src", 1, "--ref-mic", 1, "--noise", "Remove", "--reverb", "IGNORE", "--speaking"
     three = np.hstack([pcm, pcm[::-1, :1]])
     result = torchiva(*LIVE, "-c", 3, "--far-end", 2, *flags, input=three.tobytes())
     options = {"n_src": 1, "ref_mic": 1, "noise": "remove", "reverb": "ignore", "far_end": 2}

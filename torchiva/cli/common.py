@@ -4,9 +4,10 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -15,6 +16,34 @@ from ..errors import InputError, as_flags, shown
 POSITIVE = click.IntRange(min=1)
 LOG_SECONDS = 30  # Between lines of progress, where there is no terminal for a bar.
 _INTERRUPTED = 130
+
+
+class GroupedCommand(click.Command):
+    """Its help lists the flags under ``headings``, each with its own, in the order given."""
+
+    def __init__(self, *args: Any, headings: Mapping[str, str], **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._headings = headings
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        left = {
+            max(option.opts, key=len): record
+            for option in self.get_params(ctx)
+            if isinstance(option, click.Option) and (record := option.get_help_record(ctx))
+        }
+        width = max(len(term) for term, _ in left.values())  # One column for all headings.
+        sections = {
+            heading: [left.pop(flag) for flag in flags.split()]
+            for heading, flags in self._headings.items()
+        }
+        for heading, records in (sections | {"Other options": [*left.values()]}).items():
+            with formatter.section(heading):
+                formatter.write_dl([(term.ljust(width), text) for term, text in records])
+
+
+def number_or_word(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    """What takes the value refuses other words."""
+    return int(text) if text and text.strip().isdecimal() else text and text.lower()
 
 
 @contextmanager

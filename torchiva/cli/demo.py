@@ -17,7 +17,7 @@ RECORDING = Path(__file__).with_name("demo.flac")
 EXAMPLES = {"meeting": "three talkers in turns", "podcast": "two with a microphone each"}
 
 
-@click.command()
+@click.command(short_help="Separate a bundled recording, and write two more to try.")
 @click.option(
     "-o",
     "--output",

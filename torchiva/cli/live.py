@@ -11,7 +11,7 @@ import click
 
 from ..choices import AUTO, NOISES, REVERBS
 from ..errors import as_flags
-from .common import usage_errors
+from .common import GroupedCommand, number_or_word, usage_errors
 
 if TYPE_CHECKING:
     import numpy as np
@@ -21,19 +21,27 @@ _FORMATS = {"s16le": (2, "int16"), "s24le": (3, "int24"), "s32le": (4, "int32")}
 _FORMATS |= {"f32le": (4, "float32")}
 _CONTAINERS = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"FORM")
 _MOST_BYTES = 2**14
+_HEADINGS = {
+    "Audio in and out": "--sample-rate --n-mics --format --input-device --output-device",
+    "Separation": "--n-src --noise --reverb --far-end --ref-mic --speaking",
+    "Timing": "--latency --realtime",
+}
 
 
-@click.command()
-@click.option("-r", "--sample-rate", type=int, required=True, metavar="HZ", help="In and out.")
+@click.command(cls=GroupedCommand, headings=_HEADINGS)
+@click.option(
+    "-r", "--sample-rate", type=int, required=True, metavar="HZ", help="The rate, in and out."
+)
 @click.option("-c", "--n-mics", type=int, required=True, metavar="N", help="Channels of the input.")
 @click.option(
     "-f",
     "--format",
     "encoding",
-    type=click.Choice([*_FORMATS]),
+    type=click.Choice([*_FORMATS], case_sensitive=False),
     default="s16le",
     show_default=True,
-    help="The samples, in and out.",
+    metavar="NAME",
+    help=f"The samples, in and out: {', '.join(_FORMATS)}.",
 )
 @click.option(
     "--latency",
@@ -45,18 +53,27 @@ _MOST_BYTES = 2**14
 )
 @click.option(
     "--n-src",
+    callback=number_or_word,
     metavar=f"N|A-B|{AUTO}",
     help="Number of talkers. With auto or a range, outputs that have none are silent.  "
     "[default: one per microphone]",
 )
 @click.option(
     "--reverb",
-    type=click.Choice(REVERBS),
+    type=click.Choice(REVERBS, case_sensitive=False),
     default="keep",
     show_default=True,
-    help="What to do about each talker's echo.",
+    metavar="MODE",
+    help="keep each talker's echo, remove it, or ignore it, which is fastest.",
 )
-@click.option("--noise", type=click.Choice(NOISES), default="keep", show_default=True)
+@click.option(
+    "--noise",
+    type=click.Choice(NOISES, case_sensitive=False),
+    default="keep",
+    show_default=True,
+    metavar="MODE",
+    help="keep the noise, or remove it.",
+)
 @click.option(
     "--far-end",
     type=click.IntRange(min=0),
@@ -93,7 +110,7 @@ def live(
     a channel for each talker:
 
     \b
-      ffmpeg -i in.mp4 -f s16le -ar 16000 - | torchiva live -r 16000 -c 2 |
+      ffmpeg -i in.mp4 -f s16le -ar 16000 -ac 2 - | torchiva live -r 16000 -c 2 |
         ffmpeg -f s16le -ar 16000 -ac 2 -i - out.wav
     """
     for device, file, name in (input_device, sys.stdin, "in"), (output_device, sys.stdout, "out"):
@@ -103,8 +120,6 @@ def live(
             )
     if input_device is not None and options["realtime"] is None:
         options["realtime"] = True
-    if options["n_src"] is not None and options["n_src"].isdecimal():
-        options["n_src"] = int(options["n_src"])
     rate, n_mics = options["sample_rate"], options["n_mics"]
     stream = _stream(options)
 

@@ -12,12 +12,23 @@ import click
 from ..choices import AUTO, BACKENDS, FORMATS, NOISE_LIMIT_DB, NOISES, OWN, REVERBS
 from ..errors import InputError
 from ..files.request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
-from .common import POSITIVE, one_line_errors, process_rank, usage_errors
+from .common import (
+    POSITIVE,
+    GroupedCommand,
+    number_or_word,
+    one_line_errors,
+    process_rank,
+    usage_errors,
+)
 
-
-def _number_or_word(context: click.Context, option: click.Parameter, text: str | None) -> Any:
-    """`Settings.check` refuses other words."""
-    return int(text) if text and text.strip().isdecimal() else text and text.lower()
+_HEADINGS = {
+    "Most used": "--output --n-src --noise --reverb --plot --overwrite",
+    "Inputs": "--mono-files --list --channels --ref-mic --streams --align --offsets",
+    "Who speaks": "--enroll --turns --name-tracks",
+    "Files to write": "--format --bits --rate --split-turns --rest",
+    "Models and methods": "--prior --noise-limit --denoiser --method --n-iter --n-fft --hop-length",
+    "Hardware": "--device --memory --backend",
+}
 
 
 def _parse_samples(
@@ -53,7 +64,7 @@ def _parse_channels(
     return tuple(channels)
 
 
-@click.command()
+@click.command(cls=GroupedCommand, headings=_HEADINGS)
 @click.argument(
     "inputs", nargs=-1, type=click.Path(path_type=Path, readable=False), metavar="IN..."
 )
@@ -103,17 +114,17 @@ def _parse_channels(
 )
 @click.option(
     "--ref-mic",
-    callback=_number_or_word,
+    callback=number_or_word,
     metavar=f"N|{OWN}",
     help="The channel that the sources add up to, or each talker's own.  "
     "[default: own if each has one, or else the first]",
 )
 @click.option(
     "--n-src",
-    callback=_number_or_word,
+    callback=number_or_word,
     metavar=f"N|A-B|{AUTO}",
-    help="Number of talkers. auto finds them and their turns, and so does a range such as 2-4 or "
-    "2-2.  [default: one per channel]",
+    help="Number of talkers. For a conversation, auto finds them and their turns, and so does a "
+    "range such as 2-4 or 2-2.  [default: one per channel]",
 )
 @click.option(
     "--enroll",
@@ -181,7 +192,7 @@ def _parse_channels(
     type=click.Choice(FORMATS, case_sensitive=False),
     default=Settings.format,
     show_default=True,
-    help="Of the tracks.",
+    help="The tracks' file format.",
 )
 @click.option(
     "--bits",
@@ -190,7 +201,9 @@ def _parse_channels(
     help="16, 24, or 32 for floats. Integers are turned down where they would clip.  "
     "[default: 32, or 24 for flac]",
 )
-@click.option("--rate", type=int, metavar="HZ", help="Of the tracks.  [default: the input's]")
+@click.option(
+    "--rate", type=int, metavar="HZ", help="The tracks' sample rate.  [default: the input's]"
+)
 @click.option(
     "--name-tracks",
     is_flag=True,
@@ -237,6 +250,11 @@ def separate(
     IN is an audio or video file of any length, or a folder, which is searched recursively. The
     results are OUT/<name>/source_1.wav, source_2.wav, ..., and a line in OUT/report.jsonl. After an
     interruption, the same command finishes what is left.
+
+    \b
+      torchiva separate two-at-once.wav -o out
+      torchiva separate meeting.mp4 -o out --n-src auto
+      torchiva separate a-file-for-each-mic/ -o out --mono-files
     """
     from ..files.run import do_share, recordings_in
     from .console import Console

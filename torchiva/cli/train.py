@@ -14,16 +14,38 @@ from tqdm import tqdm
 
 from ..files.request import SPEECH_PRIOR, check_prior_name
 from ..training.settings import MODELS, TrainingSettings
-from .common import LOG_SECONDS, POSITIVE, one_line_errors, process_rank, usage_errors
+from .common import (
+    LOG_SECONDS,
+    POSITIVE,
+    GroupedCommand,
+    one_line_errors,
+    process_rank,
+    usage_errors,
+)
 
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
+_HEADINGS = {
+    "Most used": "--output --model --steps --init --overwrite",
+    "Data": "--noises --responses --seed",
+    "Optimisation": "--learning-rate --talkers-per-step --validate-every",
+    "Hardware": "--device --bf16",
+}
 
 
-@click.command(context_settings={"show_default": True})
+@click.command(
+    cls=GroupedCommand,
+    headings=_HEADINGS,
+    short_help="Train a prior, a denoiser or another model on clean speech.",
+    context_settings={"show_default": True},
+)
 @click.argument("folder", type=_FOLDER)
 @click.argument("more", type=_FOLDER, nargs=-1, metavar="[FOLDER]...")
 @click.option(
-    "--model", type=click.Choice(MODELS), default=TrainingSettings.model, help="What to train."
+    "--model",
+    type=click.Choice(MODELS, case_sensitive=False),
+    default=TrainingSettings.model,
+    metavar="NAME",
+    help=f"What to train: {', '.join(MODELS)}.",
 )
 @click.option("--noises", type=_FOLDER, metavar="FOLDER", help="Recorded noise to mix in.")
 @click.option(
