@@ -1,5 +1,6 @@
 """``torchiva live``."""
 
+import errno
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -89,7 +90,12 @@ def test_it_answers_before_the_input_ends(pcm):
     ("flags", "data", "code", "message"),
     [
         ([], b"RIFF" + bytes(100), 1, "raw samples"),
+        ([], b"ID3\x04" + bytes(100), 1, "raw samples"),
+        ([], b"\0\0\0\x20ftypisom" + bytes(100), 1, "raw samples"),
         ([], b"", 1, "no audio"),
+        (["-r", 16], b"", 2, "--sample-rate"),
+        (["-c", 1], b"", 2, "--n-mics"),
+        (["--n-src", 0], b"", 2, "--n-src must"),
         ([], bytes(1002), 0, "ends within a sample"),
         (["-f", "f32le"], np.full(8, np.nan, "<f4").tobytes(), 1, "check --format"),
         (["--n-src", 3], b"", 2, "--n-src 3"),
@@ -102,6 +108,19 @@ def test_it_answers_before_the_input_ends(pcm):
 def test_it_says_what_is_wrong(flags, data, code, message):
     result = torchiva(*LIVE, *flags, input=data)
     assert (result.exit_code, message in result.stderr) == (code, True)
+
+
+def test_a_full_disk_is_one_line(monkeypatch):
+    def write(data):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def fill_the_disk(self, chunk):
+        monkeypatch.setattr(sys.stdout.buffer, "write", write)
+        return chunk
+
+    monkeypatch.setattr(Stream, "__call__", fill_the_disk)
+    result = torchiva(*LIVE, input=bytes(400))
+    assert (result.exit_code, "standard output: No space left" in result.stderr) == (1, True)
 
 
 def test_clipping_saturates_and_is_reported_once(monkeypatch):

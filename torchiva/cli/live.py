@@ -1,6 +1,7 @@
 """``torchiva live``."""
 
 import gc
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -9,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..choices import AUTO, NOISES, REVERBS
+from ..choices import AUTO, NOISES, REVERBS, talker_range
 from ..errors import as_flags
+from ..limits import RATES
 from .common import GroupedCommand, number_or_word, usage_errors
 
 if TYPE_CHECKING:
@@ -19,7 +21,8 @@ if TYPE_CHECKING:
 # FFmpeg's names, with the bytes in a sample and sounddevice's names.
 _FORMATS = {"s16le": (2, "int16"), "s24le": (3, "int24"), "s32le": (4, "int32")}
 _FORMATS |= {"f32le": (4, "float32")}
-_CONTAINERS = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"FORM")
+# How WAV, FLAC, Ogg, AIFF, tagged MP3, Matroska and MP4 files begin.
+_HEADER = re.compile(rb"RIFF|RF64|fLaC|OggS|FORM|ID3[\x02-\x04]|\x1aE\xdf\xa3|....ftyp", re.DOTALL)
 _MOST_BYTES = 2**14
 _HEADINGS = {
     "Audio in and out": "--sample-rate --n-mics --format --input-device --output-device",
@@ -30,9 +33,21 @@ _HEADINGS = {
 
 @click.command(cls=GroupedCommand, headings=_HEADINGS)
 @click.option(
-    "-r", "--sample-rate", type=int, required=True, metavar="HZ", help="The rate, in and out."
+    "-r",
+    "--sample-rate",
+    type=click.IntRange(*RATES),
+    required=True,
+    metavar="HZ",
+    help="The rate, in and out.",
 )
-@click.option("-c", "--n-mics", type=int, required=True, metavar="N", help="Channels of the input.")
+@click.option(
+    "-c",
+    "--n-mics",
+    type=click.IntRange(min=2),
+    required=True,
+    metavar="N",
+    help="Channels of the input.",
+)
 @click.option(
     "-f",
     "--format",
@@ -90,7 +105,11 @@ _HEADINGS = {
 )
 @click.option("--input-device", metavar="NAME", help="Record from this sound card, or default.")
 @click.option("--output-device", metavar="NAME", help="Play on this sound card, or default.")
-@click.option("--speaking", is_flag=True, help="Tell who is speaking, on standard error.")
+@click.option(
+    "--speaking",
+    is_flag=True,
+    help="Tell on standard error which outputs have speech, counted from 0.",
+)
 @click.option(
     "--realtime/--no-realtime",
     default=None,
@@ -120,6 +139,8 @@ def live(
             )
     if input_device is not None and options["realtime"] is None:
         options["realtime"] = True
+    with usage_errors():
+        talker_range(options["n_src"])
     rate, n_mics = options["sample_rate"], options["n_mics"]
     stream = _stream(options)
 
@@ -169,7 +190,7 @@ def _chunks(read: Callable[[], bytes], n_channels: int, encoding: str) -> Iterat
     import numpy as np
 
     width, data = _FORMATS[encoding][0], read()
-    if data.startswith(_CONTAINERS):
+    if _HEADER.match(data):
         raise click.ClickException(
             f"the input has a file's header; send raw samples, as `ffmpeg -f {encoding}` does"
         )
@@ -203,8 +224,15 @@ def _encoded(sources: Any, encoding: str) -> bytes:
 
 
 def _to_stdout(data: bytes) -> None:
-    sys.stdout.buffer.write(data)
-    sys.stdout.buffer.flush()
+    try:
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise click.ClickException(
+            f"cannot write to standard output: {error.strerror}; send it somewhere else"
+        ) from error
 
 
 @contextmanager

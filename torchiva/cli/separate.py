@@ -224,7 +224,7 @@ def _parse_channels(
 )
 @click.option(
     "--backend",
-    type=click.Choice(BACKENDS),
+    type=click.Choice(BACKENDS, case_sensitive=False),
     default=Options.backend,
     metavar="NAME",
     show_default=True,
