@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .stage import Stage
     from .stream import Stream
     from .talkers.turns import Turn
+    from .training.api import train
     from .waveform import Separator
 
 __version__ = "0.4.0"
@@ -61,13 +62,14 @@ __all__ = [
     "separate_talkers",
     "steering_vectors",
     "steps",
+    "train",
 ]  # fmt: skip
 
 # Each name is taken from the first of these that has it. The light ones come first.
 _HOMES = (
     "findings", "files.run", "stage", "solution", "methods", "enhance", "waveform",
     "prepare.alignment", "prepare.channels", "pipeline.presets", "pipeline.result", "stream",
-    "geometry", "export",
+    "geometry", "export", "training.api",
 )  # fmt: skip
 
 

@@ -13,6 +13,7 @@ import pytest
 import torch
 from command_line import demo_audio, in_empty_folder, save, torchiva  # noqa: F401
 
+import torchiva as library
 from torchiva import priors
 from torchiva.denoise.fusion import FUSION_FILE
 from torchiva.denoise.networks import DENOISER_FILE, Networks
@@ -85,6 +86,27 @@ def test_it_writes_a_prior_that_separate_takes():
     assert OUTPUT.read_bytes() != Path("tiny").read_bytes()
     save("meeting.wav", demo_audio()[:2])
     assert torchiva("separate", "meeting.wav", "-o", "out", "--prior", OUTPUT).exit_code == 0
+
+
+def test_python_trains_what_the_command_trains_and_names_arguments():
+    train("--seed", 3, "--learning-rate", 0.01)
+    lines, state = [], torch.get_rng_state()
+    options = {"init": Path("tiny"), "talkers_per_step": 2, "steps": 2, "seed": np.int64(3)}
+    library.train("speech", "mine", learning_rate=0.01, log=lines.append, **options)
+    torch.testing.assert_close(priors.load("mine").state_dict(), priors.load(OUTPUT).state_dict())
+    assert "validation gain" in lines[-2]
+    assert torch.equal(torch.get_rng_state(), state)
+    with pytest.raises(ValueError, match=r"`learning_rate` 0.01, .* with `overwrite`"):
+        library.train(["speech"], OUTPUT, **options)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [{"model": "wpe"}, {"steps": 0}, {"init": "nothing"}, {"device": "abacus"}, {"noises": "tiny"}],
+)
+def test_python_refuses_a_bad_option(option):
+    with pytest.raises(ValueError, match=str(*option.values())):
+        library.train("speech", OUTPUT, **option)
 
 
 def test_it_writes_a_denoiser_that_separate_takes_and_resumes_to_the_same_weights(corpus):

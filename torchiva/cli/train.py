@@ -13,7 +13,7 @@ from click.core import ParameterSource
 from tqdm import tqdm
 
 from ..files.request import SPEECH_PRIOR, check_prior_name
-from ..training.settings import MODELS, TrainingSettings
+from ..training.settings import MODELS, NEEDS_SIMULATOR, VALIDATE_EVERY, TrainingSettings
 from .common import (
     LOG_SECONDS,
     POSITIVE,
@@ -97,7 +97,11 @@ _HEADINGS = {
     help="Start from the shipped model or from this file, in place of an untrained one.",
 )
 @click.option(
-    "--validate-every", type=POSITIVE, default=1000, metavar="N", help="Steps between validations."
+    "--validate-every",
+    type=POSITIVE,
+    default=VALIDATE_EVERY,
+    metavar="N",
+    help="Steps between validations.",
 )
 @click.option("--device", default="cpu", metavar="NAME", help="cpu, cuda, ...")
 @click.option(
@@ -131,33 +135,19 @@ def train(
     with usage_errors():
         check_prior_name("--init", init)
     if find_spec("pyroomacoustics") is None:
-        raise click.ClickException("training needs pyroomacoustics: pip install pyroomacoustics")
+        raise click.ClickException(NEEDS_SIMULATOR)
     rank, world_size = process_rank()
 
     with one_line_errors(output), closing(_TrainingConsole(settings.steps, rank == 0)) as progress:
-        from ..files.separators import named_device
-        from ..simulation.corpus import find_corpus
-        from ..training import group, run, tasks
+        from ..training.api import TrainingOrder
 
+        order = TrainingOrder(
+            [folder, *more], noises, responses, output, init, validate_every, device, overwrite
+        )
         try:
-            first = None if init is None else tasks.TASKS[settings.model].load(init)
-        except (OSError, ValueError) as error:
-            raise click.ClickException(f"--init: {error}") from error
-        try:
-            with group.join(rank, world_size, named_device(device)) as processes:
-                run.train(
-                    find_corpus([folder, *more], noises, responses, progress.log),
-                    output,
-                    settings,
-                    processes,
-                    progress,
-                    init=first,
-                    validate_every=validate_every,
-                    overwrite=overwrite,
-                )
+            order.run(settings, progress, rank, world_size)
         except ValueError as error:
             raise click.ClickException(str(error)) from error
-        progress.log(f"the {settings.model} is in {output}")
 
 
 class _TrainingConsole:

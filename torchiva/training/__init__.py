@@ -1,1 +1,1 @@
-"""Trains a prior or a denoiser on simulated scenes. Private: use ``torchiva train``."""
+"""Trains a prior or a denoiser on simulated scenes. Private: use ``torchiva.train``."""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 MODELS = ("prior", "denoiser", "embedder", "tracker", "linker", "fusion")
+VALIDATE_EVERY = 1000
+NEEDS_SIMULATOR = "training needs pyroomacoustics: pip install pyroomacoustics"
 
 
 @dataclass(frozen=True)
