@@ -1,37 +1,99 @@
 """The ``listen`` directive: separates a recording as the site is built, and shows the result."""
 
+import functools
 import shutil
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import soundfile
+import torch
 from docutils import nodes
 from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
 import torchiva
-from examples.make_demo_recordings import PAIR, SAMPLE_RATE, mixed, play
+from examples.make_demo_recordings import PAIR, ROOM, SAMPLE_RATE, mixed, play
 from torchiva.cli.demo import RECORDING
+from torchiva.simulation import motion, noises, rooms
+from torchiva.simulation.corpus import Corpus
 
 FOLDER = "_listening"
 # Each recording's options for `separate_files`.
 EXAMPLES: dict[str, dict[str, str]] = {
     "overlap": {},
     "room": {"reverb": "remove", "prior": "speech"},
+    "noise": {"noise": "remove"},
     "meeting": {"n_src": "auto"},
+    "walker": {"n_src": "auto"},
     "podcast": {},
+}
+# Two talkers, and where a noise may come from.
+PLACES = np.array([(2.0, 2.3, 1.4), (3.6, 2.2, 1.5), (4.6, 0.8, 1.0)])
+SQUARE = np.array([(2.82, 1.5, 1.2), (2.75, 1.57, 1.2), (2.68, 1.5, 1.2), (2.75, 1.43, 1.2)])
+T60, SNR_DB = 0.3, 5
+
+Scene = tuple[np.ndarray, np.ndarray]  # The microphones, and each talker at the first of them.
+
+
+@functools.cache
+def voices() -> np.ndarray:
+    """The podcast's two, ``(2, samples)``, cut so that they talk at once."""
+    tracks = torchiva.separate(recording("podcast"), SAMPLE_RATE, ref_mic="own")
+    parts = np.stack([tracks[0, : 8 * SAMPLE_RATE], tracks[1, -8 * SAMPLE_RATE :]])
+    return parts / parts.std(-1, keepdims=True)
+
+
+def in_echo() -> Scene:
+    images = play([*voices()], [(1.6, 2.6, 1.4), (4.0, 2.5, 1.5)], PAIR, t60=0.7)
+    return mixed(images), images[:, 0]
+
+
+def in_noise() -> Scene:
+    rng, room = np.random.default_rng(0), rooms.Room(np.array(ROOM), T60, np.array(PAIR), PLACES)
+    responses, n_samples = rooms.impulse_responses(room, rng), voices().shape[1]
+    spectra = torch.fft.rfft(torch.tensor(voices()).float())
+    images = equally_loud([*spectra[:, None] * torch.fft.rfft(responses[:2], n_samples)])
+    fields = [
+        noises.noise_field(kind, Corpus(()), room, responses[2], n_samples, rng)
+        for kind in ("steady", "clatter")
+    ]
+    speech, noise = images.sum(0), equally_loud(fields).sum(0)
+    return speech + noise * speech[0].std() / noise[0].std() / 10 ** (SNR_DB / 20), images[:, 0]
+
+
+def with_a_walker() -> Scene:
+    rng, room = np.random.default_rng(0), rooms.Room(np.array(ROOM), T60, SQUARE, PLACES[:2])
+    responses, n_samples = rooms.impulse_responses(room, rng), voices().shape[1]
+    spectra = torch.fft.rfft(torch.tensor(voices()).float())
+    paths = motion.walk(room, 0, n_samples, rng), motion.sway(n_samples, rng)
+    images = equally_loud(
+        [
+            motion.heard_moving(spectra[k], responses[k], room.talkers[k] - room.mics, path, rng)
+            for k, path in enumerate(paths)
+        ]
+    )
+    return mixed(images), images[:, 0]
+
+
+def equally_loud(spectra: list[torch.Tensor]) -> np.ndarray:
+    """From each sound's ``(mics, bins)`` to ``(sounds, mics, samples)``."""
+    images = torch.fft.irfft(torch.stack(spectra)).numpy()
+    return images / images[:, :1].std(-1, keepdims=True)
+
+
+SIMULATED: dict[str, Callable[[], Scene]] = {
+    "room": in_echo,
+    "noise": in_noise,
+    "walker": with_a_walker,
 }
 
 
 def recording(name: str) -> np.ndarray:
     """``(mics, samples)``."""
-    if name == "room":
-        tracks = torchiva.separate(recording("podcast"), SAMPLE_RATE, ref_mic="own")
-        voices = [
-            np.roll(track, -3 * k * SAMPLE_RATE) / track.std() for k, track in enumerate(tracks)
-        ]
-        mixture = mixed(play(voices, [(1.6, 2.6, 1.4), (4.0, 2.5, 1.5)], PAIR, t60=0.7))
+    if name in SIMULATED:
+        mixture, _ = SIMULATED[name]()
         return 0.5 * mixture / np.abs(mixture).max()
     path = RECORDING if name == "overlap" else RECORDING.with_stem(name)
     return soundfile.read(path)[0].T[:2]
@@ -61,13 +123,14 @@ class Listen(SphinxDirective):
     def run(self) -> list[nodes.Node]:
         (name,) = self.arguments
         self.env.note_reread()
-        rows = "".join(
-            f'<tr><td>{label}</td><td><audio controls preload="metadata" aria-label="{label}" '
-            f'src="{FOLDER}/{name}/{path.name}"></audio></td></tr>'
+        players = "".join(
+            f'<div class="player"><span>{label}</span><audio controls preload="metadata" '
+            f'aria-label="{label}" src="{FOLDER}/{name}/{path.name}"></audio></div>'
             for label, path in publish(name, self.config.listening_folder / name).items()
         )
-        picture = f'<img src="{FOLDER}/{name}/plot.png" alt="Spectrograms before and after">'
-        return [nodes.raw("", f'<table class="docutils">{rows}</table>{picture}', format="html")]
+        plot = f"{FOLDER}/{name}/plot.png"
+        picture = f'<a href="{plot}"><img src="{plot}" alt="Spectrograms before and after"></a>'
+        return [nodes.raw("", players + picture, format="html")]
 
 
 def setup(app: Sphinx) -> None:

@@ -138,7 +138,7 @@ def test_sphinx_builds_the_site_with_every_public_name_and_its_audio(tmp_path):
     players = re.findall(
         r'<audio [^>]*src="([^"]+)"', (tmp_path / "listening.html").read_text("utf-8")
     )
-    assert len(players) == 14
+    assert len(players) == 20
     assert all(soundfile.read(tmp_path / path)[0].std() > 1e-3 for path in players)
 
 
