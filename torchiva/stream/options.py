@@ -10,7 +10,6 @@ from ..audio.framing import frame_length
 from ..checks import MAX_MICS, check_count, check_positive
 from ..choices import AUTO, Count, talker_range
 from ..layers import IVA
-from ..limits import RATES
 from ..priors import speech
 from ..priors.placement import on_device
 from ..recipes import default_iva
@@ -18,6 +17,7 @@ from ..waveform import Separator
 from .layout import Layout
 from .offline import OfflineSteps
 
+_LOWEST_RATE = 1000
 _MEMORY_SECONDS = (6, 120)
 _LATENCY_SECONDS = (0.008, 10)
 _MOST_COUNTED = 8
@@ -47,9 +47,10 @@ def configured(
         )
     _check_seconds("memory_seconds", memory_seconds, *_MEMORY_SECONDS)
     check_positive("sample_rate", sample_rate)
-    if not RATES[0] <= sample_rate <= RATES[1]:
-        fault = "too low for speech" if sample_rate < RATES[0] else f"over the limit of {RATES[1]}"
-        raise ValueError(f"sample_rate={sample_rate} is {fault}. Give it in hertz, such as 16000.")
+    if sample_rate < _LOWEST_RATE:
+        raise ValueError(
+            f"sample_rate={sample_rate} is too low for speech. Give it in hertz, such as 16000."
+        )
     if iva is not None and not isinstance(iva, IVA):
         raise TypeError(f"iva must be a layer such as torchiva.FasterIVA(), not {iva!r}.")
     if isinstance(getattr(iva, "ref_mic", ref_mic), str):
