@@ -1,9 +1,7 @@
 """Tell the user how a run goes: a progress bar on a terminal, plain lines in a log."""
 
-import ctypes
 import gc
 import importlib
-import platform
 import sys
 import threading
 import time
@@ -16,24 +14,12 @@ from tqdm import tqdm
 from ..errors import as_flags, shown
 from ..files.manifest import REPORT, Manifest, Outcome
 from ..files.run import Listener
+from ..heap import keep_freed_memory, release_free_memory
 from .common import LOG_SECONDS
 
 _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
-_GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # Of mallopt(3).
 _LONG_SECONDS = 1200
 _RELEASE_SECONDS = 2
-
-
-def keep_freed_memory(is_long: bool = False) -> None:
-    """By default glibc hands each batch's buffers back, and the next has to fault them in again.
-
-    A long recording's buffers have ever new sizes, so the larger of them are not worth keeping.
-    """
-    if _GLIBC is not None:
-        _GLIBC.mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
-        _GLIBC.mallopt(_M_TOP_PAD, 64 * 2**20)
-        _GLIBC.mallopt(_M_MMAP_THRESHOLD, (12 if is_long else 32) * 2**20)
 
 
 class Console(Listener):
@@ -78,8 +64,8 @@ class Console(Listener):
     def advanced(self, seconds: float) -> None:
         with self._lock:
             self._seconds_done += seconds
-            if _GLIBC is not None and time.monotonic() - self._last_release > _RELEASE_SECONDS:
-                _GLIBC.malloc_trim(0)  # Buffers of ever new sizes leave holes in a kept heap.
+            if time.monotonic() - self._last_release > _RELEASE_SECONDS:
+                release_free_memory()
                 self._last_release = time.monotonic()
             if self._bar is not None:
                 self._bar.update(min(seconds, self._seconds - self._bar.n))
