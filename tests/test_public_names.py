@@ -37,14 +37,8 @@ MEMBERS = {
     "WPE": "solve",
     "WPESolution": "apply",
     "Stream": "n_src n_talkers speaking latency latency_samples flush reset",
-    "Turn": "later",
-    "ChannelCheck": "dropouts",
     "ChannelHealth": "has_own_mics",
-    "Postfilter": "project_without_noise",
-    "Segmenter": "chunk_starts seconds_held",
     "Signal": "of read seconds between blocks chained channels levels spans split stacked",
-    "Stitcher": "blocks",
-    "Treble": "rate_below serves",
     "Grid": "of masked mean pool spread band_sizes",
 }
 REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"

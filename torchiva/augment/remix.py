@@ -64,7 +64,7 @@ class Remix(Augmentation):
         generator: The source of the draws. None is torch's own.
         **options: ``n_src``, ``n_fft`` and the other options of :class:`Separator`. With
             ``reverb="keep"``, a talker's echo follows their gain, which the default leaves behind.
-            That takes the full default recipe.
+            That takes the full default recipe. ``"remove"`` does the same, as no echo is dropped.
 
     Example:
         >>> remix = Remix(16000, p=1.0, gain_db=(-10, 10))

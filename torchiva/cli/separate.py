@@ -179,7 +179,7 @@ def _parse_channels(
     "--n-fft",
     type=POSITIVE,
     metavar="N",
-    help="Samples in a frame.  [default: about 256 ms, or the prior's own]",
+    help="Samples in a frame.  [default: 0.2 to 0.4 s, or the prior's own]",
 )
 @click.option(
     "--hop-length",

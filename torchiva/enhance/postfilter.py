@@ -84,7 +84,7 @@ class Postfilter(Migrated, nn.Module):
             )
         return stft.inverse(result, dry.shape[-1], samples)
 
-    def project_without_noise(self, dry: Tensor, microphone: Tensor, sample_rate: float) -> Tensor:
+    def _project_without_noise(self, dry: Tensor, microphone: Tensor, sample_rate: float) -> Tensor:
         """The talkers ``(sources, samples)`` as ``microphone`` ``(1, samples)`` heard them.
 
         What they do not explain of it is echo and noise. A Wiener filter passes only the echo.

@@ -278,7 +278,7 @@ class Pipeline:
         """None where all bins are separated together: the treble would lack a step, or a wish."""
         is_plain = self.iva is None and self.n_fft is None and self.hop_length is None
         is_linear = ref_mic != OWN and denoiser is None and self._reverb != "remove"
-        is_split = self.treble is not None and self.treble.serves(rate, seconds)
+        is_split = self.treble is not None and self.treble._serves(rate, seconds)
         return self.treble if is_plain and is_linear and is_split else None
 
     def _separator(

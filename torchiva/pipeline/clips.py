@@ -55,7 +55,7 @@ def separate_clips(pipeline: "Pipeline", clips: Sequence[Prepared]) -> list[np.n
     sizes, rate = [part.shape[1] for part in parts], first.sample_rate
     denoiser = pipeline._denoiser(False)
     treble = pipeline._treble(rate, min(sizes) / rate, clips[0].reference, denoiser)
-    low_rate = treble.rate_below(rate) if treble else rate
+    low_rate = treble._rate_below(rate) if treble else rate
     separator = pipeline._separator(low_rate, iva, pipeline._reverb, denoiser)
     if min(sizes) < (fewest := separator.stft.fewest_samples(first.n_channels)):
         raise ValueError(

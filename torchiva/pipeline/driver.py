@@ -77,12 +77,12 @@ class Driver:
         who = Assignment(found, sets[0][0], turns is not None, found.presence)
         if not self._follows:
             n_src = self._count[0] if self._count else self._signal.n_channels
-            starts = segmenter.chunk_starts(self._signal)
+            starts = segmenter._chunk_starts(self._signal)
             who = replace(who, presence=shared_out(found, n_src, starts))
         if self._is_own and len(who.presence):
             who = self._at_own_microphones(who)
 
-        active, fade = who.presence > 0, stitcher.blocks(self._rate, self._follows)
+        active, fade = who.presence > 0, stitcher._fade_blocks(self._rate, self._follows)
         separator = SegmentSeparator(pipeline, recording, self._clean, who)
         results = self._separated(separator, self._segments(segmenter, who, fade))
         if not self._follows and who.mics is None:

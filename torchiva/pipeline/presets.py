@@ -104,7 +104,7 @@ def separate(
         treble = Pipeline(reverb=reverb)._treble(*how)
     if treble is not None:
         layer, wpe = separator.iva, options.get("wpe")
-        separator = Separator(treble.rate_below(sample_rate), layer, reverb=reverb, wpe=wpe)
+        separator = Separator(treble._rate_below(sample_rate), layer, reverb=reverb, wpe=wpe)
     separator, find = on_device(separator, x.device), ToneFinder() if holds_values(x) else None
     with torch.no_grad() if is_array else nullcontext():
         x = separate_around_tones(separator, x, samples, sample_rate, find, treble)
@@ -122,7 +122,7 @@ def _findings(
     if levels.close_microphones(range(len(clip)), check.swing_db):
         return [] if is_named else placement_findings(as_signal(clip, sample_rate)) or [OWN_MICS]
     timing = Signal.of(np.empty((0, clip.shape[1])), sample_rate)
-    found = check.dropouts(levels, timing, int(ref_mic), len(clip))
+    found = check._dropouts_of(levels, timing, int(ref_mic), len(clip))
     return [replace(one, advice="so are the sources, unless `ref_mic` is another") for one in found]
 
 

@@ -154,7 +154,7 @@ class SegmentSeparator:
         iva = with_repair(pipeline._layer(len(segment.rows), self._reference(segment)))
         iva = iva if mics is None else iva._at_microphones(mics[segment.rows].tolist())
         postfilter, n_fft = pipeline.postfilter, None
-        rate = self._treble.rate_below(self._rate) if self._treble else self._rate
+        rate = self._treble._rate_below(self._rate) if self._treble else self._rate
         if self._follows and pipeline.hop_length is None and not prior_seconds(iva):
             n_fft = default_n_fft(rate, segment_frame_seconds(len(segment.mics), seconds))
         if postfilter == AUTO:
@@ -178,7 +178,7 @@ class SegmentSeparator:
         if postfilter is not None:
             dry = gated(sources, own | ~widened(~is_open, _ECHO_BLOCKS, 0))
             heard = mixture[[int(self._reference(segment))]]
-            sources = postfilter.project_without_noise(dry, heard, rate)
+            sources = postfilter._project_without_noise(dry, heard, rate)
         return sources, is_open
 
     def _in_turns(

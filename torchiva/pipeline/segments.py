@@ -89,7 +89,7 @@ class Segmenter(NonNegativeFields):
         if not follows_turns or most == 1:
             wanted, block = in_blocks(self.excerpt_seconds, rate), block_samples(rate)
             part = signal.between(first * block, min(last * block, signal.n_samples))
-            for start, stop in pairwise([*(first + at for at in self.chunk_starts(part)), last]):
+            for start, stop in pairwise([*(first + at for at in self._chunk_starts(part)), last]):
                 rows = [*range(len(active) * (most > 1))]
                 yield excerpts.segment(start, stop, rows, wanted, lead, stretch)
             return
@@ -99,7 +99,7 @@ class Segmenter(NonNegativeFields):
             wanted = longest // (len(rows) + 1 + (len(rows) > 2))
             yield excerpts.segment(first + start, first + stop, rows, wanted, lead, stretch)
 
-    def chunk_starts(self, signal: Signal) -> list[int]:
+    def _chunk_starts(self, signal: Signal) -> list[int]:
         block = block_samples(signal.sample_rate)
         return sorted({start // block for start, _ in signal.spans(max(self.chunk_seconds, 0.1))})
 

@@ -25,7 +25,7 @@ class Stitcher(NonNegativeFields):
     fade: float = 0.512
     turn_fade: float = 0.064
 
-    def blocks(self, sample_rate: float, follows_turns: bool) -> int:
+    def _fade_blocks(self, sample_rate: float, follows_turns: bool) -> int:
         return in_blocks(self.turn_fade if follows_turns else self.fade, sample_rate)
 
     def __call__(

@@ -42,11 +42,11 @@ class Treble:
         check_positive("least_seconds", self.least_seconds)
         check_count("n_iter", self.n_iter, least=0)
 
-    def serves(self, sample_rate: float, seconds: float) -> bool:
+    def _serves(self, sample_rate: float, seconds: float) -> bool:
         is_wide = sample_rate >= self.least_rate and block_samples(sample_rate) > _LOW_BLOCK
         return is_wide and seconds >= self.least_seconds
 
-    def rate_below(self, sample_rate: float) -> float:
+    def _rate_below(self, sample_rate: float) -> float:
         """That of the lower band. Its blocks last as long as the recording's."""
         return sample_rate * _LOW_BLOCK / block_samples(sample_rate)
 
@@ -62,7 +62,7 @@ class Treble:
 
         ``like`` is the layer there, whose reference microphone and backend serve here too.
         """
-        low_rate = self.rate_below(sample_rate)
+        low_rate = self._rate_below(sample_rate)
         (n_mics, size), block = waveform.shape[-2:], block_samples(sample_rate)
         hop, mic = treble_hop_blocks(n_mics), int(like.ref_mic)
         full, low = SineSTFT(sample_rate, 2 * hop * block), SineSTFT(low_rate, 2 * hop * _LOW_BLOCK)

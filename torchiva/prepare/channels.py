@@ -281,7 +281,7 @@ class ChannelCheck(NonNegativeFields):
     def _least_blocks(self, signal: Signal) -> int:
         return max(in_blocks(self.least_dropout, signal.sample_rate), 1)
 
-    def dropouts(self, levels: Levels, signal: Signal, row: int, n_rows: int) -> list[Finding]:
+    def _dropouts_of(self, levels: Levels, signal: Signal, row: int, n_rows: int) -> list[Finding]:
         """Where one microphone of an array is silent while others are not."""
         silent = levels.dropouts(self._least_blocks(signal), range(n_rows))[0]
         return _dropouts(silent[[row]], signal, [row])

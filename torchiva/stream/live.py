@@ -28,7 +28,8 @@ class Stream:
 
     Everything returned, joined end to end, lines up with the input and has its length. Each talker
     stays on one output. With as many sources as microphones, they add up to the reference
-    microphone, unless something is removed. No gradients flow.
+    microphone, unless something is removed. No gradients flow. Until it has heard 7 s, it learns
+    with the help of the shipped denoiser and, on arrays, of the speech prior.
 
     Args:
         sample_rate: In hertz.

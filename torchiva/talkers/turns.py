@@ -25,9 +25,6 @@ class Turn(NamedTuple):
     start: float
     end: float
 
-    def later(self, seconds: float) -> "Turn":
-        return Turn(self.speaker, self.start + seconds, self.end + seconds)
-
 
 class Trajectory(NamedTuple):
     """One talker in the blocks of 64 ms from ``start`` on.
