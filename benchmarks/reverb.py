@@ -112,34 +112,32 @@ def against_peers(suites: Suites, args: argparse.Namespace) -> None:
 
 
 def speed(suites: Suites, args: argparse.Namespace) -> None:
-    """Ten seconds at 16 kHz. ``benchmarks.long`` times an hour."""
-    rows = []
+    """Ten seconds at 16 kHz. The peer's time is that of nara_wpe, its STFT, and AuxIVA."""
+    whole, alone = [], []
     for n_src in (2, 3):
         x = speech_mixture(n_src, args.data)
-        separate = functools.partial(torchiva.separate, x.to(args.device), SAMPLE_RATE)
-        timers = {
-            reverb: timing.timer(functools.partial(separate, reverb=reverb), args.device)
-            for reverb in ("ignore", "remove", "keep")
-        }
-        timers["peer"] = peers.tuned_auxiva(n_src).waveform_timer(x)
-        taken = timing.best_of(timers, args.repeats)
-        rows.append([n_src, *(f"{1e3 * t:.0f}" for t in taken.values())])
-        rows[-1].append(f"{taken['peer'] / taken['keep']:.1f}")
-    header = ["Talkers", '`"ignore"`', '`"remove"`', '`"keep"`', "AuxIVA, 50", 'Over `"keep"`']
-    timing.print_table("`separate` and pyroomacoustics, in ms", header, rows)
-
-    rows = []
-    for n_mics in (2, 3):
-        X = WPE_STFT(speech_mixture(n_mics, args.data))
-        settings = wpe_taps(n_mics), WPE_DELAY, WPE_ITERATIONS
+        X, settings = WPE_STFT(x), (wpe_taps(n_src), WPE_DELAY, WPE_ITERATIONS)
         theirs = X.transpose(0, 1).contiguous().numpy()
-        calls = {"ours": functools.partial(torchiva.WPE(*settings), X.to(args.device))}
+        separate = functools.partial(torchiva.separate, x.to(args.device), SAMPLE_RATE)
+        calls = {one: functools.partial(separate, reverb=one) for one in ("ignore", "keep")}
+        calls["WPE"] = functools.partial(torchiva.WPE(*settings), X.to(args.device))
         calls |= {f.__name__: functools.partial(f, theirs, *settings) for f in (wpe_v6, wpe_v8)}
-        ours, *others = timing.compare(calls, args.repeats, args.device).values()
-        times = f"{1e3 * ours:.0f}", f"{1e3 * min(others):.0f}", f"{min(others) / ours:.1f}"
-        rows.append([n_mics, settings[0], *times])
+        calls["STFT"] = functools.partial(_there_and_back, x)
+        timers = {name: timing.timer(call, args.device) for name, call in calls.items()}
+        timers["AuxIVA"] = peers.tuned_auxiva(n_src).waveform_timer(x)
+        ms = {name: 1e3 * taken for name, taken in timing.best_of(timers, args.repeats).items()}
+        nara = min(ms["wpe_v6"], ms["wpe_v8"])
+        peer = ms["STFT"] + nara + ms["AuxIVA"]
+        whole.append([n_src, ms["ignore"], ms["keep"], peer, peer / ms["keep"]])
+        alone.append([n_src, settings[0], ms["WPE"], nara, nara / ms["WPE"]])
+    header = ["Talkers", '`"ignore"`', '`"keep"`', "nara_wpe, then AuxIVA", 'Over `"keep"`']
+    timing.print_table("`separate` and a peer that dereverberates, in ms", header, whole)
     header = ["Microphones", "Taps", "`WPE`", "nara_wpe, the faster of v6 and v8", "Ratio"]
-    timing.print_table(f"WPE on complex64, {WPE_ITERATIONS} iterations, in ms", header, rows)
+    timing.print_table(f"WPE on complex64, {WPE_ITERATIONS} iterations, in ms", header, alone)
+
+
+def _there_and_back(x: torch.Tensor) -> torch.Tensor:
+    return WPE_STFT.inverse(WPE_STFT(x), x.shape[-1])
 
 
 @torch.enable_grad()

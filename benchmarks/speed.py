@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 import torchiva
+from benchmarks import reverb
 from benchmarks.common import memory, peers, scenes, scoring, timing
 from benchmarks.common.inputs import N_BINS, N_FRAMES, random_spectrum, speech_mixture
 from benchmarks.common.methods import (
@@ -123,7 +124,7 @@ def growth(args: argparse.Namespace) -> None:
 def waveform(args: argparse.Namespace) -> None:
     """The default from waveform to waveform, against each peer at its best, and its parts.
 
-    No method here looks across frames: ``benchmarks.reverb`` times ``reverb="keep"``.
+    No method here looks across frames: the part ``reverb`` times ``reverb="keep"``.
     """
     for n_src in (2, 3):
         x = speech_mixture(n_src, args.data).to(args.device)
@@ -190,12 +191,13 @@ def _multiplications(m: int) -> int:
     return N_ITER * (m**3 + outer + m * (3 * m + 2)) + outer + 2 * filtering
 
 
-PARTS = {
+PARTS: dict[str, Callable[[argparse.Namespace], None]] = {
     "limits": limits,
     "peers": against_peers,
     "threads": threads,
     "growth": growth,
     "waveform": waveform,
+    "reverb": functools.partial(reverb.speed, {}),
 }
 
 
