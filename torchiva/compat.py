@@ -31,7 +31,7 @@ _RETIRED = {"Activity", "Block", "Fit", "Fitter", "Framer", "Memory", "Tracker"}
 _RENAMED = {"Solution": {"_spreading": "_mixing"}}
 _ADDED: dict[str, dict[str, Any]] = {
     "Separator": {"_reverb": "ignore", "_noise": "keep"},
-    "Postfilter": {"crosstalk_taps": 6, "least_gain": 0.1},
+    "Postfilter": {"crosstalk_taps": 6, "least_gain": 0.1, "refit": True},
 }
 _DERIVED: dict[str, dict[str, Callable[[dict[str, Any]], Any]]] = {
     "Solution": {"_found": lambda state: state["demixing"].detach().clone()},

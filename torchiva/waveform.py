@@ -112,12 +112,24 @@ class Separator(Migrated, nn.Module):
             return
         backend = regression_backend(iva)
         self._dereverberation = Dereverberation(wpe or WPE(n_iter=2, backend=backend))
-        self._postfilter = Postfilter(backend=backend)
+        self._postfilter = Postfilter(backend=backend, refit=True)
         self._array_stfts = nn.ModuleList()
         if n_fft is None and hop_length is None and not isinstance(window, Tensor):
             for n_mics in ARRAY_FRAME_SECONDS:
                 size = frame_length(sample_rate, iva, n_dry_mics=n_mics)
                 self._array_stfts.append(STFT(sample_rate, size, window=window))
+
+    def _skip_refits(self, n_mics: int, has_turns: bool = False) -> None:
+        """Leave out the second fits that add nothing where the echo is given back.
+
+        The layer itself has them all, because models have been trained through it.
+        """
+        if self.reverb == "ignore" or _gives_own(self):
+            return
+        backend = regression_backend(self.iva)
+        self._postfilter = Postfilter(backend=backend)
+        if n_mics <= 2 or has_turns:  # A larger array gains half a decibel by WPE's, if unguided.
+            self._dereverberation = Dereverberation(WPE(n_iter=1, backend=backend))
 
     @property
     def reverb(self) -> str:

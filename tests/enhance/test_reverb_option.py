@@ -11,7 +11,7 @@ from torchaudio.functional import fftconvolve
 from benchmarks.common.scenes import read_audio, shortened
 from benchmarks.common.scoring import gains
 from benchmarks.reverb import with_noise
-from torchiva import FasterIVA, Separator, separate
+from torchiva import WPE, FasterIVA, Separator, separate
 
 # So low a rate gives small frames, and enough of them in few samples.
 RATE = 1000
@@ -33,6 +33,15 @@ def test_the_defaults():
     assert torch.equal(separate(x, RATE, FasterIVA()), Separator(RATE, FasterIVA())(x))
     with pytest.raises(ValueError, match="reverb must be one of 'keep'"):
         separate(x, RATE, reverb="dry")
+
+
+def test_one_fit_separates_as_well_as_the_layers_two(scene):
+    room = scene("paper2", 25)
+    twice = Separator(16000, reverb="keep")(room.mixture)
+    assert error(separate(room.mixture, 16000, wpe=WPE(n_iter=2)), twice) < 1e-5
+    once = separate(room.mixture, 16000)
+    assert error(once, twice) > 1e-3
+    assert gains(room, once).sdr > gains(room, twice).sdr - 0.3
 
 
 @pytest.mark.parametrize("backend", ["auto", "tensor"])

@@ -87,7 +87,7 @@ def test_a_diariser_of_ones_own_a_list_and_a_file_name_the_tracks():
     "step",
     [
         {"dereverberation": None},
-        {"dereverberation": steps.Dereverberation(torchiva.WPE(n_iter=1))},
+        {"dereverberation": steps.Dereverberation(torchiva.WPE(n_iter=2))},
         {"postfilter": None},
         {"postfilter": steps.Postfilter(crosstalk_taps=0, least_gain=1)},
         {"gate": None},

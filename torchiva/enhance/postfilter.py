@@ -19,6 +19,8 @@ from .filters import FilterRecord
 from .regression import FRAMES_PER_COEFFICIENT, Regression
 
 _CROSSTALK = Regression(most_taps=6, delay=0, n_iter=2, loading=1e-5, floor=1e-3, one_target=True)
+# A first fit's weights still hold the crosstalk. Smoothed, they do about as well as a second's.
+_CROSSTALK_ONCE = replace(_CROSSTALK, n_iter=1, floor=3e-3, smoothing=0.3)
 # From one frame ahead to four behind. The loading keeps a silent output from fitting others' echo.
 _PROJECTION = Regression(most_taps=6, delay=-1, n_iter=0, loading=1e-2, one_target=True, split=True)
 # The noise's mean power over its tenth percentile, and a little more.
@@ -36,16 +38,23 @@ class Postfilter(Migrated, nn.Module):
         crosstalk_taps: How many frames of the others predict a talker. 0 cancels nothing.
         least_gain: In a conversation, what passes of the noise that no talker explains.
         backend: As for :class:`WPE`.
+        refit: Fit the crosstalk again with the first fit's weights, as :class:`Separator` does.
     """
 
     def __init__(
-        self, crosstalk_taps: int = 6, least_gain: float = 0.1, backend: str = "auto"
+        self,
+        crosstalk_taps: int = 6,
+        least_gain: float = 0.1,
+        backend: str = "auto",
+        *,
+        refit: bool = False,
     ) -> None:
         super().__init__()
         check_count("crosstalk_taps", crosstalk_taps, least=0)
         check_positive("least_gain", least_gain)
         check_choice("backend", backend, BACKENDS)
         self.crosstalk_taps, self.least_gain, self.backend = crosstalk_taps, least_gain, backend
+        self.refit = refit
 
     def forward(
         self,
@@ -107,7 +116,8 @@ class Postfilter(Migrated, nn.Module):
         if count == 1 or not self.crosstalk_taps:
             return talkers
         taps = (frames // (FRAMES_PER_COEFFICIENT * (count - 1))).clamp_max(self.crosstalk_taps)
-        crosstalk = replace(_CROSSTALK, most_taps=self.crosstalk_taps)
+        crosstalk = _CROSSTALK if self.refit else _CROSSTALK_ONCE
+        crosstalk = replace(crosstalk, most_taps=self.crosstalk_taps)
         # Each talker comes last in one window of this ring, which spares a copy for each.
         ring, results = _joined(spectra[..., 1:, :, :], spectra), []
         for k, talker in enumerate(talkers):

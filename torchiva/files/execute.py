@@ -18,6 +18,7 @@ import torch
 from ..audio.reading import open_channels
 from ..audio.scratch import Scratch
 from ..choices import OWN
+from ..enhance import WPE, Dereverberation, Postfilter
 from ..errors import InputError, first_line, shown, unexpected
 from ..pipeline.api import Pipeline
 from ..pipeline.clips import is_clip, separate_clips
@@ -27,6 +28,7 @@ from ..pipeline.result import Result
 from ..pipeline.segments import WHOLE_SECONDS
 from ..talkers.turns import Turn
 from ..threads import MOST_AT_ONCE, pool_of, threads_for
+from ..waveform import regression_backend
 from .budget import batch_size, item_bytes
 from .contents import contents_of
 from .manifest import Outcome, fingerprint
@@ -87,8 +89,9 @@ def _fits(job: Job, batch: JobBatch) -> bool:
     )
 
 
-def _kind(job: Job) -> tuple[int, int, str, str]:
-    return job.layout.sample_rate, len(job.layout.channels), job.reverb or "", job.noise or ""
+def _kind(job: Job) -> tuple[int, int, str, str, bool]:
+    steps = job.reverb or "", job.noise or "", job.records_noise
+    return job.layout.sample_rate, len(job.layout.channels), *steps
 
 
 def do_jobs(jobs: list[Job], run: Run) -> None:
@@ -184,6 +187,14 @@ class _Worker:
                 aligner=None,
                 echo_canceller=None,
                 tone_finder=None,
+                treble=None,
+            )
+        elif not job.records_noise:  # And so is what 0.3 began, to match the tracks that are there.
+            backend = regression_backend(pipeline._layer(None, 0))
+            pipeline = replace(
+                pipeline,
+                dereverberation=Dereverberation(WPE(n_iter=2, backend=backend)),
+                postfilter=Postfilter(backend=backend, refit=True),
                 treble=None,
             )
         turns = None if job.turns is None else [*map(Turn._make, job.turns)]

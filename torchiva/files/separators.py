@@ -39,7 +39,7 @@ def named_pipeline(settings: Settings, options: Options, sample_rate: float) -> 
         if settings.enroll:
             shared["enroll"] = read_samples(settings.samples, sample_rate)
         pipeline = Pipeline(iva=iva, prior=prior, backend=options.backend, device=device, **shared)
-        trial = pipeline._separator(sample_rate, pipeline._layer(None, 0), "ignore")
+        trial = pipeline._separator(sample_rate, 2, pipeline._layer(None, 0), "ignore")
         spectra = torch.zeros(2, trial.stft.n_fft // 2 + 1, 2, dtype=torch.complex64, device=device)
         trial.iva.backend_for(spectra)
     except (ValueError, RuntimeError, OSError) as error:

@@ -284,14 +284,18 @@ class Pipeline:
     def _separator(
         self,
         rate: float,
+        n_mics: int,
         iva: IVA,
         reverb: str,
         denoiser: Denoiser | None = None,
         n_fft: int | None = None,
+        has_turns: bool = False,
     ) -> Separator:
         options: dict[str, Any] = {"n_fft": self.n_fft or n_fft, "hop_length": self.hop_length}
         options |= {} if denoiser is None else {"noise": "remove", "denoiser": denoiser}
         separator = Separator(rate, iva, reverb=reverb, **options)
+        if self._reverb == "keep":
+            separator._skip_refits(n_mics, has_turns)
         for name, off in (("dereverberation", lambda *_: None), ("postfilter", _unfiltered)):
             if (step := getattr(self, name)) != AUTO:
                 vars(separator)[f"_{name}"] = off if step is None else step

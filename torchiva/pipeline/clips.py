@@ -56,7 +56,7 @@ def separate_clips(pipeline: "Pipeline", clips: Sequence[Prepared]) -> list[np.n
     denoiser = pipeline._denoiser(False)
     treble = pipeline._treble(rate, min(sizes) / rate, clips[0].reference, denoiser)
     low_rate = treble._rate_below(rate) if treble else rate
-    separator = pipeline._separator(low_rate, iva, pipeline._reverb, denoiser)
+    separator = pipeline._separator(low_rate, first.n_channels, iva, pipeline._reverb, denoiser)
     if min(sizes) < (fewest := separator.stft.fewest_samples(first.n_channels)):
         raise ValueError(
             f"too short: {min(sizes)} samples, and {first.n_channels} channels need {fewest}; "

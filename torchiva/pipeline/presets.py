@@ -46,7 +46,8 @@ def separate(
     Hum, steady tones and offsets are kept out of the filters. NaN and infinity are refused, and a
     recording with a microphone for each talker gets a warning unless ``ref_mic`` is given. With
     ``n_src``, the default recipe takes 16 evenly spaced microphones of a larger array. At 30 kHz
-    and more it has a cheaper way with the band above 8 kHz, unless you set the frame.
+    and more it has a cheaper way with the band above 8 kHz, unless you set the frame. With
+    ``reverb="keep"`` it skips second fits that add nothing, unless you pass ``wpe``.
 
     A NumPy array gives a NumPy array; float64 arrays, as
     soundfile reads them, are worked in float32 for the native kernel's sake unless another
@@ -105,6 +106,8 @@ def separate(
     if treble is not None:
         layer, wpe = separator.iva, options.get("wpe")
         separator = Separator(treble._rate_below(sample_rate), layer, reverb=reverb, wpe=wpe)
+    if reverb == "keep" and options.get("wpe") is None:
+        separator._skip_refits(x.shape[-2])
     separator, find = on_device(separator, x.device), ToneFinder() if holds_values(x) else None
     with torch.no_grad() if is_array else nullcontext():
         x = separate_around_tones(separator, x, samples, sample_rate, find, treble)

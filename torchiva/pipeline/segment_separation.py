@@ -161,8 +161,11 @@ class SegmentSeparator:
             postfilter = Postfilter(backend=regression_backend(iva))
         keeps = self._follows and pipeline._reverb == "keep" and mics is None
         if keeps and isinstance(postfilter, Postfilter):
-            return pipeline._separator(rate, iva, "remove", None, n_fft), postfilter
-        return pipeline._separator(rate, iva, pipeline._reverb, self._inner_denoiser, n_fft), None
+            reverb, denoiser = "remove", None
+        else:
+            reverb, denoiser, postfilter = pipeline._reverb, self._inner_denoiser, None
+        how = reverb, denoiser, n_fft, self._follows
+        return pipeline._separator(rate, len(segment.mics), iva, *how), postfilter
 
     def _gated(
         self,
