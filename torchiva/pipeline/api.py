@@ -294,7 +294,9 @@ class Pipeline:
         options: dict[str, Any] = {"n_fft": self.n_fft or n_fft, "hop_length": self.hop_length}
         options |= {} if denoiser is None else {"noise": "remove", "denoiser": denoiser}
         separator = Separator(rate, iva, reverb=reverb, **options)
-        if self._reverb == "keep":
+        # A conversation that is not denoised gets the best linear result.
+        is_linear = self._noise(True) == "keep" or self.denoiser is None
+        if self._reverb == "keep" and not (has_turns and is_linear):
             separator._skip_refits(n_mics, has_turns)
         for name, off in (("dereverberation", lambda *_: None), ("postfilter", _unfiltered)):
             if (step := getattr(self, name)) != AUTO:
