@@ -120,7 +120,7 @@ class Separator(Migrated, nn.Module):
                 self._array_stfts.append(STFT(sample_rate, size, window=window))
 
     def _skip_refits(self, n_mics: int, has_turns: bool = False) -> None:
-        """Leave out the second fits that add nothing where the echo is given back.
+        """Leave out the second fits that add little where the echo is given back.
 
         The layer itself has them all, because models have been trained through it.
         """

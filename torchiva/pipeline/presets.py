@@ -47,7 +47,7 @@ def separate(
     recording with a microphone for each talker gets a warning unless ``ref_mic`` is given. With
     ``n_src``, the default recipe takes 16 evenly spaced microphones of a larger array. At 30 kHz
     and more it has a cheaper way with the band above 8 kHz, unless you set the frame. With
-    ``reverb="keep"`` it skips second fits that add nothing, unless you pass ``wpe``.
+    ``reverb="keep"`` it skips second fits that add little, unless you pass ``wpe``.
 
     A NumPy array gives a NumPy array; float64 arrays, as
     soundfile reads them, are worked in float32 for the native kernel's sake unless another
