@@ -22,6 +22,12 @@ WORKING_FOLDER = "/recordings"
 SEPARATE = ["separate", "talk.wav", "-o", "out", "--n-fft", "64", "--prior", "prior.safetensors"]
 CONVERSATION = ["separate", "room.wav", "-o", "tracks", "--turns", "turns.rttm"]
 TRAIN = ["train", "speech", "--init", "prior.safetensors", "--talkers-per-step", "2"]
+# From 0.4.0 on.
+CUTS = ["separate", "room.wav", "-o", "cuts", "--turns", "turns.rttm", "--split-turns", "--rest"]
+CUTS += ["--format", "flac"]
+LISTED = ["separate", "--list", "wav.scp", "-o", "listed", "--n-fft", "64"]
+MODELS = ["denoiser", "embedder", "tracker", "linker", "fusion"]
+TURNS = [("host", 0, 3), ("guest", 1.8, 4.8)]
 
 
 def store(value, path):
@@ -86,6 +92,53 @@ def layers_for_echo():
     }
 
 
+def layers_for_noise(weights):
+    """From 0.4.0 on, as are the pipelines and streams. ``weights`` is a denoiser's file."""
+    options = {"noise": "remove", "denoiser": torchiva.Denoiser(12, weights)}
+    return {
+        "Denoiser": torchiva.Denoiser(9, weights),
+        "Separator": Separator(STREAM_RATE, reverb="keep", **options),
+        "Separator-spare": Separator(STREAM_RATE, AuxIVA(3, n_src=1), **options),
+    }
+
+
+def pipelines(weights):
+    steps = torchiva.steps
+    configured = torchiva.Pipeline(
+        ref_mic=1,
+        reverb="keep",
+        iva=AuxIVA(3, "ip2"),
+        n_fft=128,
+        rest=True,
+        aligner=steps.Aligner(most_offset=2),
+        channel_check=steps.ChannelCheck(dead_db=45),
+        echo_canceller=steps.EchoCanceller(chunk_seconds=20),
+        tone_finder=steps.ToneFinder(most_tones=64),
+        diarizer=steps.Diarizer(most_talkers=5),
+        segmenter=steps.Segmenter(chunk_seconds=10),
+        treble=steps.Treble(n_iter=3),
+        dereverberation=steps.Dereverberation(torchiva.WPE(3, n_iter=1)),
+        postfilter=steps.Postfilter(crosstalk_taps=3, refit=True),
+        gate=steps.Gate(after=0.5),
+        denoiser=torchiva.Denoiser(6, weights),
+        follower=steps.Follower(steadiness=0.05),
+        stitcher=steps.Stitcher(fade=0.4),
+        check=steps.SpeechCheck(margin_db=7),
+    )
+    prior = torchiva.Pipeline(prior=small_network(), noise="keep", gate=None)
+    return {"default": torchiva.Pipeline(), "configured": configured, "prior": prior}
+
+
+def streams():
+    options = {"latency": 0.032, "realtime": False, "memory_seconds": 6}
+    return {
+        "default": torchiva.Stream(STREAM_RATE, 2, **options),
+        "far end": torchiva.Stream(
+            STREAM_RATE, 3, n_src="auto", noise="remove", far_end=2, **options
+        ),
+    }
+
+
 def exportable_layer():
     return AuxIVA(1)
 
@@ -94,6 +147,8 @@ def exportable_layer():
 def run_layer(layer, inputs):
     if isinstance(layer, Separator):
         return layer(inputs["waveform"])
+    if type(layer).__name__ == "Denoiser":
+        return layer(inputs["waveform"], 1.5 * inputs["waveform"][0], STREAM_RATE)
     # The filters are the same in every frame, so a few frames tell as much as all.
     return layer(inputs["spectra"])[..., :4].clone()
 
@@ -114,6 +169,16 @@ def run_solution(solution, inputs):
 
 def run_stream(stream, inputs):
     return torch.cat([stream(inputs["rest of the stream"]), stream.flush()], dim=-1)
+
+
+def run_pipeline(pipeline, room):
+    return pipeline(room, STREAM_RATE, turns=TURNS).tracks
+
+
+def feed(stream, room):
+    """The channel after the microphones, if there is one, is an unrelated far end."""
+    channels = torch.cat([room, room[:1].flip(-1)])
+    return stream(channels if "n_mics=3" in repr(stream) else room)
 
 
 def write_speech(folder):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import released_cases as cases
+import safetensors.torch
 import soundfile
 import torch
 from command_line import in_empty_folder, report, sources, torchiva  # noqa: F401
@@ -15,6 +16,7 @@ from helpers import error
 
 import torchiva as library
 from torchiva import IVA, Separator, priors
+from torchiva.training.tasks import TASKS
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/results.pt.xz"))
 # Leaves room for the rounding of another backend, instruction set or torch.
@@ -28,6 +30,7 @@ def release(request):
 
 # These hold what 0.2.0 did not have.
 from_0_3 = pytest.mark.parametrize("release", RELEASES[1:], indirect=True, ids=lambda x: x.name)
+from_0_4 = pytest.mark.parametrize("release", RELEASES[2:], indirect=True, ids=lambda x: x.name)
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +57,7 @@ def on(backend, module):
 
 
 def test_the_fixtures_are_there():
-    assert [folder.name for folder in RELEASES[:2]] == ["0.2.0", "0.3.0"]
+    assert [folder.name for folder in RELEASES[:3]] == ["0.2.0", "0.3.0", "0.4.0"]
 
 
 def test_pickled_layers(release, results, backend):
@@ -76,6 +79,41 @@ def test_pickled_records_and_functions(release):
     talkers, alignment, channels = stored["records"]
     assert (talkers.turns[0].speaker, alignment.offsets, channels.channels) == ("a", (0, 0), [0, 1])
     assert all(getattr(library, name) is x for name, x in stored["functions"].items())
+
+
+@from_0_4
+def test_pickles_and_state_dicts_of_layers_for_noise(release, results):
+    restored = cases.layers_for_noise(release / "networks/denoiser.safetensors")
+    for name, state in cases.load(release / "noise_states.pt.xz", weights_only=True).items():
+        for parameter in restored[name].parameters():
+            parameter.zero_()
+        restored[name].load_state_dict(state)
+    for layers in (cases.load(release / "noise.pt.xz"), restored):
+        actual = {k: cases.run_layer(x, results["noise"]) for k, x in layers.items()}
+        assert_same(actual, results["noise"]["sources"])
+
+
+@from_0_4
+def test_pickled_pipelines_keep_their_options_and_steps(release, results):
+    """A pipeline's defaults may get better, so a new one with the same arguments is the measure."""
+    stored, room = cases.load(release / "pipelines.pt.xz"), results["pipelines"]["room"]
+    for name, new in cases.pipelines(release / "networks/denoiser.safetensors").items():
+        old = stored["pipelines"][name]
+        assert repr(old) == repr(new)
+        tracks = cases.run_pipeline(old, room)
+        assert tracks.shape == results["pipelines"]["tracks"][name].shape
+        if name != "prior":  # Its weights are drawn anew.
+            assert_same(tracks, cases.run_pipeline(new, room), name)
+        if name == "configured":
+            assert error(tracks, results["pipelines"]["tracks"][name]) < 0.05
+
+
+@from_0_4
+def test_pickled_records_of_the_pipeline(release, results):
+    result, finding, clock, health, wpe = cases.load(release / "pipelines.pt.xz")["records"]
+    assert (result.speakers, result.ref_mic, result.rest.shape) == (["host"], 1, (1000,))
+    assert (finding.kind, clock.offset, health.usable) == ("count", 0.5, [0, 1])
+    assert_same(wpe.apply(results["inputs"]["spectra"]), wpe.output)
 
 
 def test_state_dicts(release, results, backend):
@@ -120,11 +158,22 @@ def test_a_pickled_stream_goes_on_in_mid_recording(release, results):
         assert errors[0] < min(errors[1] * 1.1, 0.5)
 
 
+@from_0_4
+@pytest.mark.filterwarnings("error")  # A fit that fails only warns.
+def test_pickled_streams_go_on_with_their_filters_and_then_learn(release, results):
+    room = results["streams"]["room"]
+    for name, stream in cases.load(release / "streams.pt.xz").items():
+        now, then = cases.feed(stream, room), results["streams"]["sources"][name]
+        assert_same(now[:, :100], then[:, :100], name)
+        assert error(now, then) < 0.2, name
+
+
 def test_each_pickle_opens_before_torchiva_is_imported():
     """Here, other tests' imports could be what makes an old module's name resolve."""
     names = "layers", "augmentations", "solution", "stream", "echo", "records"
+    names += "noise", "pipelines", "streams"
     paths = [path for folder in RELEASES for n in names for path in folder.glob(f"{n}.pt.xz")]
-    assert len(paths) >= 10
+    assert len(paths) >= 19
     code = """if True:
         import io, lzma, os, sys, torch
         for path in sys.argv[1:]:
@@ -155,6 +204,20 @@ def test_a_training_checkpoint_resumes(release, results):
     # optimisers' moments, the schedule and the mixtures that come next.
     before, after = results["training"]["before"], results["training"]["after"]
     assert error(cases.flat_weights("run") - before, after - before) < 0.05
+
+
+@from_0_4
+@pytest.mark.parametrize("model", cases.MODELS)
+def test_the_other_models_files_and_checkpoints_open_whole(release, model, monkeypatch):
+    """A run that has no step left loads its checkpoint and writes it again."""
+    monkeypatch.setattr(TASKS[model], "report", lambda self: "")  # It simulates for seconds.
+    cases.write_speech("speech")
+    checkpoint, init = (release / f"networks/{model}.{x}" for x in ("checkpoint", "safetensors"))
+    shutil.copy(checkpoint, "run.checkpoint")
+    options = "--model", model, "--init", init, "--talkers-per-step", 2, "--steps", 1
+    assert "going on from step 1" in torchiva("train", "speech", *options, "-o", "run").output
+    now, then = map(safetensors.torch.load_file, ("run.checkpoint", checkpoint))
+    torch.testing.assert_close(now, then, rtol=0, atol=0)
 
 
 @pytest.fixture
@@ -213,3 +276,18 @@ def test_a_conversations_folder_counts_as_done_and_is_completed(release):
     assert torchiva(*cases.CONVERSATION).exit_code == 0
     now, then = (soundfile.read(root / "tracks/room/guest.wav")[0] for root in (Path(), release))
     assert error(now, then) < 0.05
+
+
+@from_0_4
+@pytest.mark.parametrize("arguments", [cases.CUTS, cases.LISTED], ids=["cuts", "listed"])
+def test_folders_with_cuts_or_from_a_list_count_as_done(release, arguments):
+    output = Path(arguments[arguments.index("-o") + 1])
+    shutil.copytree(release / output, output)
+    for name in ("room.wav", "turns.rttm", "talk.wav", "wav.scp"):
+        shutil.copy(release / name, name)
+    for path in output.rglob("*.json*"):
+        path.write_text(path.read_text().replace(cases.WORKING_FOLDER, str(Path.cwd())))
+    results = [path for path in output.rglob("*.*") if path.name != "report.jsonl"]
+    before = [path.read_bytes() for path in results]
+    assert "already done" in torchiva(*arguments).stdout
+    assert [path.read_bytes() for path in results] == before

@@ -9,7 +9,6 @@ import io
 import json
 import lzma
 import os
-import pickle
 import re
 import shutil
 import subprocess
@@ -24,8 +23,17 @@ import torch
 
 import torchiva
 from torchiva.augment import Remix, Separate
+from torchiva.training.tasks import TASKS
 
 HERE = Path(__file__).resolve().parent
+# The public interface has no way to make these networks small.
+SMALL = {
+    "denoiser": {"channels": 1, "width": 6},
+    "embedder": {"width": 4, "size": 4},
+    "tracker": {"width": 2},
+    "linker": {"width": 2, "n_members": 1},
+    "fusion": {"channels": 1, "width": 2},
+}
 
 
 def bursts(n_samples, burst):
@@ -81,7 +89,7 @@ def write_records(folder, inputs):
         torchiva.check_channels(audio, cases.RATE),
     ]
     functions = {name: getattr(torchiva, name) for name in torchiva.__all__ if name.islower()}
-    del functions["augment"], functions["priors"]
+    del functions["augment"], functions["priors"], functions["steps"]
     cases.store({"records": records, "functions": functions}, folder / "records.pt.xz")
     return {}
 
@@ -105,8 +113,7 @@ def write_solution(folder, inputs):
 
 def write_stream(folder, inputs):
     stream = torchiva.Stream(cases.STREAM_RATE, 2, torchiva.AuxIVA(2, "ip2"))
-    while b"Solution" not in pickle.dumps(stream):  # Until the first fit, and into the next block.
-        stream(bursts(100, 100))
+    stream(bursts(3400, 100))  # Past the first fits, and into the next block.
     cases.store(stream, folder / "stream.pt.xz")
     return {"stream": cases.run_stream(stream, inputs)}
 
@@ -137,15 +144,65 @@ def write_checkpoint(folder, inputs):
     return {"training": {"before": before, "after": cases.flat_weights("run")}}
 
 
+def write_networks(folder, inputs):
+    """Each other model's file, and the checkpoint of a step from it."""
+    (folder / "networks").mkdir()
+    for model in cases.MODELS:
+        network = TASKS[model].network(**SMALL[model])
+        for parameter in network.parameters():
+            parameter.data += 0.2 * torch.randn_like(parameter)
+        TASKS[model].file.save(network, Path(f"{model}.safetensors"))
+        options = ["--model", model, "--init", f"{model}.safetensors", "--talkers-per-step", "2"]
+        command("train", "speech", *options, "-o", model, "--steps", "1")
+        for name in (f"{model}.safetensors", f"{model}.checkpoint"):
+            shutil.copy(name, folder / "networks")
+    return {}
+
+
+def write_noise(folder, inputs):
+    layers, inputs = cases.layers_for_noise("denoiser.safetensors"), {"waveform": in_a_room()}
+    cases.store(layers, folder / "noise.pt.xz")
+    cases.store({k: x.state_dict() for k, x in layers.items()}, folder / "noise_states.pt.xz")
+    return {
+        "noise": inputs | {"sources": {k: cases.run_layer(x, inputs) for k, x in layers.items()}}
+    }
+
+
+def write_pipelines(folder, inputs):
+    pipelines, room = cases.pipelines("denoiser.safetensors"), in_a_room()
+    short = room[:, :1000].numpy()
+    records = [
+        pipelines["configured"](short, cases.STREAM_RATE, turns=[("host", 0, 0.3)]),
+        torchiva.Finding("count", "a message", "a remedy"),
+        torchiva.steps.Clock(0.5, 1e-5),
+        torchiva.steps.ChannelCheck()(torchiva.steps.Signal.of(short, cases.STREAM_RATE), [0, 1]),
+        torchiva.WPE(1).solve(inputs["spectra"]),
+    ]
+    cases.store({"pipelines": pipelines, "records": records}, folder / "pipelines.pt.xz")
+    tracks = {name: cases.run_pipeline(x, room) for name, x in pipelines.items()}
+    return {"pipelines": {"room": room, "tracks": tracks}}
+
+
+def write_streams(folder, inputs):
+    streams, room = cases.streams(), in_a_room()
+    for stream in streams.values():
+        cases.feed(stream, room[:, :2500])
+    cases.store(streams, folder / "streams.pt.xz")
+    sources = {name: cases.feed(x, room[:, 2500:]) for name, x in streams.items()}
+    return {"streams": {"room": room[:, 2500:].clone(), "sources": sources}}
+
+
 def write_output(folder, inputs):
     soundfile.write("talk.wav", inputs["waveform"].T.numpy(), cases.RATE)
     soundfile.write("room.wav", in_a_room().T.numpy(), cases.STREAM_RATE)
     record = "SPEAKER room 1 {} 3.0 <NA> <NA> {} <NA> <NA>\n".format
     Path("turns.rttm").write_text(record(0.0, "host") + record(1.8, "guest"))
-    for name in ("talk.wav", "room.wav", "turns.rttm"):
+    Path("wav.scp").write_text("day1/rec:1 talk.wav\n")
+    for name in ("talk.wav", "room.wav", "turns.rttm", "wav.scp"):
         shutil.copy(name, folder)
-    for arguments, output in ((cases.SEPARATE, "out"), (cases.CONVERSATION, "tracks")):
+    for arguments in (cases.SEPARATE, cases.CONVERSATION, cases.CUTS, cases.LISTED):
         command(*arguments)
+        output = arguments[arguments.index("-o") + 1]
         shutil.copytree(output, folder / output, ignore=shutil.ignore_patterns(".torchiva"))
         for path in (folder / output).rglob("*.json*"):
             path.write_text(path.read_text().replace(os.getcwd(), cases.WORKING_FOLDER))
@@ -170,7 +227,8 @@ def main():
     inputs, results = make_inputs(), {}
     writers = [write_layers, write_augmentations, write_solution, write_stream, write_program]
     writers += [write_prior, write_checkpoint, write_output, write_interface]
-    writers += [write_echo, write_records]
+    writers += [write_echo, write_records, write_networks, write_noise, write_pipelines]
+    writers += [write_streams]
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for write in writers:
