@@ -21,3 +21,24 @@ def test_onnx_runtime_gives_what_torch_gives(tmp_path, capfd):
     (sources,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
     assert error(torch.from_numpy(sources), model(x)) < 1e-3
     assert "onnxruntime" not in capfd.readouterr().err
+
+
+@pytest.mark.usefixtures("untraced_compiler")
+def test_a_failed_export_leaves_the_earlier_file(tmp_path):
+    resource = pytest.importorskip("resource")
+    model, path = torch.nn.Linear(512, 1024).eval(), tmp_path / "model.onnx"
+    path.write_bytes(b"earlier")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, limits[1]))  # Half of the weights.
+    try:
+        with pytest.raises(OSError, match="too large"):
+            torchiva.export_onnx(model, torch.randn(512), path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert ([*tmp_path.iterdir()], path.read_bytes()[:99]) == ([path], b"earlier")
+
+
+@pytest.mark.parametrize("name", ["", "missing/model.onnx"])
+def test_a_path_that_cannot_be_written_is_refused_before_the_export(tmp_path, name):
+    with pytest.raises(ValueError, match="folder that exists"):
+        torchiva.export_onnx(torch.nn.Module(), torch.randn(1), tmp_path / name)

@@ -8,6 +8,8 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -15,6 +17,7 @@ from torch import Tensor, fx, nn
 from torch.fx.node import map_aggregate
 
 from . import linalg  # noqa: F401 (It defines torchiva::matmul.)
+from .disk.atomic import write_atomically
 
 aten = torch.ops.aten
 
@@ -27,13 +30,16 @@ def export_onnx(
     Args:
         model: In ``eval()`` mode. It takes and gives real tensors.
         example: Its input, or a tuple such as ``(waveform, lengths)``. The file keeps the shapes.
-        path: The file to write.
+        path: The file to write. One that is there stays unless the export succeeds.
     """
     if not find_spec("onnxscript"):
         raise ImportError("Export to ONNX needs two more packages: pip install onnx onnxscript")
     import onnx_ir as ir
     from onnx_ir.passes.common import ShapeInferencePass
 
+    path = Path(path)
+    if path.is_dir() or not path.parent.is_dir():  # The export can take minutes.
+        raise ValueError(f"path must name a file in a folder that exists, not {str(path)!r}.")
     inputs = example if isinstance(example, tuple) else (example,)
     if not all(isinstance(x, Tensor) and not x.is_complex() for x in inputs):
         raise TypeError(
@@ -50,7 +56,11 @@ def export_onnx(
         if node.op_type == "CastLike" and node.inputs[1].dtype is not None:
             node.op_type, node.attributes["to"] = "Cast", ir.AttrInt64("to", node.inputs[1].dtype)
             node.resize_inputs(1)
-    program.save(path, external_data=False)
+    with TemporaryDirectory() as drafts:
+        program.save(Path(drafts, path.name), external_data=False)
+        # Gigabytes of weights get a file of their own, which must be there before the model.
+        for draft in sorted(Path(drafts).iterdir(), reverse=True):
+            write_atomically(path.with_name(draft.name), draft.read_bytes())
 
 
 @dataclass(frozen=True)
