@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .limits import RATES
+
 MAX_MICS = 32
 
 Lengths = Tensor | np.ndarray | Sequence[int] | int
@@ -25,11 +27,13 @@ class NonNegativeFields:
                 raise ValueError(f"{name} must be a number from 0 up, not {value!r}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
+    if int(value) > most:
+        raise ValueError(f"`{name}={value}` is over the limit of {most}.")
 
 
 def check_positive(name: str, value: Any) -> None:
@@ -37,6 +41,16 @@ def check_positive(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a number, not {value!r}.")
     if not 0 < float(value) < float("inf"):
         raise ValueError(f"{name} must be positive and finite, not {value}.")
+
+
+def check_rate(sample_rate: Any, least: float = RATES[0]) -> None:
+    """Only what assumes speech needs the ``least``."""
+    check_positive("sample_rate", sample_rate)
+    if not least <= sample_rate <= RATES[1]:
+        raise ValueError(
+            f"sample_rate={sample_rate} is outside the limits of {least} to {RATES[1]} Hz. "
+            "Give it in hertz, such as 16000."
+        )
 
 
 def check_spectra(spectra: object, allow_mono: bool = False) -> None:

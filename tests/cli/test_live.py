@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from command_line import torchiva
+from media import muxed
 from rooms import overlapped
 
 from torchiva import Stream
@@ -92,7 +93,10 @@ def test_it_answers_before_the_input_ends(pcm):
         ([], b"RIFF" + bytes(100), 1, "raw samples"),
         ([], b"ID3\x04" + bytes(100), 1, "raw samples"),
         ([], b"\0\0\0\x20ftypisom" + bytes(100), 1, "raw samples"),
+        ([], b"caff" + bytes(100), 1, "raw samples"),
         ([], b"", 1, "no audio"),
+        (["-c", 17], b"", 2, "number as --n-src"),
+        (["-r", 768000, "-c", 16], b"", 2, "resample to 48000 Hz"),
         (["-r", 16], b"", 2, "--sample-rate"),
         (["-c", 1], b"", 2, "--n-mics"),
         (["--n-src", 0], b"", 2, "--n-src must"),
@@ -108,6 +112,37 @@ def test_it_answers_before_the_input_ends(pcm):
 def test_it_says_what_is_wrong(flags, data, code, message):
     result = torchiva(*LIVE, *flags, input=data)
     assert (result.exit_code, message in result.stderr) == (code, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "first", "encoding"),
+    [
+        ("a.mp3", "libmp3lame", 0, "s16le"),
+        ("a.mp3", "libmp3lame", 1001, "f32le"),
+        ("a.aac", "aac", 0, "s24le"),
+        ("a.ac3", "ac3", 0, "s32le"),
+        ("a.ts", "mp2", 0, "s16le"),
+    ],
+)
+@pytest.mark.parametrize("gain", [0, 1])
+def test_compressed_audio_without_a_header_is_refused(tmp_path, name, codec, first, encoding, gain):
+    untagged = {"id3v2_version": "0"} if name == "a.mp3" else None
+    muxed(
+        str(tmp_path / name), gain * overlapped().mixture[:, :48000], codec=codec, options=untagged
+    )
+    result = torchiva(*LIVE, "-f", encoding, input=(tmp_path / name).read_bytes()[first:])
+    assert (result.exit_code, result.stdout_bytes, "raw samples" in result.stderr) == (1, b"", True)
+
+
+@pytest.mark.parametrize("n_frames", [3, 30])
+def test_samples_that_begin_like_an_mp3_are_separated(n_frames):
+    """A few frames may be loud by chance, and a faint tone repeats its bytes."""
+    frame = np.zeros(192, "<i2")
+    frame[:2] = np.frombuffer(b"\xff\xfb\x94\x04", "<i2")
+    rest = np.full(1000, 20000 * (n_frames == 3), "<i2")
+    data = np.hstack([np.tile(frame, n_frames), rest]).tobytes()
+    result = torchiva(*LIVE, input=data)
+    assert (result.exit_code, len(result.stdout_bytes)) == (0, len(data))
 
 
 def test_a_full_disk_is_one_line(monkeypatch):

@@ -101,6 +101,24 @@ def test_a_bang_does_not_blind_it():
     assert snr(last(sources, 4), last(output, 4)).amax(1).min() > 12
 
 
+@pytest.mark.parametrize(("channel", "size"), [(0, 3e38), (1, -1e15), (2, 1e25)])
+def test_a_sample_too_large_to_be_sound_counts_as_zero(channel, size):
+    mixture = torch.cat([mixed(talkers(2)), talkers(2, 1)])
+    mixture[channel, RATE] = 0
+    expected = run(Stream(RATE, 3, far_end=2), mixture)
+    mixture[channel, RATE] = size
+    with pytest.warns(UserWarning, match="too large"):
+        assert torch.equal(run(Stream(RATE, 3, far_end=2), mixture, [7]), expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_full_scale_pcm_after_digital_silence_is_no_glitch():
+    pcm = np.zeros((2, 100), np.int32)
+    pcm[:, 50] = -(2**31)
+    stream = Stream(RATE, 2)
+    assert np.hstack([stream(pcm), stream.flush()]).sum(0)[50] == pytest.approx(-(2**31))
+
+
 @pytest.mark.parametrize("weights", [(0, 0), (1, 1), (1, 0), (0, 1)])
 def test_silent_dead_and_equal_channels(weights, recwarn):
     mixture = torch.tensor(weights)[:, None] * talkers(8)[0]
@@ -184,6 +202,10 @@ def test_a_refused_chunk_leaves_no_trace(short, chunk, error, message):
         ({"memory_seconds": 0.5}, ValueError, "seconds"),
         ({"memory_seconds": float("inf")}, ValueError, "finite"),
         ({"sample_rate": 44.1}, ValueError, "hertz"),
+        ({"sample_rate": 1e9}, ValueError, "768000 Hz"),
+        ({"sample_rate": 192000, "n_mics": 8}, ValueError, "resample to 96000"),
+        ({"n_mics": 17}, ValueError, "at most 16 talkers"),
+        ({"n_mics": 20, "n_src": (2, 17)}, ValueError, "at most 16 talkers"),
         ({"latency": 0.007}, ValueError, "0.008"),
         ({"latency": 16}, ValueError, "seconds"),
         ({"realtime": "yes"}, TypeError, "realtime"),
@@ -203,6 +225,19 @@ def test_a_refused_chunk_leaves_no_trace(short, chunk, error, message):
 def test_bad_options_are_refused_at_once(options, error, message):
     with pytest.raises(error, match=message):
         Stream(**{"sample_rate": RATE, "n_mics": 2} | options)
+
+
+def test_a_large_array_is_separated_on_the_microphones_that_the_kernel_takes(monkeypatch):
+    counts, forward = set(), torchiva.Separator.forward
+
+    def counted(self, waveform, **options):
+        counts.add(len(waveform))
+        return forward(self, waveform, **options)
+
+    monkeypatch.setattr(torchiva.Separator, "forward", counted)
+    stream = Stream(RATE, 20, torchiva.FasterIVA(1, n_src=1))
+    stream._steps(mixed(talkers(12), 20))
+    assert counts == {16}
 
 
 def test_reset_forgets_everything(short):

@@ -1,6 +1,8 @@
 """A stream at a short delay: its promises about time, and its options."""
 
+import os
 import pickle
+import signal
 import threading
 import time
 import warnings
@@ -107,6 +109,45 @@ def test_by_default_the_pace_decides_where_fits_run(monkeypatch, options, pause,
         stream._worker._job and stream._worker._job.result()
         stream(chunk[:, :0])
     assert [thread != threading.get_ident() for thread in prior.threads] == [is_beside]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("in_a_fit", [False, True])
+def test_a_used_stream_goes_on_learning_after_a_fork(in_a_fit):
+    sources, prior = talkers(10), Stalling()
+    stream = quick(prior=prior, realtime=True)
+    before, after = mixed(sources).tensor_split([(8 * RATE if in_a_fit else RATE // 2)], -1)
+
+    def settle():
+        for _ in range(3):
+            stream(after[:, :0])
+            stream._worker._job and stream._worker._job.result()
+
+    if in_a_fit:
+        prior.released.clear()
+        prior.threads.clear()
+    stream(before)
+    while in_a_fit and not prior.threads:
+        time.sleep(0.01)
+        stream(after[:, :0])
+    in_a_fit or settle()
+    if (child := os.fork()) == 0:
+        is_separated = False
+        try:
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(20)
+            torch.set_num_threads(1)  # OpenMP's threads are gone too.
+            prior.released = threading.Event()
+            prior.released.set()
+            stream(after[:, :-RATE])
+            settle()
+            output = last(run(stream, last(after, 1)), 1)
+            is_separated = snr(last(sources, 1), output).amax(1).min() > 12
+        finally:
+            os._exit(int(not is_separated))
+    prior.released.set()
+    assert os.waitpid(child, 0)[1] == 0
 
 
 def test_fits_that_fall_behind_are_reported():

@@ -1,11 +1,13 @@
 """``torchiva live``."""
 
 import gc
+import io
 import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -21,8 +23,15 @@ if TYPE_CHECKING:
 # FFmpeg's names, with the bytes in a sample and sounddevice's names.
 _FORMATS = {"s16le": (2, "int16"), "s24le": (3, "int24"), "s32le": (4, "int32")}
 _FORMATS |= {"f32le": (4, "float32")}
-# How WAV, FLAC, Ogg, AIFF, tagged MP3, Matroska and MP4 files begin.
-_HEADER = re.compile(rb"RIFF|RF64|fLaC|OggS|FORM|ID3[\x02-\x04]|\x1aE\xdf\xa3|....ftyp", re.DOTALL)
+# How audio and video files begin, and FFmpeg's names for the kinds that have no such mark.
+_HEADER = re.compile(
+    rb"RIF[FX]|riff|RF64|BW64|fLaC|OggS|FORM|caff|\.snd|wvpk|NIST|#!AMR|FLV\x01|ID3[\x02-\x04]|"
+    rb"\x1aE\xdf\xa3|0&\xb2u|....ftyp",
+    re.DOTALL,
+)
+_HEADERLESS = "mp3,aac,loas,ac3,eac3,dts,mpeg,mpegts"
+# Samples can pass for a few of their frames, and those that start faintly for many.
+_FEWEST_FRAMES, _FAINT, _START_BYTES = 4, 0.25, 1200
 _MOST_BYTES = 2**14
 _HEADINGS = {
     "Audio in and out": "--sample-rate --n-mics --format --input-device --output-device",
@@ -187,27 +196,45 @@ def _stream(options: dict[str, Any]) -> Any:
 
 def _chunks(read: Callable[[], bytes], n_channels: int, encoding: str) -> Iterator["np.ndarray"]:
     """``(channels, samples)``, with full scale at one."""
-    import numpy as np
-
     width, data = _FORMATS[encoding][0], read()
-    if _HEADER.match(data):
+    if _HEADER.match(data) or _is_compressed(data, encoding):
         raise click.ClickException(
-            f"the input has a file's header; send raw samples, as `ffmpeg -f {encoding}` does"
+            f"the input is in a file's format; send raw samples, as `ffmpeg -f {encoding}` does"
         )
     while True:
         size = len(data) - len(data) % (width * n_channels)
-        if encoding == "f32le":
-            samples = np.frombuffer(data[:size], "<f4")
-        else:
-            wide = np.zeros((size // width, 4), np.uint8)
-            wide[:, 4 - width :] = np.frombuffer(data[:size], np.uint8).reshape(-1, width)
-            samples = wide.view("<i4").astype(np.float32) / 2**31
-        yield samples.reshape(-1, n_channels).T
+        yield _decoded(data[:size], encoding).reshape(-1, n_channels).T
         if not (more := read()):
             break
         data = data[size:] + more
     if size < len(data):
         warnings.warn("The input ends within a sample. Check --n-mics and --format.", stacklevel=1)
+
+
+def _is_compressed(data: bytes, encoding: str) -> bool:
+    start = data[:_START_BYTES].ljust(_START_BYTES, b"\0")
+    if abs(_decoded(start, encoding)).max() < _FAINT:
+        return False
+    import av
+
+    options = {"format_whitelist": _HEADERLESS, "protocol_whitelist": "none"}
+    try:
+        with av.open(io.BytesIO(data), "r", container_options=options) as container:
+            frames = container.decode(container.streams.audio[0])
+            return len([*islice(frames, _FEWEST_FRAMES)]) == _FEWEST_FRAMES
+    except (av.FFmpegError, IndexError, ValueError):
+        return False
+
+
+def _decoded(data: bytes, encoding: str) -> "np.ndarray":
+    import numpy as np
+
+    if encoding == "f32le":
+        return np.frombuffer(data, "<f4")
+    width = _FORMATS[encoding][0]
+    wide = np.zeros((len(data) // width, 4), np.uint8)
+    wide[:, 4 - width :] = np.frombuffer(data, np.uint8).reshape(-1, width)
+    return wide.view("<i4").astype(np.float32) / 2**31
 
 
 def _encoded(sources: Any, encoding: str) -> bytes:

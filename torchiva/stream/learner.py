@@ -133,6 +133,8 @@ class Learner:
     def _fit(self, model: Model) -> None:
         early = [n for n in map(self._layout.blocks, _EARLY_SECONDS) if n > model.age]
         later = model.age + max(round(_NEW_SHARE * min(model.age, self._capacity)), 2)
-        model.due = min([*early, later])
         model.history.trim(self._capacity)
-        model.fit(self._fewest)
+        try:
+            model.fit(self._fewest)
+        finally:  # A fit that fails waits for its next turn. One that a fork cuts off stays due.
+            model.due = min([*early, later])

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,6 +22,8 @@ from .worker import Worker
 
 # A caller who spends this share of the audio's duration outside the calls is taken to be live.
 _IDLE_SHARE, _MOST_IDLE_SECONDS = 0.25, 0.5
+# No PCM spans a greater range than the first. Beyond the second, the filters' sums overflow.
+_GREATEST_RANGE, _GREATEST_SAMPLE = 2.0**31, 1e30
 
 
 class Stream:
@@ -62,6 +65,8 @@ class Stream:
         >>> torch.allclose(sources.sum(0), mixture[0], atol=1e-4)
         True
     """
+
+    _level = 1.0  # A typical sample's size, if the input is on a scale of its own.
 
     def __init__(
         self,
@@ -147,7 +152,7 @@ class Stream:
         """Drop the audio that is held back and all that has been learnt."""
         learner = Learner(self._layout, self._steps, self._memory)
         self._worker, self._n_blocks = Worker(learner, self._layout.blocks(self._memory)), 0
-        self._form = torch.float32, self._steps.device
+        self._form, self._level = (torch.float32, self._steps.device), Stream._level
         self._start_recording()
 
     def __repr__(self) -> str:
@@ -180,6 +185,7 @@ class Stream:
             start, end = start + part.shape[1], self._n_filled + part.shape[1]
             self._block[:, self._n_filled : end], self._n_filled = part, end % self._layout.block
             if end % hop == 0:
+                self._drop_glitches(self._block[:, end - hop : end])
                 self._path.use(self._worker.filters)
                 ready.append(self._path(self._block[:, end - hop : end])[:, self._n_to_skip :])
                 self._n_to_skip = max(self._n_to_skip - hop, 0)
@@ -191,6 +197,21 @@ class Stream:
         joined = np.concatenate(ready, 1, dtype=np.float32)
         self._ready = joined[:, due:].copy()
         return joined[:, :due].copy()
+
+    def _drop_glitches(self, hop: np.ndarray) -> None:
+        """One such sample would drown the sound in the filters and the gains for many seconds."""
+        sizes = np.abs(hop)
+        if sizes.max() <= _GREATEST_RANGE:
+            return
+        self._level = max(self._level, float(np.percentile(sizes, 25)))
+        is_glitch = sizes > min(_GREATEST_RANGE * self._level, _GREATEST_SAMPLE)
+        if is_glitch.any():
+            hop[is_glitch] = 0
+            warnings.warn(
+                "The input holds samples that are far too large to be sound, and they count as "
+                "zero. Check its format.",
+                stacklevel=4,
+            )
 
     def _may_wait(self) -> bool:
         if self._realtime is not None:

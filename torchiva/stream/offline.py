@@ -14,6 +14,7 @@ from ..audio.signal import Signal
 from ..denoise import shared_denoiser
 from ..enhance import Dereverberation
 from ..layers import IVA
+from ..limits import MOST_MICS
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY
 from ..prepare.channels import channel_covariance, live_and_copied
@@ -68,7 +69,8 @@ class OfflineSteps:
         mics = mics if steady is None else mics - steady
         n_talkers, size = self.count(mics), mics.shape[1]
         seconds = size / self.sample_rate
-        mics = mics[_spread(mics, max(round(_MICS_PER_SECOND * seconds), n_talkers, 2))]
+        n_mics = max(min(round(_MICS_PER_SECOND * seconds), MOST_MICS), n_talkers, 2)
+        mics = mics[_spread(mics, n_mics)]
         separator = self._separator(n_talkers, len(mics), seconds)
         fewest, block = separator.stft.fewest_samples(len(mics)), block_samples(self.sample_rate)
         margin, guide = (0, max(block, fewest - size)), None
@@ -90,7 +92,7 @@ class OfflineSteps:
     def try_out(self, n_mics: int) -> None:
         """Find bad options, and load the kernel and the models, now and not in mid-stream."""
         separator = self._separator(self.counts[1], n_mics, _SHORT_SECONDS)
-        size = n_mics * separator.stft.n_fft
+        size = separator.stft.n_fft + separator.stft.fewest_samples(n_mics)
         separator(torch.zeros(n_mics, size, dtype=torch.float32, device=self.device))
         shared_denoiser(), VOICE_FILE.shared()
         self.count(torch.from_numpy(np.random.default_rng(0).standard_normal((n_mics, size), "f")))

@@ -1,15 +1,17 @@
 """Checks a stream's options, before any audio arrives."""
 
 from collections.abc import Callable, Collection
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..audio.framing import frame_length
-from ..checks import MAX_MICS, check_count, check_positive
+from ..checks import MAX_MICS, check_count, check_positive, check_rate
 from ..choices import AUTO, Count, talker_range
 from ..layers import IVA
+from ..limits import MOST_MICS, MOST_STREAM_SAMPLES
 from ..priors import speech
 from ..priors.placement import on_device
 from ..recipes import default_iva
@@ -17,7 +19,6 @@ from ..waveform import Separator
 from .layout import Layout
 from .offline import OfflineSteps
 
-_LOWEST_RATE = 1000
 _MEMORY_SECONDS = (6, 120)
 _LATENCY_SECONDS = (0.008, 10)
 _MOST_COUNTED = 8
@@ -46,10 +47,12 @@ def configured(
             "check that the order is Stream(sample_rate, n_mics)."
         )
     _check_seconds("memory_seconds", memory_seconds, *_MEMORY_SECONDS)
-    check_positive("sample_rate", sample_rate)
-    if sample_rate < _LOWEST_RATE:
+    check_rate(sample_rate)
+    if sample_rate * n_channels > MOST_STREAM_SAMPLES:
         raise ValueError(
-            f"sample_rate={sample_rate} is too low for speech. Give it in hertz, such as 16000."
+            f"{n_channels} channels at {sample_rate:.10g} Hz are over a stream's limit of "
+            f"{MOST_STREAM_SAMPLES} samples a second. Pick some of the channels, or resample to "
+            f"{MOST_STREAM_SAMPLES // n_channels} Hz or less."
         )
     if iva is not None and not isinstance(iva, IVA):
         raise TypeError(f"iva must be a layer such as torchiva.FasterIVA(), not {iva!r}.")
@@ -69,7 +72,7 @@ def configured(
     if iva is None and prior is None and len(mics) > 2:  # It gains a decibel there.
         short = default_iva(prior=speech(), backend=backend)
     steps = OfflineSteps(sample_rate, layer, short, counts, reverb, noise, device)
-    steps.try_out(max(len(mics), 2))
+    steps.try_out(min(max(len(mics), 2), MOST_MICS))
     return layout, steps
 
 
@@ -93,7 +96,7 @@ def _channels(
     """The microphones from the reference on, and the far end."""
     if not isinstance(far_end, Collection) or isinstance(far_end, str):
         far_end = [] if far_end is None else [far_end]
-    for name, channel in [("ref_mic", ref_mic), *(("far_end", channel) for channel in far_end)]:
+    for name, channel in chain([("ref_mic", ref_mic)], (("far_end", k) for k in far_end)):
         check_count(name, channel, least=0)
         if channel >= n_channels:
             raise ValueError(
@@ -114,5 +117,10 @@ def _counts(n_src: Count | None, n_mics: int) -> tuple[int, int]:
         raise ValueError(
             f"`n_src={most}` asks for more talkers than the {n_mics} microphones. "
             f"Choose {n_mics} or fewer."
+        )
+    if most > MOST_MICS:
+        raise ValueError(
+            f"A stream separates at most {MOST_MICS} talkers, not {most}. "
+            "Give their number as `n_src`."
         )
     return fewest, most

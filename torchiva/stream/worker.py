@@ -30,6 +30,8 @@ class Worker:
         filters: The latest that are ready.
     """
 
+    _pid: int | None = None  # The process that has the thread.
+
     def __init__(self, learner: Learner, backlog: int) -> None:
         self.learner, self.filters = learner, learner.filters()
         self._waiting: deque[tuple[int, np.ndarray]] = deque(maxlen=backlog)
@@ -52,6 +54,9 @@ class Worker:
 
     def collect(self, may_wait: bool = False) -> None:
         """Take up the thread's result if it is ready, and give it the blocks that wait."""
+        if self._pid != os.getpid():  # No thread survives a fork, so its job would never end.
+            self._pid, self._thread, self._job = os.getpid(), None, None
+            self.filters = self.learner.filters()
         if self._job is not None and (may_wait or self._job.done()):
             result, self._job = self._job.result(), None
             self._adopt(*result)
@@ -80,7 +85,7 @@ class Worker:
 
     def __getstate__(self) -> dict[str, Any]:
         self.collect(may_wait=True)
-        return vars(self) | {"_thread": None}
+        return vars(self) | {"_thread": None, "_pid": None}
 
 
 def _lower_priority() -> None:
