@@ -8,7 +8,7 @@ import torch
 from helpers import LAYERS, degenerate_waveforms, error, mixed_spectra, spectra, waveform
 
 import torchiva
-from torchiva import IVA, FasterIVA, Separator, Stage, priors, separate
+from torchiva import IVA, Denoiser, FasterIVA, Separator, Stage, priors, separate, steps
 from torchiva.recipes import default_iva
 
 METHODS = {
@@ -136,6 +136,34 @@ WRONG = {
     ),
     "apply": (lambda: FasterIVA().solve(spectra()).apply(spectra(3)), ValueError, "2 microphones"),
     "sample_rate": (lambda: Separator(0), ValueError, "sample_rate"),
+    "high rate": (lambda: Separator(1e9, n_fft=512), ValueError, "768000 Hz"),
+    "spectra's rate": (lambda: FasterIVA()(spectra(), sample_rate=1e12), ValueError, "768000 Hz"),
+    "augmentation's rate": (lambda: torchiva.augment.Remix(1e9), ValueError, "768000 Hz"),
+    "kilohertz": (lambda: Denoiser()(waveform(), waveform()[0], 16), ValueError, "in hertz"),
+    "denoiser's rate": (lambda: Denoiser()(waveform(), waveform()[0], 1e9), ValueError, "768000"),
+    "sources last": (lambda: Denoiser()(waveform().T, torch.ones(2), 16000), ValueError, "Transp"),
+    "signal's rate": (lambda: steps.Signal.of(np.ones((2, 9)), 1), ValueError, "1000 to 768000"),
+    "voice's rate": (
+        lambda: torchiva.separate_talkers(waveform(), 16000, enroll={"a": (waveform(), 16)}),
+        ValueError,
+        "in hertz",
+    ),
+    "long frame": (lambda: Separator(16000, n_fft=2**20), ValueError, "n_fft=.*limit"),
+    "long hop": (lambda: Separator(16000, hop_length=2**20), ValueError, "hop_length=.*limit"),
+    "short hop": (lambda: Separator(16000, hop_length=1), ValueError, "least is 16"),
+    "steering frame": (
+        lambda: torchiva.steering_vectors([[0, 0], [1, 0]], 0, 2**20, 16000),
+        ValueError,
+        "n_fft=.*limit",
+    ),
+    "iterations": (lambda: FasterIVA(10**9), ValueError, "n_iter=.*limit"),
+    "treble's iterations": (lambda: steps.Treble(n_iter=10**9), ValueError, "n_iter=.*limit"),
+    "WPE's iterations": (lambda: torchiva.WPE(n_iter=10**9), ValueError, "n_iter=.*limit"),
+    "taps": (lambda: torchiva.WPE(10**9), ValueError, "taps=.*limit"),
+    "delay": (lambda: torchiva.WPE(delay=10**9), ValueError, "delay=.*limit"),
+    "crosstalk taps": (lambda: steps.Postfilter(10**9), ValueError, "taps=.*limit"),
+    "bases": (lambda: priors.NMF(10**9), ValueError, "n_basis=.*limit"),
+    "bands": (lambda: priors.Neural(n_bands=5000), ValueError, "n_bands=.*limit"),
     "hop": (lambda: Separator(16000, n_fft=64, hop_length=64), ValueError, "hop"),
     "window": (lambda: Separator(16000, window=torch.ones(64)), ValueError, "n_fft"),
     "iva and n_src": (lambda: Separator(16000, FasterIVA(), n_src=1), ValueError, "that layer"),
@@ -173,6 +201,14 @@ def test_wrong_input_names_its_cause(case):
     call, kind, words = WRONG[case]
     with pytest.raises(kind, match=words):
         call()
+
+
+@pytest.mark.filterwarnings("ignore:.*too short")
+def test_steps_take_settings_at_either_extreme():
+    options = {"gate": steps.Gate(np.inf, 1e9), "tone_finder": steps.ToneFinder(most_tones=0)}
+    pipeline = torchiva.Pipeline(noise="keep", **options)
+    tracks = pipeline(waveform(2, 32000), 8000, turns=[("a", 0, 1), ("b", 3, 4)]).tracks
+    assert tracks[:, 15000:17000].abs().amax(1).all()
 
 
 def test_no_reference_microphone_means_the_first():

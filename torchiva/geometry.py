@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .checks import check_count, check_positive
+from .checks import check_count, check_positive, check_rate
+from .limits import MOST_FRAME
 from .linalg import matmul, squared_magnitude
 from .linalg.basics import TINY
 from .separation import Separation
@@ -43,8 +44,8 @@ def steering_vectors(
         >>> steering_vectors([[0, 0], [0.1, 0], [0, 0.1]], [0.5, 2.0], 512, 16000).shape
         torch.Size([2, 257, 3])
     """
-    check_count("n_fft", n_fft, least=2)
-    check_positive("sample_rate", sample_rate)
+    check_count("n_fft", n_fft, least=2, most=MOST_FRAME)
+    check_rate(sample_rate, least=0)
     check_positive("speed_of_sound", speed_of_sound)
     like = next((x for x in (azimuth, positions) if isinstance(x, Tensor)), torch.empty(0))
     positions = _as_positions(positions, like)
@@ -76,7 +77,7 @@ def directions_of_arrival(
     solution = solution.solution if isinstance(solution, Separation) else solution
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must come from IVA.solve, not {type(solution).__name__}.")
-    check_positive("sample_rate", sample_rate)
+    check_rate(sample_rate, least=0)
     check_positive("speed_of_sound", speed_of_sound)
     n_bins, n_mics, _ = solution._mixing.shape[-3:]
     positions = _as_positions(positions, solution._mixing.real)

@@ -15,7 +15,7 @@ from .checks import (
     as_lengths,
     check_count,
     check_no_transform,
-    check_positive,
+    check_rate,
     check_spectra,
     without_padding,
 )
@@ -254,7 +254,7 @@ class IVA(nn.Module):
     ) -> _Call:
         check_no_transform()
         check_spectra(spectra)
-        check_positive("sample_rate", sample_rate)
+        check_rate(sample_rate, least=0)
         batch, (n_mics, n_bins, n_frames) = spectra.shape[:-3], spectra.shape[-3:]
         if n_frames < n_mics:
             raise ValueError(

@@ -8,6 +8,7 @@ from torch import Tensor
 from .checks import check_count, check_positive
 from .choices import check_choice
 from .core.updates import RULES
+from .limits import MOST_ITERATIONS
 from .priors import Laplace
 
 
@@ -46,7 +47,7 @@ class Stage:
 
     def __post_init__(self) -> None:
         check_choice("update", self.update, tuple(RULES))
-        check_count("n_iter", self.n_iter, least=0)
+        check_count("n_iter", self.n_iter, least=0, most=MOST_ITERATIONS)
         if self.tol is not None:
             check_positive("tol", self.tol)
         if self.then is not None:

@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from torch.autograd import Function
 from torch.nn.functional import pad
 
-from .checks import check_count, check_positive, holds_values, is_readable, length_mask
+from .checks import check_count, check_positive, check_rate, holds_values, is_readable, length_mask
 from .choices import check_choice
+from .limits import MOST_LAYER_OVERLAP, check_frame
 from .linalg import matmul
 
 Window = str | Tensor | Callable[..., Tensor]
@@ -135,11 +136,12 @@ class STFT(nn.Module):
         window: Window = "hann",
     ) -> None:
         super().__init__()
-        check_positive("sample_rate", sample_rate)
+        check_rate(sample_rate, least=0)
         self.n_fft = default_n_fft(sample_rate) if n_fft is None else n_fft
         check_count("n_fft", self.n_fft, least=4)
         self.hop_length = self.n_fft // 4 if hop_length is None else hop_length
         check_count("hop_length", self.hop_length)
+        check_frame(self.n_fft, self.hop_length, MOST_LAYER_OVERLAP)
 
         self._window_name = window if isinstance(window, str) else None
         custom = None

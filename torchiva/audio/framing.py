@@ -52,7 +52,8 @@ def block_samples(sample_rate: float) -> int:
 
 
 def in_blocks(seconds: float, sample_rate: float) -> int:
-    return round(seconds * sample_rate / block_samples(sample_rate))
+    """Infinity is longer than any recording."""
+    return round(min(seconds * sample_rate / block_samples(sample_rate), 2**31))
 
 
 def per_sample(values: Tensor, n_samples: int) -> Tensor:

@@ -8,6 +8,9 @@ import numpy as np
 import soxr
 from numpy.typing import ArrayLike
 
+from ..errors import as_value_error
+from ..limits import check_audio
+
 _BLOCK = 2**17
 
 
@@ -27,6 +30,8 @@ class Signal:
     @staticmethod
     def of(audio: np.ndarray, sample_rate: float) -> "Signal":
         """For ``(channels, samples)`` of any real type. Nothing is copied until it is read."""
+        with as_value_error():
+            check_audio(sample_rate, 1)  # A result may have any number of tracks.
         is_ready = audio.dtype == np.float32 and audio.flags.c_contiguous and audio.flags.writeable
         convert = np.asarray if is_ready else as_float
         return Signal(lambda a, b: convert(audio[:, a:b]), len(audio), audio.shape[1], sample_rate)

@@ -16,9 +16,9 @@ def runs(mask: np.ndarray) -> np.ndarray:
 def widened(mask: np.ndarray, before: int, after: int) -> np.ndarray:
     """Each run along the last axis, so many places longer at either end."""
     wide = mask.copy()
-    for shift in range(1, before + 1):
+    for shift in range(1, min(before + 1, mask.shape[-1])):
         wide[..., :-shift] |= mask[..., shift:]
-    for shift in range(1, after + 1):
+    for shift in range(1, min(after + 1, mask.shape[-1])):
         wide[..., shift:] |= mask[..., :-shift]
     return wide
 

@@ -6,9 +6,10 @@ import os
 import torch
 from torch import Tensor, nn
 
-from ..checks import Lengths, as_lengths, check_positive, length_mask
+from ..checks import Lengths, as_lengths, check_rate, length_mask
 from ..choices import NOISE_LIMIT_DB, check_limit
 from ..enhance.filters import FilterRecord
+from ..limits import MOST_CHANNELS
 from ..linalg.basics import TINY
 from .bands import ShortSTFT, as_pairs, from_pairs, gram, weighted_sum
 from .networks import DENOISER_FILE, Networks
@@ -100,12 +101,16 @@ class Denoiser(nn.Module):
     def _check(self, sources: Tensor, microphone: Tensor, sample_rate: float) -> None:
         if not all(isinstance(x, Tensor) and x.is_floating_point() for x in (sources, microphone)):
             raise TypeError("sources and microphone must be waveforms in floating-point tensors.")
-        check_positive("sample_rate", sample_rate)
+        check_rate(sample_rate)
         if sources.ndim < 2 or microphone.shape != sources.shape[:-2] + sources.shape[-1:]:
             raise ValueError(
                 "sources must be (..., sources, samples) and microphone (..., samples), not "
                 f"{tuple(sources.shape)} and {tuple(microphone.shape)}. Pass only the reference "
                 "microphone, as in mixture[..., 0, :]."
+            )
+        if sources.shape[-2] > MOST_CHANNELS >= sources.shape[-1]:
+            raise ValueError(
+                f"The shape {tuple(sources.shape)} looks like (samples, sources). Transpose it."
             )
         if (device := self.networks.gains.head.bias.device) != sources.device:
             raise ValueError(

@@ -12,6 +12,7 @@ from ..audio.framing import SHORT_FRAME_SECONDS
 from ..checks import check_count, check_positive, without_padding
 from ..choices import BACKENDS, check_choice
 from ..compat import Migrated
+from ..limits import MOST_TAPS
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY
 from ..stft import STFT, default_n_fft
@@ -50,7 +51,7 @@ class Postfilter(Migrated, nn.Module):
         refit: bool = False,
     ) -> None:
         super().__init__()
-        check_count("crosstalk_taps", crosstalk_taps, least=0)
+        check_count("crosstalk_taps", crosstalk_taps, least=0, most=MOST_TAPS)
         check_positive("least_gain", least_gain)
         check_choice("backend", backend, BACKENDS)
         self.crosstalk_taps, self.least_gain, self.backend = crosstalk_taps, least_gain, backend

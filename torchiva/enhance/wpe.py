@@ -16,6 +16,7 @@ from ..checks import (
     non_negative,
 )
 from ..choices import BACKENDS, check_choice
+from ..limits import MOST_ITERATIONS, MOST_TAPS
 from ..linalg.basics import TINY
 from .regression import FRAMES_PER_COEFFICIENT, Regression
 
@@ -81,9 +82,9 @@ class WPE(nn.Module):
     ) -> None:
         super().__init__()
         if taps is not None:
-            check_count("taps", taps)
-        check_count("delay", delay)
-        check_count("n_iter", n_iter)
+            check_count("taps", taps, most=MOST_TAPS)
+        check_count("delay", delay, most=MOST_TAPS)
+        check_count("n_iter", n_iter, most=MOST_ITERATIONS)
         if smoothing != 0:
             check_positive("smoothing", smoothing)
         check_positive("floor", floor)

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from ..audio.framing import block_samples, treble_hop_blocks
 from ..checks import check_count, check_positive, length_mask
 from ..layers import IVA
+from ..limits import MOST_ITERATIONS
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY
 from ..priors import Banded
@@ -40,7 +41,7 @@ class Treble:
     def __post_init__(self) -> None:
         check_positive("least_rate", self.least_rate)
         check_positive("least_seconds", self.least_seconds)
-        check_count("n_iter", self.n_iter, least=0)
+        check_count("n_iter", self.n_iter, least=0, most=MOST_ITERATIONS)
 
     def _serves(self, sample_rate: float, seconds: float) -> bool:
         is_wide = sample_rate >= self.least_rate and block_samples(sample_rate) > _LOW_BLOCK

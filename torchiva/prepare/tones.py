@@ -115,7 +115,7 @@ def without_steady_part(signal: Signal, find: Callable[..., Tensor | None]) -> S
 def _frequencies(limits: ToneFinder, audio: Tensor, power: Tensor, n_fft: int, step: int) -> Tensor:
     """Of the tones in frames ``step`` apart, in cycles for each sample."""
     least = _least_power(audio.unfold(-1, n_fft, step), power)
-    if least.max() < limits.least_tones / limits.most_tones:
+    if least.max() * limits.most_tones < limits.least_tones:
         return least.new_zeros(0)
     peaks, harmed = _peaks(limits, least)
     strength = peaks[harmed].sum(0)

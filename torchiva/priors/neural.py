@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, relu
 
 from ..checks import check_count, check_positive
+from ..limits import MOST_UNITS
 from ..linalg import matmul
 from .base import Prior, State
 from .grid import Grid
@@ -48,9 +49,9 @@ class Neural(Prior):
         frame_seconds: float = 0.512,
     ) -> None:
         super().__init__()
-        check_count("n_bands", n_bands, least=2)
-        check_count("width", width)
-        check_count("channels", channels)
+        check_count("n_bands", n_bands, least=2, most=MOST_UNITS)
+        check_count("width", width, most=MOST_UNITS)
+        check_count("channels", channels, most=MOST_UNITS)
         check_positive("frame_seconds", frame_seconds)
         self.n_bands, self.width, self.channels = int(n_bands), int(width), int(channels)
         self.frame_seconds = float(frame_seconds)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..checks import check_count
+from ..limits import MOST_UNITS
 from ..linalg import matmul
 from .base import Prior, State
 from .grid import Grid
@@ -29,7 +30,7 @@ class NMF(Prior):
 
     def __init__(self, n_basis: int = 2, *, seed: int = 0) -> None:
         super().__init__()
-        check_count("n_basis", n_basis)
+        check_count("n_basis", n_basis, most=MOST_UNITS)
         check_count("seed", seed, least=0)
         self.n_basis, self.seed = n_basis, seed
         table = torch.rand(_TABLE_SIZE, generator=torch.Generator().manual_seed(seed), device="cpu")

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..audio.decoding import blocks, read_header
 from ..audio.signal import Signal, as_array, as_float
-from ..checks import check_positive
+from ..checks import check_rate
 from ..choices import check_names
 from ..errors import InputError, shown
 from ..findings import Finding
@@ -52,7 +52,7 @@ def _audio_of(sample: Any, sample_rate: float) -> tuple[np.ndarray, float]:
     waveform, rate = (
         sample if isinstance(sample, tuple) and len(sample) == 2 else (sample, sample_rate)
     )
-    check_positive("sample_rate", rate)
+    check_rate(rate)
     audio = np.atleast_2d(as_array(waveform))
     if audio.ndim > 2 or len(audio) > audio.shape[1] > 0:
         raise InputError(f"it must be (samples,) or (channels, samples), not {audio.shape}")
