@@ -1,6 +1,7 @@
 """Peak memory of one call, native allocations included."""
 
 import ctypes
+import gc
 import multiprocessing
 import re
 from collections.abc import Callable
@@ -36,6 +37,7 @@ def _resident_growth(layer: torch.nn.Module, frames_first: object) -> int:
 
 def peak_growth(call: Callable[[], object]) -> int:
     """How far ``call()`` raises this process's resident memory, whoever allocates it. For Linux."""
+    gc.collect()  # An earlier call's garbage would make room for this one.
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.

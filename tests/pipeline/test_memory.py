@@ -46,8 +46,9 @@ def test_memory_does_not_grow_with_length(tmp_path):
     piece = resample_poly(talk(script, 30).mixture, 3, 1, axis=1)
     for repeats in (1, 2, 4):
         soundfile.write(tmp_path / f"{repeats}.wav", np.tile(piece, repeats).T, 48000)
-    # Large blocks then go back to the system as soon as they are freed.
-    env = os.environ | {"MALLOC_MMAP_THRESHOLD_": "2000000", "MALLOC_ARENA_MAX": "1"}
+    # All but small blocks then go back to the system as soon as they are freed. On the heap they
+    # would leave holes, whose total differs by 10 MB from one run to the next.
+    env = os.environ | {"MALLOC_MMAP_THRESHOLD_": "65536", "MALLOC_ARENA_MAX": "1"}
     env["PYTHONPATH"] = str(ROOT)
     run = subprocess.run(
         [sys.executable, "-c", MEASURE], cwd=tmp_path, env=env, capture_output=True
