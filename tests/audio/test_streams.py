@@ -123,18 +123,18 @@ def test_a_time_reference_comes_from_any_recorder_that_has_one():
 
 
 @pytest.mark.parametrize(
-    ("names", "is_timed"),
+    "names",
     [
-        (["ZOOM0001_LR", "ZOOM0001_LR-0001", "ZOOM0001_LR-0002"], False),
-        (["Scene1-T001", "Scene1-T001_0002", "Scene1-T001_0003"], False),
-        (["TASCAM_0009", "TASCAM_0010", "TASCAM_0011"], True),
-        (["T03", "T03A", "T03B"], True),
+        ["ZOOM0001_LR", "ZOOM0001_LR-0001", "ZOOM0001_LR-0002"],
+        ["Scene1-T001", "Scene1-T001_0002", "Scene1-T001_0003"],
+        ["TASCAM_0009", "TASCAM_0010", "TASCAM_0011"],
+        ["T03", "T03A", "T03B"],
     ],
 )
-def test_a_recorders_continuation_files_are_joined(names, is_timed):
+def test_a_recorders_continuation_files_are_joined(names):
     x, edges = overlapped(2, 3).mixture, [0, 17001, 30000, 48000]
     for name, start, stop in zip(names, edges, edges[1:], strict=False):
-        broadcast_wave(f"in/{name}.wav", x[:, start:stop], RATE, (9000 + start) * is_timed)
+        broadcast_wave(f"in/{name}.wav", x[:, start:stop], RATE, 9000 + start)
     assert "it goes on in" in torchiva("separate", "in", "-o", "out").stdout
     assert len(report()) == 1
     np.testing.assert_allclose(sources(f"out/{names[0]}").sum(0), x[0], atol=1e-4)
@@ -143,8 +143,8 @@ def test_a_recorders_continuation_files_are_joined(names, is_timed):
 def test_each_microphones_continuations_stay_with_it():
     x = overlapped(2, 3).mixture
     for mic in (0, 1):
-        save(f"in/ZOOM0001_Tr{mic + 1}.wav", x[mic, :20000])
-        save(f"in/ZOOM0001_Tr{mic + 1}-0001.wav", x[mic, 20000:])
+        broadcast_wave(f"in/ZOOM0001_Tr{mic + 1}.wav", x[mic, :20000], RATE, 9000)
+        broadcast_wave(f"in/ZOOM0001_Tr{mic + 1}-0001.wav", x[mic, 20000:], RATE, 29000)
     torchiva("separate", "in", "-o", "out", "--mono-files")
     np.testing.assert_allclose(sources("out/ZOOM0001").sum(0), x[0], atol=1e-4)
 
@@ -153,6 +153,9 @@ def test_each_microphones_continuations_stay_with_it():
     ("names", "second_start"),
     [
         (["utt-0001", "utt-0002"], 0),
+        (["take", "take_0001"], 0),
+        (["take", "take-0002"], 0),
+        (["GX010042", "GX020042"], 0),
         (["take1", "take2"], 9000 + 4000 + RATE),
         (["take", "take-0001"], 9000 + 4000 + RATE),
         (["take_Tr1", "take_Tr2"], 9000),
@@ -173,6 +176,22 @@ def test_a_full_file_goes_on_in_the_next_but_not_in_another_track():
         with path.open("r+b") as file:
             file.truncate(2**31 - 4096)  # A hole, which takes no disk space.
     assert continuations.joined(paths) == [(paths[0], paths[2]), (paths[1], paths[3])]
+
+
+@pytest.mark.parametrize(
+    ("names", "size"),
+    [
+        (["ZOOM0001_LR.wav", "ZOOM0001_LR-0001.wav", "ZOOM0002_LR.wav"], 2**31 - 4096),
+        (["GX010042.MP4", "GX020042.MP4", "GX010043.MP4"], 3 * 10**9),
+    ],
+)
+def test_a_full_file_goes_on_in_its_own_next_part(names, size):
+    first, second, other = paths = [*map(Path, names)]
+    for path in paths:
+        path.touch()
+    with first.open("r+b") as file:
+        file.truncate(size)
+    assert continuations.joined(paths) == [(first, second), (other,)]
 
 
 def test_the_picture_sets_the_time_even_if_its_sound_is_left_out():

@@ -10,23 +10,22 @@ _WAVES = (".wav", ".wave", ".bwf", ".rf64")
 # A file that ends just under one of these sizes has been cut there.
 _FULL_BYTES, _NEARLY = (2 * 10**9, 2**31, 4 * 10**9, 2**32), 0.99
 _GOPRO = re.compile(r"(G[HXP]|GOPR)(\d\d)?(\d{4})")
+_LEAST_CHAPTER_BYTES = 10**9  # These cameras cut by time, and so at no one size.
 
 
 def joined(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
     """Each file with those that go on from it, in the order of the first ones.
 
     A file goes on from one beside it if its name is the next, and if either its time reference is
-    that one's end, or that one is full, or it is named as only continuations are.
+    that one's end, or that one is full. A name alone is no evidence.
     """
     present, following, later = set(paths), dict[Path, Path](), set[Path]()
     for path in paths:
-        for stem, is_telling in _next_stems(path.stem):
+        for stem in _next_stems(path.stem):
             other = path.parent / (stem + path.suffix)
-            if other in present and other not in later:
-                is_named_so = is_telling or _are_later_parts(path, other, present)
-                if _goes_on(path, other, is_named_so):
-                    later.add(following.setdefault(path, other))
-                    break
+            if other in present and other not in later and _goes_on(path, other):
+                later.add(following.setdefault(path, other))
+                break
     chains = [[path] for path in paths if path not in later]
     for chain in chains:
         while chain[-1] in following:
@@ -34,29 +33,20 @@ def joined(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
     return [*map(tuple, chains)]
 
 
-def _next_stems(stem: str) -> Iterator[tuple[str, bool]]:
-    """What the next file could be called, and whether that name alone would tell."""
+def _next_stems(stem: str) -> Iterator[str]:
+    """What the next file could be called."""
     if chapter := _GOPRO.fullmatch(stem):
         kind = "GP" if chapter[1] == "GOPR" else chapter[1]
-        yield f"{kind}{int(chapter[2] or 0) + 1:02}{chapter[3]}", True
+        yield f"{kind}{int(chapter[2] or 0) + 1:02}{chapter[3]}"
     for mark in "-_":
-        yield from ((f"{stem}{mark}{number}", True) for number in ("0001", "0002"))
-        yield from ((f"{stem}{mark}{number}", False) for number in ("001", "01", "1", "2"))
+        yield from (f"{stem}{mark}{number}" for number in ("0001", "0002", "001", "01", "1", "2"))
     for number in reversed([*re.finditer("[0-9]+", stem)]):
         raised = str(int(number[0]) + 1).zfill(len(number[0]))
-        yield stem[: number.start()] + raised + stem[number.end() :], False
-    yield (stem[:-1] + chr(ord(stem[-1]) + 1) if re.search("[A-Y]$", stem) else f"{stem}A"), False
+        yield stem[: number.start()] + raised + stem[number.end() :]
+    yield stem[:-1] + chr(ord(stem[-1]) + 1) if re.search("[A-Y]$", stem) else f"{stem}A"
 
 
-def _are_later_parts(path: Path, other: Path, present: set[Path]) -> bool:
-    """As ``take-0001`` and ``take-0002`` are beside ``take``. Alone, they are of a corpus."""
-    part = re.fullmatch(r"(.+)[-_]00\d\d", path.stem)
-    if part is None or other.stem[:-4] != path.stem[:-4]:
-        return False
-    return path.parent / (part[1] + path.suffix) in present
-
-
-def _goes_on(path: Path, other: Path, is_named_so: bool) -> bool:
+def _goes_on(path: Path, other: Path) -> bool:
     try:
         before, after, size = _notes(path), _notes(other), path.stat().st_size
     except OSError:
@@ -68,10 +58,12 @@ def _goes_on(path: Path, other: Path, is_named_so: bool) -> bool:
             one.samples(before.form[0]) for one in (before.time_of_day, after.time_of_day)
         )
         return before.n_samples > 1 and abs(end - start - before.n_samples) <= 1
+    if _GOPRO.fullmatch(path.stem):
+        return size > _LEAST_CHAPTER_BYTES and path.stem[-4:] == other.stem[-4:]
     is_full = any(_NEARLY * full < size <= full for full in _FULL_BYTES)
     # The same take's next track is as full. But tracks are counted with under three digits.
-    numbers = [set(re.findall("[0-9]{3,}", one.stem)) for one in (path, other)]
-    return is_named_so or (is_full and numbers[0] != numbers[1])
+    numbers = [re.findall("[0-9]{3,}", one.stem) for one in (path, other)]
+    return is_full and numbers[0] != numbers[1]
 
 
 def _notes(path: Path) -> WaveNotes:
