@@ -15,6 +15,9 @@ _ARGUMENTS = re.compile(
     r"overwrite|plot|prior|rate|ref_mic|rest|reverb|split_turns|streams|turns)\b[^`]*)`"
 )
 
+# What a terminal would obey, and the marks that break or reorder a line.
+CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
 
 class InputError(Exception):
     """Something a user gave us cannot be used. The message is one line: cause, then remedy."""
@@ -25,7 +28,7 @@ def as_value_error() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise ValueError(str(error)) from error
+        raise ValueError(printable(str(error))) from error
 
 
 def as_flags(text: str) -> str:
@@ -42,6 +45,11 @@ def as_flags(text: str) -> str:
         return name if value in ("", "True") else f"{name} " + value.strip('"')
 
     return _ARGUMENTS.sub(lambda m: " ".join(flag(*a) for a in _ARGUMENT.findall(m[1])), text)
+
+
+def printable(text: str) -> str:
+    """With escapes for the control characters that a name may hold."""
+    return CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def first_line(error: Exception) -> str:

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+from .errors import printable
+
 Kind = Literal[
     "file", "aligned", "unaligned", "partial", "outside", "own_microphones", "silent", "short",
     "dead", "dropout", "copy", "processed", "count", "crowded", "lost", "peak", "reference",
@@ -65,4 +67,4 @@ def _with_times(alike: list[Finding]) -> str:
 def warn(findings: Iterable[Finding]) -> None:
     """Issue the warnings to whoever called the function that calls this."""
     for line in summary(findings):
-        warnings.warn(f"{line[0].upper()}{line[1:]}.", stacklevel=3)
+        warnings.warn(printable(f"{line[0].upper()}{line[1:]}."), stacklevel=3)

@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from ..errors import InputError, as_flags, shown
+from ..errors import InputError, as_flags, printable, shown
 
 POSITIVE = click.IntRange(min=1)
 LOG_SECONDS = 30  # Between lines of progress, where there is no terminal for a bar.
@@ -51,7 +51,7 @@ def usage_errors() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise click.UsageError(as_flags(str(error))) from error
+        raise click.UsageError(printable(as_flags(str(error)))) from error
 
 
 def process_rank() -> tuple[int, int]:
@@ -72,12 +72,12 @@ def one_line_errors(output: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise click.ClickException(as_flags(str(error))) from error
+        raise click.ClickException(printable(as_flags(str(error)))) from error
     except BrokenPipeError:
         raise
     except OSError as error:
         raise click.ClickException(
-            f"cannot write to {shown(output)}: {error.strerror}; "
+            f"cannot write to {printable(shown(output))}: {error.strerror}; "
             "once that is mended, the same command finishes what is left"
         ) from error
     except KeyboardInterrupt:
