@@ -8,6 +8,7 @@ from .errors import InputError
 RATES = 1000, 768_000
 MOST_CHANNELS = 128
 MOST_MICS = 16  # Of those, the kernel takes so many.
+MOST_SPEAKERS = 64  # In the turns of one recording. Each gets a track of its full length.
 MOST_FRAME = 2**19
 MOST_OVERLAP = 32  # Frames that hold the same sample. Memory grows in proportion.
 MOST_LAYER_OVERLAP = 256  # A layer's caller decides on the memory, by the length of the clips.

@@ -32,9 +32,9 @@ class Scratch(ExitStack):
             for start, block in self._placed(blocks, shape[1]):
                 audio[:, start : start + block.shape[1]] = block
             return Signal.of(audio, rate)
-        # Each read has a map of its own, so that no page stays resident.
+        # Each read has a map of its own, so that only the pages in use are resident.
         mapped = self._on_disk(blocks, shape)
-        return Signal(lambda start, stop: np.array(mapped()[:, start:stop]), *shape, rate)
+        return Signal(lambda start, stop: np.asarray(mapped()[:, start:stop]), *shape, rate)
 
     def array(self, signal: Signal) -> np.ndarray:
         """All of ``signal``, memory-mapped if it is large. It outlives the context."""

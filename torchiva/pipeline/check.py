@@ -49,11 +49,14 @@ class SpeechCheck(NonNegativeFields):
         least = 10 ** (-self.range_db / 10) * (gains * levels.square()).max()
         edges = [start // block for start, _ in mics.spans(_WINDOW_SECONDS)]
         lost = np.zeros(-(-mics.n_samples // block), bool)
+        rows = tracks.split() or [tracks]
         for start, stop in zip(edges, [*edges[1:], mics.n_samples // block], strict=True):
             first = max(start - in_blocks(1, rate), 0)  # For the echo of what came before.
             if stop > start:
                 span = first * block, stop * block
-                heard, held = (speech_bands(x.read(*span), rate) for x in (mics, tracks))
+                heard = speech_bands(mics.read(*span), rate)
+                # One by one, so that the memory does not grow with their number.
+                held = torch.cat([speech_bands(x.read(*span), rate) for x in rows])
                 found = self._missing(gains * heard, held, least)
                 lost[start:stop] = found[start - first :].numpy()
         least_blocks = in_blocks(self.shortest, rate)

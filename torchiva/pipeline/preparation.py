@@ -16,7 +16,7 @@ from ..checks import MAX_MICS
 from ..choices import OWN, talker_range
 from ..errors import InputError
 from ..findings import Finding
-from ..limits import MOST_MICS, check_frame
+from ..limits import MOST_MICS, MOST_SPEAKERS, check_frame
 from ..prepare.channels import OWN_MICS, TOO_FEW, ChannelHealth, placement_findings
 from ..stft import default_n_fft
 from ..talkers.turns import Turn
@@ -72,6 +72,14 @@ class Prepared:
         rows = np.where(live[int(self.ref_mic)], int(self.ref_mic), live.argmax(0))
         return np.take_along_axis(audio, rows.repeat(block)[None, : stop - start], 0)
 
+    def without(self, tracks: Signal) -> Signal:
+        """What was heard, and no track holds."""
+        return replace(
+            self.whole,
+            source=lambda a, b: self.heard(a, b) - tracks.read(a, b).sum(0),
+            n_channels=1,
+        )
+
 
 def prepare(
     pipeline: "Pipeline",
@@ -87,6 +95,11 @@ def prepare(
     if turns is not None and is_told and (talker_range(pipeline.n_src) or pipeline.enroll):
         extra = "enroll" if pipeline.enroll else "n_src"
         raise ValueError(f"The turns already say who talks. Leave out {extra}.")
+    if (n_speakers := len({turn.speaker for turn in turns or []})) > MOST_SPEAKERS:
+        raise InputError(
+            f"its turns name {n_speakers} speakers, and the limit is {MOST_SPEAKERS}; give each "
+            "talker one name for all their turns, or cut the recording into parts"
+        )
     timeline = Timeline.of(pipeline, every, layout, scratch)
     whole, running, everything = timeline.signal, timeline.running, [*range(len(numbers))]
     if turns and (last := max(turn.start for turn in turns)) > whole.seconds + 1:

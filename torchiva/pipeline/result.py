@@ -112,11 +112,7 @@ def account_for(
     if pipeline.check is not None:
         found += _missing(pipeline, recording, tracks, turns)
     found = [replace(one, end=whole.seconds) if one.end == math.inf else one for one in found]
-
-    def left(start: int, stop: int) -> np.ndarray:
-        return recording.heard(start, stop) - tracks.read(start, stop).sum(0)
-
-    rest = Signal(left, 1, whole.n_samples, rate) if pipeline.rest else None
+    rest = recording.without(tracks) if pipeline.rest else None
     channel = OWN if ref_mic == OWN else recording.layout.channels[int(ref_mic)]
     turns = sorted(turns, key=lambda turn: turn.start)
     mics = None if rows is None else [recording.layout.channels[row] for row in rows]
