@@ -68,7 +68,7 @@ def report(output="out"):
 
 def written(output="out"):
     """Every result file with its identity on disk, which writing it again would change."""
-    files = sorted(Path(output).rglob("source_*.wav"))
+    files = sorted(x for x in Path(output).rglob("source_*.wav") if ".torchiva" not in x.parts)
     return {file: (file.stat().st_ino, file.stat().st_mtime_ns) for file in files}
 
 

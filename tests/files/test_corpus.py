@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -28,8 +29,10 @@ from command_line import (  # noqa: F401
 )
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.distributed import TCPStore
 
 from torchiva.audio.reading import AudioLayout
+from torchiva.cli import ranks
 from torchiva.files.execute import make_batches
 from torchiva.files.plan import Job
 from torchiva.files.request import Options, Recording, Settings
@@ -259,11 +262,22 @@ def test_ranks_do_each_file_once_whatever_their_number():
     assert_complete(7)
 
 
-def test_under_torchrun_a_bad_file_does_not_bring_the_other_ranks_down():
-    save("in/mono.wav", clip()[0])
-    rank = {"RANK": "0", "WORLD_SIZE": "2"}
-    separate("in", env=rank, exit_code=1)
-    assert "1 failed" in separate("in", env=rank | {"TORCHELASTIC_RUN_ID": "none"}).stdout
+def test_under_torchrun_a_bad_file_fails_its_rank_once_the_others_have_finished(monkeypatch):
+    save("in/a.wav", clip()[0])
+    save("in/b.wav")
+    env = {"RANK": "0", "WORLD_SIZE": "2", "TORCHELASTIC_RUN_ID": "none"}
+    assert "1 failed" in separate("in", env=env, exit_code=1).stdout
+    store = TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)  # As torchrun's.
+    env |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(store.port)}
+    env |= {"TORCHELASTIC_USE_AGENT_STORE": "True"}
+    waits = []
+    other_rank = SimpleNamespace(
+        sleep=lambda _: waits.append(separate("in", env=env | {"RANK": "1"}))
+    )
+    monkeypatch.setattr(ranks, "time", other_rank)
+    for count in (1, 2):
+        separate("in", env=env, exit_code=1)
+        assert (len(waits), result_folders()) == (count, ["b"])
 
 
 SLOW = (*QUICK, "--n-iter", "30", "--memory", "1")
@@ -309,10 +323,10 @@ def test_two_ranks_under_torchrun_of_which_one_is_killed():
         address = ["--master-addr", "127.0.0.1", "--master-port", str(free.getsockname()[1])]
     with start("-m", "torch.distributed.run", "--nproc-per-node", "2", *address) as torchrun:
         first = torchrun.stdout.readline()
-        ranks = Path(f"/proc/{torchrun.pid}/task/{torchrun.pid}/children").read_text().split()
-        os.kill(int(ranks[0]), signal.SIGKILL)
+        children = Path(f"/proc/{torchrun.pid}/task/{torchrun.pid}/children").read_text().split()
+        os.kill(int(children[0]), signal.SIGKILL)
         rest = torchrun.stdout.read()
-    assert (len(ranks), torchrun.returncode) == (2, 1)
+    assert (len(children), torchrun.returncode) == (2, 1)
     done = [line.split() for line in (first + rest).splitlines() if " -> " in line]
     assert all(f"{int(Path(name).stem) % 2}/2]" == rank for _, rank, name, *_ in done)
     assert_resumes(24)

@@ -1,7 +1,5 @@
 """Results for editors and recognisers, corpora's lists, and the limits of a run."""
 
-import gzip
-import json
 import struct
 from pathlib import Path
 
@@ -18,6 +16,7 @@ from command_line import (  # noqa: F401
     sources,
     torchiva,
 )
+from corpus_lists import cuts
 from helpers import error
 from media import broadcast_wave
 from rooms import RATE, in_turns, overlapped, table, talk
@@ -108,10 +107,6 @@ def kaldi_folder(turns, lines="meeting audio/a b.wav\n"):
         Path("data", name).write_text("".join(rows))
 
 
-def cuts(path="out/torchiva_cuts.jsonl"):
-    return [json.loads(line) for line in Path(path).read_text().splitlines()]
-
-
 def test_kaldis_folder_gives_a_file_for_each_segment():
     scene, turns = dialogue()
     save("audio/a b.wav", scene.mixture)
@@ -140,11 +135,7 @@ def test_kaldis_folder_gives_a_file_for_each_segment():
 def test_a_command_in_a_list_is_never_run_and_the_rest_go_on():
     save("a.wav")
     Path("wav.scp").write_text("bad touch ran |\ngood a.wav\n")
-    source = {"type": "command", "channels": [0, 1], "source": "touch ran"}
-    Path("r.jsonl.gz").write_bytes(
-        gzip.compress(json.dumps({"id": "x", "sources": [source]}).encode())
-    )
-    assert separate("wav.scp", "r.jsonl.gz", exit_code=1).stderr.count("never run") == 2
+    assert "never run" in separate("wav.scp", exit_code=1).stderr
     assert result_folders() == ["good"]
     assert not Path("ran").exists()
 
@@ -173,7 +164,7 @@ def test_a_faulty_kaldi_folder_is_refused_by_its_line(name, content, cause):
     assert cause in separate("data/wav.scp", exit_code=1).stderr
 
 
-@pytest.mark.parametrize("form", ["recordings", "cuts", "turns"])
+@pytest.mark.parametrize("form", ["recordings", "cuts", "overlapping", "turns"])
 def test_lhotse_gives_the_inputs_and_loads_the_results(form):
     lhotse = pytest.importorskip("lhotse")
     scene, turns = dialogue()
@@ -189,12 +180,15 @@ def test_lhotse_gives_the_inputs_and_loads_the_results(form):
     recordings.to_file("dev_recordings.jsonl.gz")
     supervisions.to_file("dev_supervisions.jsonl.gz")
     whole = lhotse.CutSet.from_manifests(recordings, supervisions)
-    whole.trim_to_supervisions(keep_overlapping=False, keep_all_channels=True).to_file("cuts.json")
-    inputs = {"recordings": "dev_recordings.jsonl.gz", "cuts": "cuts.json", "turns": "meeting.wav"}
+    whole.trim_to_supervisions(
+        keep_overlapping=form == "overlapping", keep_all_channels=True
+    ).to_file("cuts.json")
+    inputs = {"recordings": "dev_recordings.jsonl.gz", "turns": "meeting.wav"}
     given = "dev_supervisions.jsonl.gz" if form == "turns" else None
-    separate_files(inputs[form], "out", turns=given, split_turns=True, bits=16)
+    separate_files(inputs.get(form, "cuts.json"), "out", turns=given, split_turns=True, bits=16)
     found = lhotse.load_manifest("out/torchiva_cuts.jsonl")
     lhotse.validate(found, read_data=True)
+    found = sorted(found, key=lambda cut: cut.id)
     for cut, (name, speaker, start, _) in zip(found, turns, strict=True):
         assert (cut.supervisions[0].text, cut.supervisions[0].speaker) == (name, speaker)
         image = scene.images["AB".index(speaker), round(start * RATE) :][: cut.num_samples]
@@ -251,6 +245,7 @@ def test_absurd_headers_are_refused_and_the_run_goes_on():
         ("--method auxiva --n-iter 1000000000", "over the limit"),
         ("--rate 2000000000", "over the limit"),
         ("--format flac --bits 32", "16 or 24 for flac"),
+        ("--offsets 0.1", "give one for each of its 2 channels"),
         ("--offsets 0,nan", "must be seconds"),
     ],
 )

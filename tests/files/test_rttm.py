@@ -5,14 +5,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-from command_line import in_empty_folder, report, save, torchiva  # noqa: F401
+from command_line import clip, in_empty_folder, report, save, separate, torchiva  # noqa: F401
 from hypothesis import given
 from hypothesis import strategies as st
 from pyannote.database.util import load_rttm
 from rooms import RATE, in_turns, sdr, talk
 
-from torchiva import separate_files
+from torchiva import Pipeline, separate_files
 from torchiva.errors import InputError
+from torchiva.talkers import ids
 from torchiva.talkers.rttm import plain_names, read_rttm
 
 LINES = "SPEAKER a 1 0.5 2.25 <NA> <NA> Zoë <NA> <NA>\nSPEAKER a 1 3 1 <NA> <NA> B <NA> <NA>\n"
@@ -44,6 +45,7 @@ def rttm(script, names, recording="a"):
         LINES.replace(" <NA> <NA>\n", " 0.9\n"),
         LINES.replace("0.5 2.25", "0.50* 2.25*").replace("<NA>", "<na>"),
         LINES.replace(" <NA> <NA>\n", " -12.5 <NA>\n"),
+        LINES.replace(" <NA> <NA>\n", " 1 <NA>\n"),
         LINES.replace("\n", " ;; checked twice\n"),
         LINES.replace("ë", "e\u0308"),
         ";; made by hand\nSPKR-INFO a 1 <NA> <NA> <NA> unknown B <NA> <NA>\n" + LINES,
@@ -61,6 +63,8 @@ def test_however_it_was_saved(content):
         (b"SPEAKER a 1 5 nan <NA> <NA> A <NA> <NA>", "'nan' as its duration"),
         (b"SPEAKER a 1 5 2 <NA> <NA> Ann Lee <NA> <NA>", "space in a name"),
         (b"SPEAKER a 1 5 2 <NA> <NA> Speaker 1 <NA> <NA>", "space in a name"),
+        (b"SPEAKER a 1 5 2 <NA> <NA> B 2 <NA>", "space in a name"),
+        (b"SPEAKER a 1 5 2 <NA> <NA> S 2\nSPEAKER a 1 7 2 <NA> <NA> S 1", "space in a name"),
         (b"SPEAKER my talk 1 5 2 <NA> <NA> A <NA>", "space in a name"),
         (b"SPEAKER a 1 5 2 <NA> <NA> <NA> <NA> <NA>", "names no speaker"),
         (b"SPEAKER a 1 5 2 <na> <na> <na> <na> <na>", "names no speaker"),
@@ -132,3 +136,34 @@ def test_turns_may_go_on_after_a_recorder_has_stopped():
     assert "ran only from 0.00 to 9.00 s" in run.stderr
     starts = [span.start for span in load_rttm("out/a/turns.rttm")["a"].itersegments()]
     assert starts == pytest.approx([start for _, start, _ in scene.turns])
+
+
+def test_too_many_speakers_are_refused_before_any_work():
+    turns = [(f"s{k}", 0, 0.1) for k in range(65)]
+    with pytest.raises(ValueError, match="65 speakers, and the limit is 64"):
+        Pipeline(aligner=lambda _: pytest.fail("work has begun"))(clip(), RATE, turns=turns)
+
+
+def test_finding_a_recordings_turns_does_not_go_through_all_others(monkeypatch):
+    Path("t.rttm").write_text("".join(rttm([(0, 0, 1)], "A", f"R{k}") for k in range(100)))
+    Path("wav.scp").write_text("".join(f"r{k} missing{k}.wav\n" for k in range(100)))
+    spelled = []
+    monkeypatch.setattr(ids, "as_field", lambda name: spelled.append(name) or name)
+    assert "none for" not in separate("wav.scp", "--turns", "t.rttm", exit_code=1).stderr
+    assert len(spelled) <= 300
+
+
+def test_control_characters_reach_neither_the_terminal_nor_the_turns():
+    name = "a\x1b]0;x\x07\r\x9b\u202e"
+    save(f"in/{name}.wav", clip(n_samples=RATE))
+    save(f"in/mono{name}.wav", clip()[0])
+    Path("t.rttm").write_text(rttm([(0, 0, 1)], ["B\x1b[2J"], "a_]0;x____"))
+    texts = [separate("in", "--turns", "t.rttm", "--noise", "keep", exit_code=1).output]
+    texts += [Path("out", name, "turns.rttm").read_text()]
+    texts += [separate("--list", save(f"{name}.wav"), exit_code=1).output]
+    texts += [separate("in", "--prior", name, exit_code=2).output]
+    with pytest.warns(UserWarning, match="mono") as caught:
+        separate_files(f"in/mono{name}.wav", "other")
+    for text in [*texts, str(caught[0].message)]:
+        assert text.replace("\n", "").isprintable()
+    assert r"in/a\x1b]0;x\x07\r" in texts[0]

@@ -19,6 +19,7 @@ from .scratch import Scratch
 from .signal import Signal
 
 _IN_MEMORY_SECONDS, _IN_MEMORY_SAMPLES = 30, 2**25
+_OVERHANG_SECONDS = 0.5  # Decoders differ on the length of a compressed file.
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class AudioLayout:
     """The audio to separate, at the rate and length of the channel that sets the time.
 
     ``channels`` count through all the ``streams``, and the first sets the time, unless the
-    channel ``filmed`` does. Arrays have no ``streams``.
+    channel ``filmed`` does. Arrays have no ``streams``. ``span`` are the seconds of the files to
+    use, if not all.
     """
 
     sample_rate: Any
@@ -61,6 +63,7 @@ class AudioLayout:
     channels: tuple[int, ...]
     streams: tuple[AudioStream, ...] = ()
     filmed: int | None = None
+    span: tuple[float, float] | None = None
 
     @property
     def anchor(self) -> int:
@@ -75,7 +78,23 @@ class AudioLayout:
     def longest_seconds(self) -> float:
         """At least so long will the results be, if all recorders started together."""
         headers = (self.streams[k].header for k in self.of_channels(self.owners))
-        return max([self.seconds, *(one.n_samples / one.sample_rate for one in headers)])
+        return max([self.seconds, *(len(self.taken(one)) / one.sample_rate for one in headers)])
+
+    def taken(self, audio: Header | Signal) -> range:
+        """The samples of one stream's ``audio`` that lie in the span."""
+        if self.span is None:
+            return range(audio.n_samples)
+        start, end = (seconds * audio.sample_rate for seconds in self.span)
+        return range(audio.n_samples)[round(start) :][: round(end - start)]
+
+    def cut_to(self, span: tuple[float, float]) -> "AudioLayout":
+        part, anchor = replace(self, span=span), self.streams[self.owners[self.anchor]].header
+        if span[1] > self.longest_seconds + _OVERHANG_SECONDS or not part.taken(anchor):
+            raise InputError(
+                f"its cut lasts from {span[0]:.2f} to {span[1]:.2f} s, but the audio ends at "
+                f"{self.seconds:.2f} s; check that the list is for this audio"
+            )
+        return replace(part, n_samples=len(part.taken(anchor)))
 
     @property
     def owners(self) -> list[int]:
@@ -186,7 +205,9 @@ def open_channels(
             _open(path, stream.number or 0, one, paths, scratch, cache) for path, one in parts
         ]
         every += Signal.chained(opened).split()
-    return [_finite(signal, channel) for channel, signal in enumerate(every)]
+    every = [_finite(signal, channel) for channel, signal in enumerate(every)]
+    spans = map(layout.taken, every)
+    return [x.between(span.start, span.stop) for x, span in zip(every, spans, strict=True)]
 
 
 def _open(

@@ -11,8 +11,9 @@ from pathlib import Path
 import click
 from tqdm import tqdm
 
-from ..errors import as_flags, shown
-from ..files.manifest import REPORT, Manifest, Outcome
+from ..errors import as_flags, printable, shown
+from ..files.manifest import Manifest
+from ..files.report import REPORT, Outcome
 from ..files.run import Listener
 from ..heap import keep_freed_memory, release_free_memory
 from .common import LOG_SECONDS
@@ -20,6 +21,8 @@ from .common import LOG_SECONDS
 _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
 _LONG_SECONDS = 1200
 _RELEASE_SECONDS = 2
+# Whether we run inside somebody's program. It is asked early, because lhotse loads torch too.
+_IS_GUEST = "torch" in sys.modules
 
 
 class Console(Listener):
@@ -40,7 +43,7 @@ class Console(Listener):
 
     def starting(self) -> None:
         """Tunes a process that is ours alone for a long run of short jobs."""
-        if "torch" in sys.modules:  # Then we run inside somebody's program.
+        if _IS_GUEST:
             return
         # The garbage collector would walk torch's objects many times over, now and at exit.
         gc.disable()
@@ -122,9 +125,9 @@ class Console(Listener):
         return f"{self.counts.total()}/{_count(self._n_recordings, 'recording')}"
 
     def _print(self, text: str, err: bool = False) -> None:
-        # File names may hold line breaks, or bytes that the stream's encoding cannot express.
+        # File names may hold bytes that the stream's encoding cannot express.
         encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
-        line = (self._prefix + text).replace("\n", "\\n").encode(encoding, "backslashreplace")
+        line = printable(self._prefix + text).encode(encoding, "backslashreplace")
         if self._bar is not None:
             self._bar.clear()
         click.echo(line.decode(encoding), err=err)

@@ -1,7 +1,6 @@
 """``torchiva separate``."""
 
 import os
-import sys
 from contextlib import closing
 from dataclasses import fields
 from pathlib import Path
@@ -10,7 +9,6 @@ from typing import Any, BinaryIO
 import click
 
 from ..choices import AUTO, BACKENDS, FORMATS, NOISE_LIMIT_DB, NOISES, OWN, REVERBS
-from ..errors import InputError
 from ..files.request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
 from .common import (
     POSITIVE,
@@ -258,6 +256,7 @@ def separate(
     """
     from ..files.run import do_share, recordings_in
     from .console import Console
+    from .ranks import failing_last, read_on_every_rank
 
     if not inputs and path_list is None:
         raise click.UsageError("name a file or folder to separate, or give --list")
@@ -268,43 +267,18 @@ def separate(
     rank, world_size = process_rank()
     output = Path(os.path.realpath(output))
 
-    with one_line_errors(output):
+    with one_line_errors(output), failing_last(rank, world_size):
         options.check()
         listed = None
         if path_list is not None:
             source = Path(getattr(path_list, "name", "-"))
-            listed = _read_on_every_rank(path_list, world_size), source
-        recordings, passed_over = recordings_in(inputs, output, mono_files, settings, listed)
+            listed = read_on_every_rank(path_list, world_size), source
+        recordings, notes = recordings_in(inputs, output, mono_files, settings, listed)
         prefix = f"[rank {rank}/{world_size}] " if world_size > 1 else ""
         with closing(Console(len(recordings[rank::world_size]), prefix)) as console:
-            if passed_over and rank == 0:
-                console.note(passed_over)
+            for note in notes if rank == 0 else ():
+                console.note(note)
             do_share(recordings, output, settings, options, console, slice(rank, None, world_size))
-    console.summarise(output)
-    # torchrun would answer one rank's failure by killing the others in mid-work.
-    if console.counts["failed"] and not _under_torchrun(world_size):
-        sys.exit(1)
-
-
-def _under_torchrun(world_size: int) -> bool:
-    return world_size > 1 and "TORCHELASTIC_RUN_ID" in os.environ
-
-
-def _read_on_every_rank(file: BinaryIO, world_size: int) -> bytes:
-    """Torchrun's ranks share one standard input, so the first to read it keeps it for the rest."""
-    from filelock import FileLock
-
-    from ..disk.atomic import write_atomically
-
-    shared = getattr(file, "name", "<stdin>") == "<stdin>" or not file.seekable()
-    if not (shared and _under_torchrun(world_size)) or os.environ.get("LOCAL_WORLD_SIZE") == "1":
-        return file.read()
-    # It is <a folder for this launch>/attempt_<n>/<local rank>/error.json.
-    attempt = Path(os.environ.get("TORCHELASTIC_ERROR_FILE", "")).parent.parent
-    if not attempt.name.startswith("attempt_"):
-        raise InputError("the ranks cannot share standard input here; give --list a file")
-    copy = attempt.parent / "torchiva-list"
-    with FileLock(copy.with_suffix(".lock")):
-        if not copy.exists():
-            write_atomically(copy, file.read())
-    return copy.read_bytes()
+        console.summarise(output)
+        if console.counts["failed"]:
+            raise click.exceptions.Exit(1)

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from ..errors import InputError, shown
 
+UNDECODED = re.compile("[\udc80-\udcff]")  # How Python keeps bytes that are no text.
+
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

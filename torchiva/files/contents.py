@@ -1,16 +1,13 @@
 """Turns a pipeline's result into the files of its folder, and their manifest."""
 
-import json
 import re
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..audio.broadcast import TimeOfDay
 from ..audio.scratch import Scratch
 from ..audio.signal import Signal, resample
 from ..errors import InputError, as_flags
@@ -18,10 +15,11 @@ from ..findings import Finding, summary
 from ..pipeline.preparation import Prepared
 from ..pipeline.result import Result
 from ..talkers.rttm import encode_rttm
+from .cuts import TurnFile, encode_cuts, on_tracks, supervisions_checksum, turn_file
 from .encoding import Encoding
-from .manifest import CUTS, PLOT, TURN_FOLDER, TURNS, Manifest
+from .manifest import CUTS, PLOT, TURNS, Manifest
 from .plan import Job
-from .request import Options, Settings, stored
+from .request import Options, Settings, Utterance
 
 Contents = dict[str, Callable[[BinaryIO], object]]
 
@@ -39,45 +37,62 @@ def contents_of(
     scratch: Scratch,
 ) -> tuple[Manifest, Contents]:
     """The manifest, and what writes each file. ``made_from`` has the manifest's first fields."""
-    encoding, name = Encoding(*settings.encoding), job.recording.name.name
-    audio = result.tracks if result.rest is None else Signal.stacked([result.tracks, result.rest])
-    if settings.rate not in (None, audio.sample_rate) and settings.rate:
-        audio = _at_rate(audio, settings.rate, scratch)
-    audio, peaks = _within_full_scale(audio, encoding)
+    encoding, time = Encoding(*settings.encoding), recording.time_of_day
+    audio = [result.tracks] + [result.rest] * (result.rest is not None)
+    if settings.rate not in (None, result.sample_rate) and settings.rate:
+        audio = [_at_rate(signal, settings.rate, scratch) for signal in audio]
+    signals, kept = [row for signal in audio for row in signal.split()], job.completed
+    gain, peaks = _gain(signals, encoding, kept.gain if kept else 1.0)
+    signals = [_scaled(signal, gain) for signal in signals]
     findings = [*map(_for_another_run, result.findings), *peaks]
     is_named = settings.name_tracks and not recording.follows_turns
     manifest = Manifest(
         **made_from,
         n_src=len(result.speakers),
-        sample_rate=int(audio.sample_rate),
-        n_samples=audio.n_samples,
-        warnings=[*map(as_flags, summary(findings))],
-        notes=[*map(as_flags, summary(findings, is_warning=False))],
+        sample_rate=int(audio[0].sample_rate),
+        n_samples=audio[0].n_samples,
+        warnings=[],
         speakers=result.speakers if recording.follows_turns else None,
-        findings=[*map(asdict, findings)],
         rest=job.rest,
         names=result.speakers if is_named else None,
         format=encoding.format,
+        plot=options.plot or bool(kept and kept.plot),
+        gain=gain,
     )
-    names, time = manifest.sources + [manifest.rest_file] * job.rest, recording.time_of_day
+    names = manifest.sources + [manifest.rest_file] * job.rest
     if len({name.casefold() for name in names}) < len(names):
         raise InputError("`rest` would replace the track of that name; leave it out")
     contents: Contents = {
         name: partial(encoding.write, signal=signal, time=time)
-        for name, signal in zip(names, audio.split(), strict=True)
+        for name, signal in zip(names, signals, strict=True)
     }
+    title = job.recording.id or job.recording.name.name
     if recording.follows_turns:
-        contents[TURNS] = _writer(encode_rttm(name, result.turns))
+        contents[TURNS] = _writer(encode_rttm(title, result.turns))
     if settings.split_turns:
-        cuts = [*_cuts(job, result, audio, encoding, time)]
-        contents |= {file: write for file, write, _ in cuts}
-        contents[CUTS] = _writer("".join(json.dumps(cut) + "\n" for *_, cut in cuts).encode())
-        manifest = replace(manifest, turn_files=[*dict.fromkeys(file for file, *_ in cuts)])
+        files, empty = _turn_files(job, result, manifest)
+        for name, track, first, last, _ in files:
+            signal = signals[result.speakers.index(track)].between(first, last)
+            later = time and replace(time, seconds=time.seconds + first / manifest.sample_rate)
+            contents[name] = partial(encoding.write, signal=signal, time=later)
+        cuts, names = [file.cut for file in files], [*dict.fromkeys(file.name for file in files)]
+        contents[CUTS] = _writer(encode_cuts(cuts))
+        manifest = replace(manifest, turn_files=names, supervisions=supervisions_checksum(cuts))
+        findings += empty
     if options.plot:
         from .plotting import draw  # Matplotlib is optional.
 
-        contents[PLOT] = _writer(draw(name, recording, result))
-    return manifest, contents
+        contents[PLOT] = _writer(draw(title, recording, result))
+    return _with_findings(manifest, findings), contents
+
+
+def _with_findings(manifest: Manifest, findings: list[Finding]) -> Manifest:
+    return replace(
+        manifest,
+        warnings=[*map(as_flags, summary(findings))],
+        notes=[*map(as_flags, summary(findings, is_warning=False))],
+        findings=[*map(asdict, findings)],
+    )
 
 
 def _writer(content: bytes) -> Callable[[BinaryIO], int]:
@@ -90,58 +105,39 @@ def _at_rate(audio: Signal, rate: int, scratch: Scratch) -> Signal:
     return scratch.store(blocks if audio.n_channels else [], shape, rate)
 
 
-def _within_full_scale(audio: Signal, encoding: Encoding) -> tuple[Signal, list[Finding]]:
-    """Integers get one gain for all files, which keeps the talkers' balance."""
-    peak = max(float(np.abs(block).max(initial=0)) for block in audio.blocks())
-    if peak <= (1 if encoding.bits == 32 else encoding.full_scale):
-        return audio, []
-    if encoding.bits == 32:
+def _gain(signals: list[Signal], encoding: Encoding, gain: float) -> tuple[float, list[Finding]]:
+    """Integers get one for all files, which keeps the talkers' balance: ``gain``, if none clips."""
+    peak = max((float(np.abs(x).max()) for one in signals for x in one.blocks()), default=0)
+    if encoding.bits == 32 and peak > 1:
         message = f"the results peak {20 * np.log10(peak):.1f} dB above full scale"
         advice = "their float samples are intact, but turn them down before playing them or "
-        return audio, [
-            Finding("peak", message, advice + "converting them to integers", end=audio.seconds)
-        ]
-    gain = np.float32(_HEADROOM / peak)
+        advice += "converting them to integers"
+        return 1.0, [Finding("peak", message, advice, end=signals[0].seconds)]
+    if encoding.bits < 32 and gain * peak > encoding.full_scale:
+        gain = _HEADROOM / peak
+    if gain == 1 or not signals:
+        return 1.0, []
     message = f"all results were turned down by {-20 * np.log10(gain):.2f} dB, so that none clips"
-    found = Finding("peak", message, end=audio.seconds, is_warning=False)
-    return replace(audio, source=lambda start, stop: gain * audio.read(start, stop)), [found]
+    return gain, [Finding("peak", message, end=signals[0].seconds, is_warning=False)]
 
 
-def _cuts(
-    job: Job, result: Result, audio: Signal, encoding: Encoding, time: TimeOfDay | None
-) -> Iterator[tuple[str, Callable[[BinaryIO], None], dict[str, Any]]]:
-    """For each turn its file, what writes that, and its line of a lhotse ``CutSet``."""
-    given, rate = defaultdict(list), int(audio.sample_rate)
-    for turn, utterance in zip(job.turns or [], job.utterances, strict=True):
-        given[turn[:2]].append({"speaker": utterance.speaker} | utterance.fields)
-    margin = _MARGIN_SECONDS * (job.turns is None)
-    for turn in result.turns:
-        start, stop, first, last = (
-            min(max(round(seconds * rate), 0), audio.n_samples)
-            for seconds in (turn.start, turn.end, turn.start - margin, turn.end + margin)
-        )
-        if start == stop:
-            continue
-        stem = f"{turn.speaker}-{round(1000 * turn.start):08}-{round(1000 * turn.end):08}"
-        file, size = f"{TURN_FOLDER}/{stem}.{encoding.format}", last - first
-        name = re.sub(r"[\s/]", "_", stored(f"{job.label}-{stem}"))
-        fields = {"id": name, "speaker": turn.speaker} | (given[turn[:2]] or [{}]).pop(0)
-        times = {"start": (start - first) / rate, "duration": (stop - start) / rate}
-        source = {"type": "file", "channels": [0], "source": stored(job.folder / file)}
-        shape = {"sampling_rate": rate, "num_samples": size, "duration": size / rate}
-        cut = {
-            "id": fields["id"],
-            "start": 0,
-            "duration": size / rate,
-            "channel": 0,
-            "supervisions": [fields | times | {"recording_id": name, "channel": 0}],
-            "recording": {"id": name, "sources": [source], "channel_ids": [0]} | shape,
-            "custom": {"origin": stored(job.label), "origin_start": first / rate},
-            "type": "MonoCut",
-        }
-        signal = audio.channels([result.speakers.index(turn.speaker)]).between(first, last)
-        later = time and replace(time, seconds=time.seconds + first / rate)
-        yield file, partial(encoding.write, signal=signal, time=later), cut
+def _scaled(signal: Signal, gain: float) -> Signal:
+    return replace(signal, source=lambda start, stop: np.float32(gain) * signal.read(start, stop))
+
+
+def _turn_files(
+    job: Job, result: Result, manifest: Manifest
+) -> tuple[list[TurnFile], list[Finding]]:
+    turns, margin = [Utterance(*turn, {}) for turn in result.turns], _MARGIN_SECONDS
+    if job.turns:
+        turns, margin = on_tracks(job.recording.utterances, manifest), 0
+    files = [turn_file(turn, margin, manifest, job.folder, job.label) for turn in turns]
+    found = []
+    if job.turns and None in files:
+        first = turns[files.index(None)]
+        message = f"{files.count(None)} of its turns hold no samples, and so get no file and no cut"
+        found.append(Finding("file", message, f"see that at {first.start:.3f} s", end=first.end))
+    return [*filter(None, files)], found
 
 
 def _for_another_run(finding: Finding) -> Finding:

@@ -1,204 +1,177 @@
-"""Reads a corpus's recordings and turns from Kaldi's data folder or from lhotse's manifests.
+"""Turns a corpus's lists into recordings, and finds each one's turns by its id."""
 
-Both can name a command that gives the audio. None is ever run.
-"""
-
-import gzip
-import json
-import math
 import os
 import re
-import zlib
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from ..disk.text import read_text_file, text_lines
+from ..disk.text import read_text_file
 from ..errors import InputError, shown
-from ..talkers.rttm import read_rttm
-from .request import Utterance, stored
+from ..talkers.ids import IdTable, turns_of
+from ..talkers.rttm import distinct_names, read_rttm
+from .discovery import listed_files
+from .entries import Entry, Utterances
+from .grouping import AmbiguousNames, group_microphones
+from .kaldi import read_segments, read_wav_scp
+from .lhotse_lists import read_entries, read_supervisions
+from .request import Recording, Settings, Span, Utterance, spelled_locally, stored, within
 
 _LIST_NAME = re.compile(r".*\.(scp|jsonl?(\.gz)?)", re.I | re.S)
-_COMMAND = (
-    "its audio is the output of a command, which is never run; list the audio files themselves"
-)
-_KEPT_FIELDS = "id", "text", "language", "gender", "custom"
-_MOST_UNLABELLED = 8
-
-Utterances = dict[str, list[Utterance]]
-
-
-@dataclass
-class Entry:
-    """One recording of a list. ``sources`` are as the list spells them."""
-
-    name: str
-    sources: list[str]
-    refusal: str | None = None
-    channels: tuple[int, ...] | None = None
-    utterances: list[Utterance] = field(default_factory=list)
+_LHOTSE_START = re.compile(rb'\x1f\x8b|(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"')
 
 
 def is_corpus(source: Path, content: bytes = b"") -> bool:
-    return bool(_LIST_NAME.fullmatch(source.name)) or _is_lhotse(content)
+    return bool(_LIST_NAME.fullmatch(source.name) or _LHOTSE_START.match(content))
 
 
-def _is_lhotse(content: bytes) -> bool:
-    return re.match(rb'\x1f\x8b|(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', content) is not None
+def listed_recordings(
+    lists: Mapping[Path, bytes], mono_files: bool, settings: Settings
+) -> tuple[list[Recording], list[str]]:
+    """Those of each ``wav.scp`` or lhotse manifest, and lines about turns that none has taken."""
+    recordings: dict[tuple[str | None, tuple[Path, ...]], Recording] = {}
+    notes = []
+    for source, content in lists.items():
+        if source.suffix.lower() == ".scp":
+            entries, beside = read_wav_scp(content, source), source.with_name("segments")
+        else:
+            entries = read_entries(content, source)
+            beside = source.parent / source.name.replace("recordings", "supervisions")
+        if not settings.takes_listed_turns:
+            for entry in entries:
+                entry.utterances = []
+        elif beside != source and beside.is_file():
+            notes += _add_turns(entries, source, beside, settings.split_turns)
+        for new in _recordings(entries, source, mono_files):
+            # The parts of a corpus can share a recording, each with segments of its own.
+            old = recordings.setdefault((new.id, new.paths), new)
+            if (old.span, old.channels) != (new.span, new.channels):
+                raise InputError(
+                    f"{shown(source)} gives the id {new.id} to a second cut; rename one"
+                )
+            if old is not new:
+                old.utterances.extend([x for x in new.utterances if x not in old.utterances])
+    return [*recordings.values()], notes
 
 
-def read_corpus(content: bytes, source: Path, with_turns: bool) -> list[Entry]:
-    """``content`` is that of ``source``, beside which its turns are looked for."""
-    if source.suffix.lower() == ".scp":
-        entries, beside = _wav_scp(content, source), source.with_name("segments")
-    else:
-        entries = _recordings(content, source)
-        beside = source.parent / source.name.replace("recordings", "supervisions")
-    if with_turns and beside != source and beside.is_file():
-        turns = read_turns(beside)
-        if not any(entry.name in turns for entry in entries):
-            raise InputError(f"{shown(beside)} names none of the recordings in {shown(source)}")
-        for entry in entries:
-            entry.utterances = turns.get(entry.name, [])
-    for entry in () if with_turns else entries:
-        entry.utterances = []
-    return entries
+def _add_turns(entries: list[Entry], source: Path, beside: Path, with_texts: bool) -> list[str]:
+    table = IdTable(_read_turns(beside, with_texts), beside, {entry.id for entry in entries})
+    left = dict(table.items)
+    for entry in entries:
+        if (key := table.key(entry.cut_from or entry.id)) is not None:
+            entry.utterances = table.items[key]
+            left.pop(key, None)
+    if len(left) == len(table.items):
+        raise InputError(f"{shown(beside)} names none of the recordings in {shown(source)}")
+    if not left:
+        return []
+    return [
+        f"passed over {sum(map(len, left.values()))} of the turns in {shown(beside)}, which are of "
+        f"recordings that {shown(source)} lacks, such as {next(iter(left))}"
+    ]
 
 
-def read_turns(path: Path) -> Utterances:
-    """Each recording's, from RTTM, Kaldi's ``segments``, or lhotse's supervisions or cuts."""
-    content, found = read_text_file(path), defaultdict(list)
-    if path.name == "segments":
-        return _segments(content, path)
-    if not is_corpus(path, content):
-        turns = read_rttm(path).items()
-        return {name: [Utterance(*turn, {}) for turn in own] for name, own in turns}
-    for number, item in _objects(content, path):
-        with _naming_line(number, path):
-            for one in item.get("supervisions", [item]):
-                start = item["start"] if one is not item else 0
-                found[one["recording_id"]].append(_supervision(one, start))
-    return dict(found)
+def _recordings(entries: list[Entry], source: Path, mono_files: bool) -> Iterator[Recording]:
+    by_recording: dict[str | None, list[Utterance]] = defaultdict(list)
+    spans = _spans_of(entries)
+    for entry in entries:
+        by_recording[entry.cut_from] += entry.utterances if entry.cut_from else []
+    groups = _by_microphone(entries, source) if mono_files else [(x.id, [x]) for x in entries]
+    for name, (spelled, own) in zip(distinct_names([x for x, _ in groups]), groups, strict=True):
+        first, refusal = own[0], next(filter(None, (entry.refusal for entry in own)), None)
+        if len(own) > 1 and any(entry.channels for entry in own):
+            refusal = "`mono_files` joins whole files; make one cut with all its channels"
+        if refusal:  # Having no file, it is reported by its place in the list.
+            paths = [Path(os.path.abspath(f"{source}#{spelled_locally(first.id)}"))]
+        else:
+            sources = (spelled_locally(x) for entry in own for x in entry.sources)
+            paths = [path for x in sources for path in listed_files(x, source.parent)]
+        yield Recording(
+            tuple(paths),
+            Path(spelled_locally(name)),
+            refusal,
+            first.channels,
+            within(_said_once(own), first.span, spans[first.cut_from, first.channels]),
+            spelled,
+            first.span,
+            first.cut_from if len(own) == 1 else None,
+            by_recording[first.cut_from],
+            source,
+        )
 
 
-def _table(content: bytes, source: Path) -> Iterator[tuple[int, str, str]]:
-    """The number, the key and the rest of each line of a Kaldi table."""
-    seen = set()
-    for number, line in enumerate(text_lines(content, source, "Kaldi entries"), start=1):
-        if line and not line.startswith("#"):
-            key, rest = [*line.split(None, 1), ""][:2]
-            if key in seen:
-                raise InputError(f"line {number} of {shown(source)} repeats the name {key}")
-            seen.add(key)
-            yield number, key, rest
-
-
-def _wav_scp(content: bytes, source: Path) -> list[Entry]:
-    entries = []
-    for number, name, rest in _table(content, source):
-        if not rest:
-            raise InputError(f"line {number} of {shown(source)} is not of the form: recording path")
-        refusal = _COMMAND if rest.endswith("|") or rest.startswith("|") else None
-        if re.search(r"\.ark:\d+$", rest):
-            refusal = "its audio lies in a Kaldi archive; list the audio files themselves"
-        entries.append(Entry(name, [rest], refusal))
-    return entries
-
-
-def _segments(content: bytes, source: Path) -> Utterances:
-    speakers, texts = (
-        {key: stored(rest) for _, key, rest in _table(read_text_file(path), path)}
-        if path.is_file()
-        else {}
-        for path in map(source.with_name, ("utt2spk", "text"))
-    )
-    found, remedy = defaultdict(list), 'give `n_src="auto"` to find the talkers'
-    for number, name, rest in _table(content, source):
-        where = f"line {number} of {shown(source)}"
+def _by_microphone(entries: list[Entry], source: Path) -> list[tuple[str, list[Entry]]]:
+    """Ids, each with its entries. Cuts go together by their spans and their recordings' ids."""
+    by_span, found = defaultdict(list), []
+    for entry in entries:
+        by_span[entry.span].append(entry)
+    for span, alike in by_span.items():
+        names = distinct_names([entry.cut_from or entry.id for entry in alike])
+        by_name = {Path(f"{name}.wav"): entry for name, entry in zip(names, alike, strict=True)}
         try:
-            recording, *times = rest.split()[:3]
-            start, end = map(float, times)
-        except ValueError:
-            start = end = math.nan
-        if not 0 <= start <= (end := math.inf if end == -1 else end) or start == math.inf:
-            raise InputError(f"{where} is not of the form: utterance recording start end")
-        if not speakers.get(name):
-            raise InputError(f"{where} has no speaker in utt2spk; add one, or {remedy}")
-        fields = {"id": name} | ({"text": texts[name]} if name in texts else {})
-        found[recording].append(Utterance(speakers[name], start, end, fields))
-    for name, own in found.items():
-        if len({one.speaker for one in own}) == len(own) > _MOST_UNLABELLED:
-            raise InputError(f"utt2spk has a new speaker for every segment of {name}; {remedy}")
-    return dict(found)
+            groups = group_microphones([*by_name])
+        except AmbiguousNames as error:
+            raise InputError(f"{shown(source)}: {error}") from error
+        for name, members in groups:
+            own = [by_name[member] for member in members]
+            # Where the name is the start of the id, its punctuation comes back.
+            start = (own[0].cut_from or own[0].id)[: len(name)]
+            name = start if distinct_names([start]) == [name] else name or "recording"
+            found.append((own[0].id if span or len(own) == 1 else name, own))
+    return found
 
 
-def _objects(content: bytes, source: Path) -> Iterator[tuple[int, Any]]:
-    """Those of a manifest, each with its line or its place in the array."""
-    try:
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{shown(source)} is truncated or damaged; copy it again") from error
-    lines = [*map(stored, text_lines(content, source, "lhotse objects"))]  # UTF-8 in any locale.
-    if "".join(lines[:9]).startswith("["):
-        with _naming_line(1, source):
-            items = json.loads("\n".join(lines))
-        yield from enumerate(items, start=1)
-        return
-    for number, line in enumerate(lines, start=1):
-        with _naming_line(number, source):
-            items = [json.loads(line)] if line else []
-        yield from ((number, item) for item in items)
+def _said_once(microphones: list[Entry]) -> list[Utterance]:
+    """Each microphone's entry may repeat a turn, under an id of its own."""
+    found: list[Utterance] = []
+    for entry in microphones:
+        earlier = {(*one[:3], one.fields.get("text")) for one in found}
+        found += [x for x in entry.utterances if (*x[:3], x.fields.get("text")) not in earlier]
+    return found
 
 
-@contextmanager
-def _naming_line(number: int, source: Path) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise InputError(
-            f"item {number} of {shown(source)} is not what lhotse writes here ({cause}); inputs "
-            "are recordings or unmixed cuts, and `turns` are supervisions or such cuts"
-        ) from None
+class GivenTurns:
+    """Those of the file that the user gave for all ``recordings``."""
+
+    def __init__(self, path: Path, recordings: Sequence[Recording], with_texts: bool) -> None:
+        ids = {name for one in recordings for name in (_id_of(one), one.cut_from) if name}
+        self._table = IdTable(_read_turns(path, with_texts), path, ids)
+        self._is_only_one, self._spans = len(recordings) == 1, _spans_of(recordings)
+
+    def added_to(self, recording: Recording) -> Recording:
+        """With its turns. Those under a cut's own id are timed from the cut's start."""
+        own, first = _id_of(recording), recording.paths[0]
+        if recording.cut_from not in (None, own) and (key := self._table.key(own)) is not None:
+            return replace(recording, utterances=self._table.items[key])
+        names = [recording.cut_from or own, stored(first.name), stored(first.stem)]
+        if recording.id is None:
+            names.insert(1, stored(recording.name.name))
+        every = turns_of(self._table, names, self._is_only_one)
+        others = self._spans[recording.cut_from, recording.channels]
+        if not (own_turns := within(every, recording.span, others)):
+            raise InputError("`turns` has none within its cut")
+        return replace(recording, utterances=own_turns, around=every)
 
 
-def _supervision(item: dict[str, Any], cut_start: float) -> Utterance:
-    start = round(cut_start + float(item["start"]), 8)
-    end = round(start + float(item["duration"]), 8)
-    if not 0 <= start <= end < math.inf:
-        raise ValueError(f"its times are {start} to {end}")
-    fields = {key: item[key] for key in _KEPT_FIELDS if key in item}
-    return Utterance(str(item.get("speaker") or ""), start, end, fields)
+def _spans_of(cuts: Sequence[Entry | Recording]) -> dict[object, list[Span]]:
+    """By their recording and their channels."""
+    spans: dict[object, list[Span]] = defaultdict(list)
+    for cut in cuts:
+        spans[cut.cut_from, cut.channels] += [cut.span] if cut.span else []
+    return spans
 
 
-def _recordings(content: bytes, source: Path) -> list[Entry]:
-    """Cuts of one recording are one entry, which has the turns of them all."""
-    entries: dict[str, Entry] = {}
-    for number, item in _objects(content, source):
-        with _naming_line(number, source):
-            recording = item["recording"] if "supervisions" in item else item
-            entry = entries.setdefault(recording["id"], _entry(recording, item.get("channel")))
-            for one in item.get("supervisions", []):
-                entry.utterances.append(_supervision(one, item["start"]))
-    return [*entries.values()]
+def _id_of(recording: Recording) -> str:
+    return recording.id or stored(recording.name.as_posix())
 
 
-def _as_path(source: str) -> str:
-    return os.fsdecode(source.encode(errors="surrogateescape"))
-
-
-def _entry(recording: dict[str, Any], chosen: Any) -> Entry:
-    sources = sorted(recording["sources"], key=lambda one: one["channels"])
-    entry = Entry(str(recording["id"]), [_as_path(one["source"]) for one in sources])
-    if kinds := {one["type"] for one in sources} - {"file"}:
-        other = f"its audio is of the type {min(kinds)}; list the audio files themselves"
-        entry.refusal = _COMMAND if "command" in kinds else other
-    if changes := {one["name"] for one in recording.get("transforms") or []} - {"Resample"}:
-        entry.refusal = f"its transform {min(changes)} is not applied; save its audio first"
-    every = [channel for one in sources for channel in one["channels"]]
-    if isinstance(chosen, list) and 1 < len(chosen) < len(every):
-        entry.channels = tuple(map(every.index, chosen))
-    return entry
+def _read_turns(path: Path, with_texts: bool) -> Utterances:
+    """Each recording's, from RTTM, Kaldi's ``segments``, or lhotse's supervisions or cuts."""
+    content = read_text_file(path)
+    if path.name == "segments":
+        return read_segments(content, path, with_texts)
+    if is_corpus(path, content):
+        return read_supervisions(content, path)
+    turns = read_rttm(path).items()
+    return {stored(name): [Utterance(*turn, {}) for turn in own] for name, own in turns}

@@ -1,19 +1,18 @@
 """Turn the files, folders and lists that a user names into recordings, in a repeatable order."""
 
 import os
-import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from ..audio.continuations import joined
-from ..disk.text import text_lines
-from ..errors import InputError, shown
-from ..talkers.rttm import distinct_names
-from .corpora import Entry, read_corpus
+from ..disk.text import UNDECODED, text_lines
+from ..errors import InputError
 from .grouping import AmbiguousNames, group_microphones
-from .manifest import MANIFEST, results_in
+from .manifest import read_manifest
+from .ownership import owned
 from .request import Recording
 
 _AUDIO = (
@@ -22,8 +21,6 @@ _AUDIO = (
 )
 _VIDEO = "mp4 m4v mov mkv webm avi wmv asf flv 3gp 3g2 mts m2ts ts mpg mpeg vob mxf ogv"
 AUDIO_SUFFIXES = frozenset(f".{name}" for name in f"{_AUDIO} {_VIDEO}".split())
-
-_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def find_recordings(
@@ -42,7 +39,7 @@ def find_recordings(
         if not os.path.isdir(path):
             named.append(path)
             continue
-        for folder, found in _walk(path, Path(os.path.realpath(output)), ()):
+        for folder, found in _walk(path, Path(os.path.realpath(output)), (), set()):
             found = [file for file in found if file not in seen]
             files = [
                 file for file in found if file == folder or file.suffix.lower() in AUDIO_SUFFIXES
@@ -79,46 +76,22 @@ def _recordings(files: list[Path], subfolder: Path, mono_files: bool) -> list[Re
     ]
 
 
-def listed_recordings(
-    content: bytes, source: Path, mono_files: bool, with_turns: bool
-) -> list[Recording]:
-    """Those of Kaldi's ``wav.scp`` or of a lhotse manifest, under the names that it gives them."""
-    entries = read_corpus(content, source, with_turns)
-    names = distinct_names([entry.name for entry in entries])
-    by_name = {Path(f"{name}.wav"): entry for name, entry in zip(names, entries, strict=True)}
-    groups = [(name.stem, [name]) for name in by_name]
-    try:
-        groups = group_microphones([*by_name]) if mono_files else groups
-    except AmbiguousNames as error:
-        raise InputError(f"{shown(source)}: {error}") from error
-    recordings = []
-    for name, members in groups:
-        own = [by_name[member] for member in members]
-        refusal = next(filter(None, (entry.refusal for entry in own)), None)
-        # Having no file, a refused entry is reported by its place in the list.
-        paths = [Path(f"{source}#{own[0].name}")] if refusal else _files_of(own, source.parent)
-        # Each microphone's entry, or each cut, may repeat a turn.
-        turns = {one[:3]: one for entry in reversed(own) for one in entry.utterances}
-        where = tuple(map(_absolute, paths)), Path(name or "recording")
-        recordings.append(Recording(*where, refusal, own[0].channels, [*turns.values()]))
-    return recordings
-
-
-def _files_of(entries: list[Entry], folder: Path) -> list[Path]:
-    """A source is a path, or those of several microphones with spaces between."""
-    paths = []
-    for source in (source for entry in entries for source in entry.sources):
-        whole = _locate(_unquoted(source), folder)
-        words = [] if whole else [_locate(word, folder) for word in source.split()]
-        paths += [x for x in words if x] if words and all(words) else [whole or Path(source)]
-    return paths
+def listed_files(source: str, list_folder: Path) -> list[Path]:
+    """A corpus's source is a path, or those of several microphones with spaces between."""
+    if whole := _locate(_unquoted(source), list_folder):
+        return [_absolute(whole)]
+    words = [_locate(word, list_folder) for word in source.split()]
+    paths = [*filter(None, words)] if words and all(words) else [Path(source)]
+    return [*map(_absolute, paths)]
 
 
 def _unquoted(entry: str) -> str:
     return entry[1:-1] if len(entry) > 1 and entry[0] == entry[-1] and entry[0] in "\"'" else entry
 
 
-def _walk(folder: Path, output: Path, above: tuple[Path, ...]) -> Iterator[tuple[Path, list[Path]]]:
+def _walk(
+    folder: Path, output: Path, above: tuple[Path, ...], results: set[Path]
+) -> Iterator[tuple[Path, list[Path]]]:
     """Each folder with its files; not hidden ones, earlier results or loops of links."""
     real = Path(os.path.realpath(folder))
     if real in above or (above and real == output):
@@ -128,11 +101,12 @@ def _walk(folder: Path, output: Path, above: tuple[Path, ...]) -> Iterator[tuple
     except OSError:
         yield folder, [folder]  # Reading it as a recording reports the cause.
         return
-    names = results_in(folder) if any(entry.name == MANIFEST for entry in entries) else []
-    files, folders, results = [], [], {name.partition("/")[0] for name in names}
+    with suppress(InputError):  # A later release's manifest does not bar the folder.
+        results = results | {folder / name for name in owned(folder, read_manifest(folder))}
+    files, folders = [], []
     for entry in entries:
         path = folder / entry.name
-        if entry.name.startswith(".") or entry.name in results:
+        if entry.name.startswith(".") or path in results:
             continue
         if os.path.isdir(entry) if entry.is_symlink() else entry.is_dir():
             folders.append(path)
@@ -140,7 +114,7 @@ def _walk(folder: Path, output: Path, above: tuple[Path, ...]) -> Iterator[tuple
             files.append(path)
     yield folder, files
     for path in folders:
-        yield from _walk(path, output, (*above, real))
+        yield from _walk(path, output, (*above, real), results)
 
 
 def read_list(content: bytes, source: Path) -> list[Path]:
@@ -151,7 +125,7 @@ def read_list(content: bytes, source: Path) -> list[Path]:
         path = _locate(entry, source.parent) if entry else None
         if path is None and (not entry or entry.startswith("#")):
             continue
-        if path is None and _UNDECODED.search(entry):
+        if path is None and UNDECODED.search(entry):
             raise InputError(f"line {number} of {source} is not UTF-8; save the list as UTF-8")
         paths.append(path or Path(entry))
     return paths

@@ -31,8 +31,10 @@ from ..threads import MOST_AT_ONCE, pool_of, threads_for
 from ..waveform import regression_backend
 from .budget import batch_size, item_bytes
 from .contents import contents_of
-from .manifest import Outcome, fingerprint
+from .manifest import fingerprint
+from .ownership import Refusal
 from .plan import Job
+from .report import Outcome
 from .request import Options, Settings
 from .run import Run
 from .separators import DeviceError, check_device, named_pipeline
@@ -197,7 +199,8 @@ class _Worker:
                 postfilter=Postfilter(backend=backend, refit=True),
                 treble=None,
             )
-        turns = None if job.turns is None else [*map(Turn._make, job.turns)]
+        given = job.context.turns if job.context else job.turns
+        turns = None if given is None else [*map(Turn._make, given)]
         every = open_channels(job.layout, scratch, self._run.cache)
         recording = prepare(pipeline, every, job.layout, scratch, turns)
         return _Item(job, fingerprints, pipeline, recording)
@@ -212,16 +215,19 @@ class _Worker:
 
     def _write(self, item: _Item, result: Result, scratch: Scratch) -> None:
         job, recording, run = item.job, item.recording, self._run
+        if job.context and job.turns:
+            recording, result = job.context.cut_from(recording, result, job.turns)
         noise = item.pipeline._noise(recording.follows_turns)
         made_from = {
             "inputs": job.recording.inputs,
+            "id": job.recording.id,
             "fingerprints": item.fingerprints,
             "settings": job.settings_json(self._settings_json, result.ref_mic == OWN, noise),
         }
         how = made_from, run.settings, run.options, scratch
         manifest, contents = contents_of(job, recording, result, *how)
         self._check_not_stopped()
-        publish(job, manifest, contents, run.drafts, run.report.locked)
+        publish(job, manifest, contents, run.drafts, run.report.locked, run.ownership)
         run.finish(Outcome(job.recording, job.folder, manifest))
 
     @contextmanager
@@ -231,7 +237,8 @@ class _Worker:
         except Overtaken as error:
             self._run.finish(Outcome(job.recording, job.folder, error=str(error), was_refused=True))
         except InputError as error:
-            self._run.finish(Outcome(job.recording, error=str(error)))
+            was_refused = isinstance(error, Refusal)
+            self._run.finish(Outcome(job.recording, error=str(error), was_refused=was_refused))
         except (ValueError, RuntimeError, MemoryError) as error:
             clear_frames(error.__traceback__)  # They hold the failed batch's memory.
             check_device(self._pipeline.device)

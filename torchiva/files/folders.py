@@ -8,8 +8,11 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from .manifest import ALL_CUTS, CUTS, PLOT, REPORT, TURN_FOLDER, TURNS, Manifest, read_manifest
-from .request import Recording, stored
+from ..talkers.rttm import distinct_names
+from .gathering import ALL_CUTS
+from .manifest import CUTS, PLOT, TURN_FOLDER, TURNS, Manifest, read_manifest
+from .report import REPORT
+from .request import Recording, spelled_locally, stored
 
 # What a folder cannot be called, because a file could be: in the output folder, and in a result's.
 _RESERVED = REPORT, ALL_CUTS
@@ -24,14 +27,28 @@ class Folders:
         self._wanted = Counter(
             key for recording in recordings for key in {_key(name) for name in _names(recording)}
         )
+        self._n_cuts = Counter(recording.cut_from for recording in recordings)
 
     def choose(self, recording: Recording) -> tuple[Path, Manifest | None]:
         """The folder, and the manifest of any earlier results in it."""
+        if recording.cut_from and not recording.span and self._n_cuts[recording.cut_from] == 1:
+            # 0.4 named the results of a whole recording's cut after the recording.
+            folder = self._output / spelled_locally(distinct_names([recording.cut_from])[0])
+            manifest = read_manifest(folder)
+            is_unnamed = manifest and manifest.version == 4
+            if (
+                manifest
+                and (is_unnamed or manifest.id == recording.id)
+                and manifest.is_for(recording)
+            ):
+                return folder, manifest
         paths = recording.inputs
         free = []
         for name in _names(recording):
             folder = self._output / name
             manifest = read_manifest(folder)
+            if manifest is not None and not manifest.may_have_id(recording.id):
+                continue
             if manifest is not None and manifest.inputs == paths:
                 return folder, manifest
             # Results of a file with this very name may be ours from before a move; if they are
@@ -54,12 +71,13 @@ class Folders:
 def _names(recording: Recording) -> list[str]:
     path, name = recording.paths[0], str(recording.name)
     above = path.parent.parts[1 : len(path.parts) - len(recording.name.parts)]
+    identity = os.fsencode(path) + (recording.id or "").encode(errors="replace")
     return [
         name,
         f"{name}_{path.suffix[1:]}",
         *(os.path.join(*above[-depth:], name) for depth in (1, 2) if depth <= len(above)),
         f"{name}_{zlib.crc32(os.fsencode(path)):08x}",
-        f"{recording.name.name}-{zlib.crc32(os.fsencode(path)):08x}",
+        f"{recording.name.name}-{zlib.crc32(identity):08x}",
     ]
 
 

@@ -1,7 +1,5 @@
 """Decide for each recording whether it is done, cannot be done, or is a job."""
 
-import functools
-import os
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,31 +10,33 @@ from ..audio.cache import DecodedCache
 from ..audio.reading import AudioLayout, read_layout
 from ..choices import OWN, noise_in_effect
 from ..errors import InputError, shown, unexpected
-from ..limits import MOST_CHANNELS
-from ..talkers.rttm import Turns, distinct_names, plain_names, turns_of
-from .corpora import read_turns
+from ..talkers.rttm import Turns, distinct_names, plain_names
+from .context import Context
+from .corpora import GivenTurns
+from .cuts import with_corrections
 from .folders import Folders
-from .manifest import CUTS, MANIFEST, PLOT, TURNS, Manifest, Outcome, results_in
-from .request import DEFAULT_METHOD, OCCASIONAL, Options, Recording, Settings, Utterance
-
-_MOST_NAMESAKES = 8
+from .manifest import CUTS, MANIFEST, PLOT, TURNS, Manifest
+from .ownership import Ownership, Refusal, owned
+from .report import Outcome, Report
+from .request import DEFAULT_METHOD, OCCASIONAL, Options, Recording, Settings
 
 
 @dataclass(frozen=True)
 class Job:
-    """``stale`` files in ``folder`` make way for the new results; all others there are kept.
+    """It ``replaces`` the results in ``folder``, or else adds those that are missing.
 
     ``reverb`` is the run's, or None to complete the results of a release that had no such option.
     ``ref_mic`` and ``noise`` are the user's, or those of the results to complete. ``turns`` have
-    plain names, and are the user's ``utterances``. ``label`` is ``folder`` below the output folder.
-    ``earlier`` is the manifest that was in ``folder`` when the job was planned.
+    plain names, and are the recording's. ``label`` is ``folder`` below the output folder.
+    ``earlier`` is the manifest that was in ``folder`` when the job was planned. With ``overwrite``
+    it also replaces results that turn out not to go with its own.
     """
 
     recording: Recording
     layout: AudioLayout
     folder: Path
     reverb: str | None
-    stale: tuple[str, ...] = ()
+    replaces: bool = False
     ref_mic: int | str | None = None
     turns: Turns | None = None
     rest: bool = False
@@ -44,8 +44,15 @@ class Job:
     noise: str | None = None
     records_noise: bool = True
     """False to complete the results of a release without ``noise``, which stay as it wrote them."""
-    utterances: Sequence[Utterance] = ()
     label: str = ""
+    overwrite: bool = False
+    context: Context | None = None
+    """If there is one, ``layout`` is its span."""
+
+    @property
+    def completed(self) -> Manifest | None:
+        """That of the results to which this job adds."""
+        return None if self.replaces else self.earlier
 
     def settings_json(self, run: dict[str, Any], is_own: bool, noise: str) -> dict[str, Any]:
         own = {"ref_mic": OWN} if is_own else {}
@@ -56,9 +63,10 @@ class Job:
 
 
 def _with_listed(settings: dict[str, Any], recording: Recording) -> dict[str, Any]:
-    """With the channels that a corpus's list chooses, unless the user chooses others."""
+    """With the span that a corpus's list chooses, and its channels unless the user has others."""
     listed = None if recording.channels is None else [*recording.channels]
-    return settings | {"channels": settings["channels"] or listed}
+    span = {} if recording.span is None else {"span": [*recording.span]}
+    return settings | {"channels": settings["channels"] or listed} | span
 
 
 def _checksum(turns: Turns | None) -> str | None:
@@ -72,111 +80,138 @@ class Planner:
     def __init__(
         self, recordings: Sequence[Recording], output: Path, settings: Settings, options: Options
     ) -> None:
-        self._recordings, self._output = recordings, output
-        self._folders = Folders(output, recordings)
-        self._settings = settings
-        self._settings_json = settings.as_json()
-        self._options = options
-        self._turns = None if settings.turns is None else read_turns(settings.turns)
+        self._output, self._folders = output, Folders(output, recordings)
+        self._settings, self._settings_json, self._options = settings, settings.as_json(), options
+        self._turns = settings.turns and GivenTurns(
+            settings.turns, recordings, settings.split_turns
+        )
+        self._layouts: dict[tuple[Any, ...], AudioLayout] = {}
+        inputs = [path for one in recordings for path in (*one.paths, one.listed_in)]
+        inputs += [settings.turns, *(Path(path) for _, path in settings.enroll)]
+        self.ownership = Ownership(filter(None, inputs))
 
-    def plan(self, recording: Recording, cache: DecodedCache | None = None) -> Job | Outcome:
+    def plan(self, recording: Recording, report: Report, cache: DecodedCache) -> Job | Outcome:
         try:
-            return self._plan(recording, cache)
+            return self._plan(recording, report, cache)
         except InputError as error:
-            return Outcome(recording, error=str(error))
+            return Outcome(recording, error=str(error), was_refused=isinstance(error, Refusal))
         except OSError as error:
             return Outcome(recording, error=f"cannot be read: {error.strerror}")
         except Exception as error:
             return Outcome(recording, error=unexpected(error))
 
-    def _plan(self, recording: Recording, cache: DecodedCache | None) -> Job | Outcome:
+    def _plan(self, recording: Recording, report: Report, cache: DecodedCache) -> Job | Outcome:
         if recording.refusal is not None:
             raise InputError(recording.refusal)
+        settings, options = self._settings, self._options
         folder, manifest = self._folders.choose(recording)
-        settings, suffix = self._settings, self._settings.format
-        utterances = self._utterances(recording)
-        plain = plain_names(sorted({one.speaker for one in utterances or []}))
-        turns = [(plain[one.speaker], one.start, one.end) for one in utterances or []] or None
-        names = [f"{speaker}.{suffix}" for speaker in [*settings.samples, *plain.values()]]
-        rest_file = [f"rest.{suffix}"] * self._options.rest
-        if {*rest_file} & {*map(str.casefold, names)}:
-            given = "`turns`" if turns else "`enroll`"
-            raise InputError(f"`rest` would replace the track of a speaker of that name in {given}")
-        # Channels that are left out can leave fewer than `n_src`, and then the tracks follow turns.
-        names += [TURNS] * (turns is not None or settings.finds_turns(2)) + rest_file
-        names += [CUTS] * settings.split_turns
-        names += [f"source_{k + 1}.{suffix}" for k in range(MOST_CHANNELS * (suffix != "wav"))]
-
-        def survey() -> tuple[list[str], str | None]:
-            if not (found := results_in(folder, names)):
-                return [], None
-            return found, self._conflict(recording, folder, manifest, found, turns)
-
-        present, conflict = survey()
-        if manifest is not None and conflict is None:
-            wanted = manifest.files + [PLOT] * self._options.plot + rest_file
-            if set(wanted) <= set(present):
+        label = folder.relative_to(self._output).as_posix()
+        recording = self._turns.added_to(recording) if self._turns else recording
+        utterances, turns = recording.utterances, self._plain_turns(recording)
+        present, conflict = owned(folder, manifest), None
+        if manifest is not None and present:
+            conflict = self._conflict(recording, folder, manifest, present, turns)
+            if conflict is None and utterances and CUTS in present:
+                with report.locked():
+                    corrected = with_corrections(folder, manifest, utterances, label)
+                manifest = corrected or manifest
+                conflict = None if corrected else "cuts with other ids or texts than the given ones"
+            wanted = replace(manifest, plot=options.plot, rest=manifest.rest or options.rest)
+            if conflict is None and set(wanted.files) <= set(present):
                 return Outcome(recording, folder, manifest, was_done=True)
 
-        channels = settings.channels or recording.channels
-        layout = read_layout(recording.paths, channels, settings.ref_mic, settings.streams, cache)
-        if settings.name_tracks:  # Several talkers can share a microphone, and so its name.
-            stems = {*layout.names, *(name for one in layout.streams for name in one.names)}
-            names += [f"{x}.{suffix}" for x in distinct_names(sorted(stems) * _MOST_NAMESAKES)]
-            present, conflict = survey()
-        reverb, ref_mic = settings.reverb_in_effect, settings.ref_mic
-        rest, noise = self._options.rest, settings.noise
-        job = Job(recording, layout, folder, reverb, (), ref_mic, turns, rest, manifest, noise)
-        label = folder.relative_to(self._output).as_posix()
-        job = replace(job, utterances=utterances or (), label=label)
-        if conflict is None:
-            if manifest is not None and present:
-                earlier, rest = manifest.settings, job.rest or manifest.rest
-                is_moved = any(one["kind"] == "reference" for one in manifest.findings)
-                ref_mic = None if is_moved else earlier["ref_mic"]
-                job = replace(
-                    job, noise=earlier.get("noise", "keep"), records_noise="noise" in earlier
-                )
-                return replace(job, reverb=earlier.get("reverb"), ref_mic=ref_mic, rest=rest)
-            return job
-        for name in present:
-            if {str(folder / name), os.path.realpath(folder / name)} & self._input_paths:
-                refusal = f"its results would replace the input {shown(folder / name)}"
-                return Outcome(
-                    recording, error=f"{refusal}; choose another `output`", was_refused=True
-                )
-        if not self._options.overwrite:
-            refusal = (
+        layout, context = self._layout(recording, cache)
+        job = Job(
+            recording,
+            layout,
+            folder,
+            settings.reverb_in_effect,
+            replaces=manifest is not None and (conflict is not None or not present),
+            ref_mic=settings.ref_mic,
+            turns=turns,
+            rest=options.rest,
+            earlier=manifest,
+            noise=settings.noise,
+            label=label,
+            overwrite=options.overwrite,
+            context=context,
+        )
+        self.ownership.check(folder, manifest, self._foreseen(job), job.replaces)
+        if conflict is not None and not options.overwrite:
+            raise Refusal(
                 f"{shown(folder)} holds {conflict}; add `overwrite=True` or choose another `output`"
             )
-            return Outcome(recording, error=refusal, was_refused=True)
-        return replace(job, stale=tuple(present))
+        return _as_begun(job, job.completed) if job.completed else job
 
-    def _utterances(self, recording: Recording) -> list[Utterance] | None:
-        found = recording.utterances or None
-        if self._turns is not None:
-            is_alone = len(self._recordings) == 1
-            found = turns_of(recording.name, recording.paths[0], self._turns, is_alone)
-        if found and not all(one.speaker for one in found):
+    def _plain_turns(self, recording: Recording) -> Turns | None:
+        given = recording.utterances
+        if not all(one.speaker for one in given):
             raise InputError('one of its turns has no speaker; give `n_src="auto"` to find them')
-        return found
+        plain = plain_names(sorted({one.speaker for one in given}))
+        if self._options.rest and "rest" in map(
+            str.casefold, [*plain.values(), *self._settings.samples]
+        ):
+            option = "`turns`" if given else "`enroll`"
+            raise InputError(
+                f"`rest` would replace the track of a speaker of that name in {option}"
+            )
+        turns = [(plain[one.speaker], one.start, one.end) for one in given]
+        # Two of a corpus's segments can be one turn.
+        return (turns if self._turns else [*dict.fromkeys(turns)]) or None
+
+    def _layout(
+        self, recording: Recording, cache: DecodedCache
+    ) -> tuple[AudioLayout, Context | None]:
+        """The cuts of a file share its headers, which can take a decoding to read."""
+        settings = self._settings
+        key = recording.paths, settings.channels or recording.channels
+        if key[1] is not None and len(key[1]) == 1:
+            raise InputError(
+                "its cut has one channel, and separation needs two or more; make the cuts with all "
+                "microphones, or choose them with `channels`"
+            )
+        if key not in self._layouts:
+            self._layouts[key] = read_layout(*key, settings.ref_mic, settings.streams, cache)
+        layout = self._layouts[key]
+        if recording.span is None:
+            return layout, None
+        part = layout.cut_to(recording.span)
+        if not (recording.utterances and recording.around):
+            return part, None
+        context = Context.around(
+            recording.span, recording.utterances, recording.around, layout.seconds
+        )
+        return layout.cut_to(context.span), context
+
+    def _foreseen(self, job: Job) -> list[str]:
+        """The files whose names are known before the work, so that a refusal is quick."""
+        settings = self._settings
+        tracks = [*settings.samples, *(speaker for speaker, _, _ in job.turns or [])]
+        if not tracks:
+            tracks = distinct_names(job.layout.names) if settings.name_tracks else ["source_1"]
+        names = [f"{track}.{settings.format}" for track in tracks + ["rest"] * job.rest]
+        has_turns = job.turns is not None or settings.finds_turns(len(job.layout.channels))
+        extras = {TURNS: has_turns, CUTS: settings.split_turns, PLOT: self._options.plot}
+        return names + [name for name, is_written in extras.items() if is_written]
 
     def _conflict(
         self,
         recording: Recording,
         folder: Path,
-        manifest: Manifest | None,
+        manifest: Manifest,
         present: list[str],
         turns: Turns | None,
     ) -> str | None:
         """Why the files ``present`` are not the results that this run would make."""
-        if manifest is None:
-            return f"a {present[0]} of unknown origin"
+        if not manifest.may_have_id(recording.id):
+            return f"the results of {manifest.id}"
         if not manifest.is_for(recording):
-            if manifest.inputs[0] == recording.inputs[0]:
+            if manifest.inputs == recording.inputs:
                 return "the results of an earlier version"
+            if manifest.inputs[0] == recording.inputs[0]:
+                return "results for which it was taken together with other files"
             return f"the results of {shown(Path(manifest.inputs[0]))}"
-        earlier, wanted = manifest.settings, dict.fromkeys(["enroll", *OCCASIONAL])
+        earlier, wanted = manifest.settings, dict.fromkeys(["enroll", "span", *OCCASIONAL])
         wanted |= _with_listed(self._settings_json, recording)
         wanted["turns"] = _checksum(turns)
         if self._settings.ref_mic is None and earlier.get("ref_mic") == OWN:
@@ -197,8 +232,6 @@ class Planner:
             refines = self._settings.prior and self._settings.method != DEFAULT_METHOD
             if refines and not is_whole:
                 return "some results from before `prior` refined a `method`"
-        if self._options.rest and manifest.rest_file in present and not manifest.rest:
-            return f"a {manifest.rest_file} of unknown origin"
         if self._options.rest and manifest.version < 3:
             return "results of an earlier release, which had no `rest`"
         changed = [f"`{key}`" for key, value in wanted.items() if earlier.get(key) != value]
@@ -206,13 +239,20 @@ class Planner:
             return f"results made with another {' and '.join(changed)}"
         if self._options.overwrite:
             finished = (folder / MANIFEST).stat().st_mtime_ns
-            if any((folder / name).stat().st_mtime_ns > finished for name in present):
+            if any((folder / name).lstat().st_mtime_ns > finished for name in present):
                 return "results that were edited"
         return None
 
-    @functools.cached_property
-    def _input_paths(self) -> set[str]:
-        paths = [path for recording in self._recordings for path in recording.paths]
-        paths += [self._settings.turns.absolute()] if self._settings.turns else []
-        paths += [Path(path).absolute() for _, path in self._settings.enroll]
-        return {*map(str, paths), *map(os.path.realpath, paths)}
+
+def _as_begun(job: Job, manifest: Manifest) -> Job:
+    """With the options that the results there were made with."""
+    earlier = manifest.settings
+    is_moved = any(one["kind"] == "reference" for one in manifest.findings)
+    return replace(
+        job,
+        reverb=earlier.get("reverb"),
+        ref_mic=None if is_moved else earlier["ref_mic"],
+        rest=job.rest or manifest.rest,
+        noise=earlier.get("noise", "keep"),
+        records_noise="noise" in earlier,
+    )

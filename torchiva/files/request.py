@@ -5,6 +5,7 @@ It does not import torch, because ``--help`` loads it.
 
 import os
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
@@ -48,14 +49,42 @@ METHODS: dict[str, tuple[str, dict[str, str]]] = {
 # Settings that a manifest holds only where they are given, so that earlier ones still match.
 OCCASIONAL = "streams", "align", "offsets", "format", "bits", "rate", "name_tracks", "split_turns"
 
+Span = tuple[float, float]
+_ROUNDING_SECONDS = 1e-3
+
 
 class Utterance(NamedTuple):
-    """A turn that the user gave. ``fields`` are its id, its text and the like, to pass on."""
+    """A turn that the user gave. ``fields`` are its id, its text and the like, to pass on.
+
+    It ``is_spare`` if it is a piece of one that another cut holds whole, and so needs no file.
+    """
 
     speaker: str
     start: float
     end: float
     fields: dict[str, Any]
+    is_spare: bool = False
+
+
+def within(
+    utterances: list[Utterance], span: Span | None, others: Sequence[Span] = ()
+) -> list[Utterance]:
+    """Their parts in ``span``, timed from its start. ``others`` are the recording's other cuts."""
+    if span is None:
+        return utterances
+    parts = []
+    for one in utterances:
+        if one.start < span[1] and one.end > span[0]:
+            start, end = (
+                round(x - span[0], 8) for x in (max(one.start, span[0]), min(one.end, span[1]))
+            )
+            is_spare = not _holds(span, one) and any(_holds(other, one) for other in others)
+            parts.append(Utterance(one.speaker, start, end, one.fields, is_spare))
+    return parts
+
+
+def _holds(span: Span, one: Utterance) -> bool:
+    return span[0] - _ROUNDING_SECONDS < one.start and one.end < span[1] + _ROUNDING_SECONDS
 
 
 @dataclass(frozen=True)
@@ -63,8 +92,11 @@ class Recording:
     """One multi-channel file, or one file per microphone, each with its continuations.
 
     ``paths`` are absolute. ``name`` is the relative path that its results would like to have.
-    ``refusal`` says why the files cannot be taken for one recording. The rest come from a corpus's
-    list.
+    ``refusal`` says why the files cannot be taken for one recording.
+
+    The rest come from a corpus's list, the file ``listed_in``. ``id`` is as that spells it. A cut
+    has the id of the recording that it is ``cut_from``, and a ``span`` in seconds if it is a part.
+    The ``utterances`` are timed from the span's start, and ``around`` has the whole recording's.
     """
 
     paths: tuple[Path, ...]
@@ -72,6 +104,11 @@ class Recording:
     refusal: str | None = None
     channels: tuple[int, ...] | None = None
     utterances: list[Utterance] = field(default_factory=list, compare=False)
+    id: str | None = None
+    span: Span | None = None
+    cut_from: str | None = None
+    around: list[Utterance] = field(default_factory=list, compare=False)
+    listed_in: Path | None = field(default=None, compare=False)
 
     @property
     def inputs(self) -> list[str]:
@@ -79,12 +116,18 @@ class Recording:
 
     def __str__(self) -> str:
         others = f" (+{len(self.paths) - 1} more)" if len(self.paths) > 1 else ""
-        return shown(self.paths[0]) + others
+        is_implied = self.refusal or self.id in (None, self.paths[0].stem)
+        return shown(self.paths[0]) + ("" if is_implied else f"#{self.id}") + others
 
 
 def stored(path: Path | str) -> str:
     """A path as manifests and reports give it: the same in every locale."""
     return os.fsencode(path).decode("utf-8", "surrogateescape")
+
+
+def spelled_locally(text: str) -> str:
+    """The reverse of `stored`."""
+    return os.fsdecode(text.encode(errors="surrogateescape"))
 
 
 @dataclass(frozen=True)

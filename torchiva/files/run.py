@@ -13,13 +13,15 @@ from typing import Any, cast
 from ..audio.cache import DecodedCache
 from ..choices import Count, check_inputs, check_names
 from ..disk.text import read_text_file
-from ..errors import InputError, as_value_error
+from ..errors import InputError, as_value_error, printable
 from ..findings import Finding, summary
 from ..limits import MEMORY_MIB
-from .corpora import is_corpus
-from .discovery import find_recordings, listed_recordings, read_list
-from .manifest import Outcome, Report
+from .corpora import is_corpus, listed_recordings
+from .discovery import find_recordings, read_list
+from .gathering import GatheredCuts
+from .ownership import Ownership
 from .plan import Job, Planner
+from .report import Outcome, Report
 from .request import DEFAULT_METHOD, Options, Recording, Settings
 from .writing import SCRATCH, workspace
 
@@ -124,12 +126,12 @@ def separate_files(
     with as_value_error():
         settings.check()
         options.check()
-        recordings, passed_over = recordings_in(paths, folder, mono_files, settings)
+        recordings, notes = recordings_in(paths, folder, mono_files, settings)
         run = do_share(recordings, folder, settings, options, Listener(), share)
     outcomes = [run.outcomes[recording] for recording in recordings[share]]
     messages = [f"{one.recording}: {line}" for one in outcomes for line in _problems(one)]
-    for message in filter(None, [passed_over, *messages]):
-        warnings.warn(message, stacklevel=2)
+    for message in [*notes, *messages]:
+        warnings.warn(printable(message), stacklevel=2)
     return [*map(run.report.line, outcomes)]
 
 
@@ -156,8 +158,8 @@ def recordings_in(
     mono_files: bool,
     settings: Settings,
     listed: tuple[bytes, Path] | None = None,
-) -> tuple[list[Recording], str]:
-    """The recordings, and a line about the files that were passed over, if any were.
+) -> tuple[list[Recording], list[str]]:
+    """The recordings, and lines about the files and the segments that were passed over.
 
     ``listed`` are the content and the path of a list of more.
     """
@@ -170,9 +172,8 @@ def recordings_in(
         corpora[listed[1]] = listed[0]
     elif listed is not None:
         files += read_list(*listed)
-    recordings = find_recordings(files, output, mono_files, others)
-    for path, content in corpora.items():
-        recordings += listed_recordings(content, path, mono_files, settings.takes_listed_turns)
+    entries, notes = listed_recordings(corpora, mono_files, settings)
+    recordings = find_recordings(files, output, mono_files, others) + entries
     if not recordings:
         where = ", ".join(map(str, paths)) or "the list"
         raise InputError(f"no audio files in {where}; name files with other extensions directly")
@@ -181,7 +182,7 @@ def recordings_in(
     )
     count = f"{others.total()} file{'s' * (others.total() > 1)}"
     line = f"passed over {count} by extension ({kinds}); name any that hold audio directly"
-    return recordings, line if others else ""
+    return recordings, [line, *notes] if others else notes
 
 
 class Listener:
@@ -207,6 +208,7 @@ class Run:
     listener: Listener
     drafts: Path
     report: Report
+    ownership: Ownership
     cache: DecodedCache | None = None
     outcomes: dict[Recording, Outcome] = field(default_factory=dict)
 
@@ -232,9 +234,10 @@ def do_share(
     scratch.mkdir(parents=True, exist_ok=True)
     with workspace(scratch) as drafts, closing(DecodedCache(drafts)) as cache:
         report, jobs = Report(output, scratch, drafts), []
-        run = Run(settings, options, listener, drafts, report, cache)
+        run = Run(settings, options, listener, drafts, report, planner.ownership, cache)
+        all_cuts = GatheredCuts(report, scratch, drafts)
         try:
-            for plan in (planner.plan(recording, cache) for recording in recordings[share]):
+            for plan in (planner.plan(one, report, cache) for one in recordings[share]):
                 if isinstance(plan, Job):
                     jobs.append(plan)
                 else:
@@ -247,4 +250,5 @@ def do_share(
         finally:
             with suppress(OSError):  # An untidy report is still a true one.
                 run.report.tidy()
+        all_cuts.update(settings.split_turns)
     return run

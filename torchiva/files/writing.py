@@ -1,5 +1,6 @@
 """Write results in a hidden folder, then move them into place whole."""
 
+import math
 import os
 import shutil
 import socket
@@ -13,14 +14,13 @@ from typing import BinaryIO
 
 from filelock import FileLock, Timeout
 
-from ..errors import InputError, shown
+from ..errors import shown
 from .manifest import MANIFEST, TURN_FOLDER, Manifest, read_manifest
+from .ownership import Ownership, Refusal, owned
 from .plan import Job
 
 SCRATCH = ".torchiva"
 
-# Missing files are added to earlier results only if these fields of both manifests agree.
-_MUST_AGREE = {"sources": "talkers", "n_samples": "lengths", "turn_files": "turns"}
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 _ABANDONED_SECONDS = 24 * 3600
 
@@ -66,7 +66,7 @@ def _idle_seconds(lock_path: Path, folder: Path) -> float:
     return time.time() - max(path.stat().st_mtime for path in paths)
 
 
-class Overtaken(InputError):
+class Overtaken(Refusal):
     """Another run has put other results into a job's folder."""
 
 
@@ -76,6 +76,7 @@ def publish(
     contents: Mapping[str, Callable[[BinaryIO], object]],
     workspace: Path,
     locked: Callable[[], AbstractContextManager[None]],
+    ownership: Ownership,
 ) -> None:
     """Have each of ``contents`` write the file of its name, all or nothing."""
     draft = workspace / uuid.uuid4().hex
@@ -92,12 +93,14 @@ def publish(
             os.rename(draft / f"{name}.part", draft / name)
         job.folder.parent.mkdir(parents=True, exist_ok=True)
         with locked():
-            _move(draft, job, manifest, [*contents])
+            _move(draft, job, manifest, [*contents], ownership)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _move(draft: Path, job: Job, manifest: Manifest, names: list[str]) -> None:
+def _move(
+    draft: Path, job: Job, manifest: Manifest, names: list[str], ownership: Ownership
+) -> None:
     target = job.folder
     try:
         draft.rename(target)
@@ -108,17 +111,30 @@ def _move(draft: Path, job: Job, manifest: Manifest, names: list[str]) -> None:
     there, remedy = read_manifest(target), "add `overwrite=True` or choose another `output`"
     if there is not None and there != job.earlier and not there.is_like(manifest):
         raise Overtaken(f"another run has just put other results in {shown(target)}; {remedy}")
-    is_completed = there and not job.stale and any((target / n).exists() for n in there.sources)
-    for field, what in _MUST_AGREE.items():
-        if is_completed and getattr(there, field) != getattr(manifest, field):
-            raise Overtaken(f"{shown(target)} holds other {what} than were now found; {remedy}")
+    ours, replaces = owned(target, there), job.replaces
+    if there and ours and not replaces and (others := _mismatch(there, manifest)):
+        if not job.overwrite:
+            raise Refusal(f"{shown(target)} holds {others}; {remedy}")
+        replaces = True
+    ownership.check(target, there, names, replaces)
     # In this order, a kill at any point leaves only files that the manifest there explains.
-    for name in job.stale:
-        (target / name).unlink(missing_ok=True)
-    with suppress(OSError):
-        (target / TURN_FOLDER).rmdir()
+    for name in ours if replaces else ():
+        (target / name).unlink()
+    if replaces and there and there.turn_files:
+        with suppress(OSError):
+            (target / TURN_FOLDER).rmdir()
     (draft / MANIFEST).replace(target / MANIFEST)
     for name in names:
         if not os.path.lexists(target / name):
             (target / name).parent.mkdir(exist_ok=True)
             (draft / name).rename(target / name)
+
+
+def _mismatch(earlier: Manifest, new: Manifest) -> str | None:
+    """Why the ``new`` files cannot be added to the ``earlier`` ones."""
+    for field, what in (("sources", "talkers"), ("n_samples", "lengths"), ("turn_files", "turns")):
+        if getattr(earlier, field) != getattr(new, field):
+            return f"other {what} than were now found"
+    if not math.isclose(earlier.gain, new.gain, rel_tol=1e-3):
+        return "files at a level at which the new ones would clip, so all must be turned down"
+    return None

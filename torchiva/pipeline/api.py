@@ -41,7 +41,8 @@ from ..prepare.tones import ToneFinder
 from ..priors.placement import on_device
 from ..recipes import default_iva, refined_iva
 from ..talkers.diarization import Diarizer
-from ..talkers.rttm import read_rttm, turns_of
+from ..talkers.ids import IdTable, turns_of
+from ..talkers.rttm import read_rttm
 from ..talkers.turns import checked_turn
 from ..talkers.voices import Embedder
 from ..threads import BYTES_PER_SAMPLE, threads_for
@@ -211,7 +212,8 @@ class Pipeline:
                 )
             if isinstance(turns, str | os.PathLike):
                 first = layout.streams[0].paths[0] if layout.streams else Path("an array")
-                turns = turns_of(Path(first.stem), first, read_rttm(Path(turns)), True)
+                table = IdTable(read_rttm(Path(turns)), Path(turns))
+                turns = turns_of(table, [first.stem, first.name], is_only_one=True)
             given = None if turns is None else [*map(checked_turn, turns)]
             recording = prepare(pipeline, every, layout, scratch, given)
             result = Driver(pipeline, recording, *pipeline._parallelism(recording.signal)).run(

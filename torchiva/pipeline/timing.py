@@ -109,7 +109,8 @@ class Timeline:
         ):
             time = self.layout.streams[owners[row]].header.time_of_day
             if time is not None and row not in self.unplaced:
-                return replace(time, seconds=max(time.seconds + self.clocks[row].offset, 0))
+                start = self.layout.span[0] if self.layout.span else 0
+                return replace(time, seconds=max(time.seconds + start + self.clocks[row].offset, 0))
         return None
 
     def findings(
@@ -176,6 +177,11 @@ def _for_every_channel(
 ) -> dict[int, float]:
     if len(offsets) == len(owners):
         return dict(enumerate(offsets))
+    if len(offsets) == 1 and offsets[0]:
+        raise InputError(
+            "`offsets` has one value, but moves channels against each other; give one for each of "
+            f"its {len(owners)} channels, or for each of several files"
+        )
     if len(offsets) == owners[-1] + 1:
         return {number: offsets[owner] for number, owner in enumerate(owners)}
     if len(offsets) == len(chosen):

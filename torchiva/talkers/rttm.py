@@ -7,14 +7,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import chain, count
 from pathlib import Path
-from typing import TypeVar
 
 from ..disk.text import read_text_file, text_lines
 from ..errors import InputError, shown
+from .ids import as_field
 
 Turns = list[tuple[str, float, float]]  # Speaker, start and end in seconds.
-
-_Own = TypeVar("_Own")
 
 _OTHER_RECORD = re.compile(
     "SPKR-INFO|SEGMENT|NOSCORE|NO_RT_METADATA|LEXEME|NON-LEX|NON-SPEECH|FILLER|EDIT|IP|SU|CB|A/P"
@@ -29,6 +27,7 @@ def read_rttm(path: Path) -> dict[str, Turns]:
     """The turns of each recording that the file names."""
     lines = text_lines(read_text_file(path), path, "turns")
     recordings: dict[str, Turns] = defaultdict(list)
+    endings: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
     for number, line in enumerate(lines, start=1):
         fields = _fields(line)
         if not fields or line.startswith((";", "#")) or _OTHER_RECORD.fullmatch(fields[0].upper()):
@@ -38,9 +37,29 @@ def read_rttm(path: Path) -> dict[str, Turns]:
         except (ValueError, IndexError) as error:
             cause = error if isinstance(error, ValueError) else "is no SPEAKER record"
             raise InputError(f"line {number} of {shown(path)} {cause}") from None
+        if len(line.split("\t")) < 8:
+            after = (word for word in fields[8:] if _NUMBER.fullmatch(word))
+            endings[fields[1], fields[7]].setdefault(" ".join(after), number)
+    _require_no_numbered_names(endings, path)
     if not recordings:
         raise InputError(f"{shown(path)} holds no SPEAKER record; give the diariser's RTTM file")
     return dict(recordings)
+
+
+def _require_no_numbered_names(endings: dict[tuple[str, str], dict[str, int]], path: Path) -> None:
+    """``Speaker 2 <NA>`` also reads as ``Speaker``, with a confidence of 2.
+
+    ``endings`` has the numbers that follow each recording's speaker, with their first lines.
+    """
+    if any("." in ending for own in endings.values() for ending in own):
+        return  # These are confidences.
+    for (_, name), own in endings.items():
+        if len(own) > 1:
+            ending = max(own)
+            raise InputError(
+                f"line {own[ending]} of {shown(path)} seems to have a space in a name, {name} "
+                f"{ending}; write _ for it, divide the fields with tabs, or give no confidences"
+            )
 
 
 def _fields(line: str) -> list[str]:
@@ -69,30 +88,13 @@ def _turn(fields: list[str]) -> tuple[str, float, float]:
     return unicodedata.normalize("NFC", fields[7]), float(start), float(start) + float(duration)
 
 
-def turns_of(name: Path, first: Path, turns: dict[str, _Own], is_only_one: bool) -> _Own:
-    """By a recording's name or first file. One recording and a file of one need not agree."""
-    if is_only_one and len(turns) == 1:
-        return next(iter(turns.values()))
-    names = name.as_posix(), name.name, first.name, first.stem
-    for spelled in (str, lambda name: unicodedata.normalize("NFC", _field(name)).casefold()):
-        for one in names:
-            if len(found := [key for key in turns if spelled(key) == spelled(one)]) == 1:
-                return turns[found[0]]
-    listed = ", ".join([*turns][:3]) + ", ..." * (len(turns) > 3)
-    raise InputError(f"`turns` has none for {name.name}, only for {listed}")
-
-
 def encode_rttm(recording: str, turns: Iterable[tuple[str, float, float]]) -> bytes:
     lines = (
-        f"SPEAKER {_field(recording)} 1 {start:.3f} {end - start:.3f} "
+        f"SPEAKER {as_field(recording)} 1 {start:.3f} {end - start:.3f} "
         f"<NA> <NA> {speaker} <NA> <NA>\n"
         for speaker, start, end in turns
     )
     return "".join(lines).encode(errors="replace")
-
-
-def _field(name: str) -> str:
-    return re.sub(r"\s", "_", name)
 
 
 def plain_names(speakers: Sequence[str]) -> dict[str, str]:
