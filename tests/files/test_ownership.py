@@ -55,7 +55,7 @@ def test_overwriting_leaves_files_that_only_look_like_results():
 def test_a_file_in_the_way_stays_even_on_overwriting(name, flags):
     (path,) = mine(f"out/a/{name}")
     message = separate(save("a.wav"), "--overwrite", *flags, exit_code=1).stderr
-    assert f"would replace {path}, which is of unknown origin" in message
+    assert f"out/a holds a {name} of unknown origin" in message
     assert ([*Path("out/a").iterdir()], Path(path).read_text()) == ([Path(path)], "mine")
     assert report()[0]["status"] == "error"
 
@@ -122,13 +122,14 @@ def test_the_gathered_cuts_of_0_4_are_extended_and_a_users_own_are_not():
 
 
 @pytest.mark.parametrize("version", [4, 5])
-def test_files_that_are_added_have_the_others_gain(version):
+def test_files_that_are_added_have_the_others_gain(version, monkeypatch):
     save("a.wav", 30 * clip(), subtype="FLOAT")
     separate("a.wav", "--bits", 16, "--rest")
     if version == 4:
         as_version_4("out/a")
     track = soundfile.read("out/a/source_2.wav")[0]
     Path("out/a/source_2.wav").unlink()
+    monkeypatch.setattr("torchiva.files.contents._HEADROOM", 0.5)  # As if the peak had changed.
     separate("a.wav", "--bits", 16, "--rest")
     np.testing.assert_allclose(soundfile.read("out/a/source_2.wav")[0], track, atol=1e-3)
 

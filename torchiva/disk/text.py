@@ -1,7 +1,6 @@
 """Reads the text files that users hand us."""
 
 import codecs
-import os
 import re
 from pathlib import Path
 
@@ -35,7 +34,7 @@ def text_lines(content: bytes, source: Path, what: str) -> list[str]:
     ):
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     # Names that `find` prints need not be valid in any encoding, and must survive.
-    text = content.decode(encoding, "replace") if encoding else os.fsdecode(content)
+    text = content.decode(encoding or "utf-8", "replace" if encoding else "surrogateescape")
     if "\0" in text:
         raise InputError(f"{source} is not a list of {what}; save it as UTF-8 text, one a line")
     return [line.strip("\ufeff\x1a").strip() for line in re.split(r"\r\n|\r|\n", text)]

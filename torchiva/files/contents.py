@@ -19,7 +19,7 @@ from .cuts import TurnFile, encode_cuts, on_tracks, supervisions_checksum, turn_
 from .encoding import Encoding
 from .manifest import CUTS, PLOT, TURNS, Manifest
 from .plan import Job
-from .request import Options, Settings, Utterance
+from .request import Options, Settings, Utterance, stored
 
 Contents = dict[str, Callable[[BinaryIO], object]]
 
@@ -66,7 +66,7 @@ def contents_of(
         name: partial(encoding.write, signal=signal, time=time)
         for name, signal in zip(names, signals, strict=True)
     }
-    title = job.recording.id or job.recording.name.name
+    title = job.recording.id or stored(job.recording.name.name)
     if recording.follows_turns:
         contents[TURNS] = _writer(encode_rttm(title, result.turns))
     if settings.split_turns:

@@ -173,5 +173,4 @@ def _read_turns(path: Path, with_texts: bool) -> Utterances:
         return read_segments(content, path, with_texts)
     if is_corpus(path, content):
         return read_supervisions(content, path)
-    turns = read_rttm(path).items()
-    return {stored(name): [Utterance(*turn, {}) for turn in own] for name, own in turns}
+    return {name: [Utterance(*turn, {}) for turn in own] for name, own in read_rttm(path).items()}

@@ -13,7 +13,7 @@ from ..errors import InputError
 from .grouping import AmbiguousNames, group_microphones
 from .manifest import read_manifest
 from .ownership import owned
-from .request import Recording
+from .request import Recording, spelled_locally
 
 _AUDIO = (
     "wav wave bwf rf64 w64 flac aif aiff aifc ogg oga opus mp3 mp2 caf au snd sph m4a m4b aac wma "
@@ -122,12 +122,12 @@ def read_list(content: bytes, source: Path) -> list[Path]:
     paths = []
     for number, entry in enumerate(text_lines(content, source, "paths"), start=1):
         entry = _unquoted(entry)
-        path = _locate(entry, source.parent) if entry else None
+        path = _locate(spelled_locally(entry), source.parent) if entry else None
         if path is None and (not entry or entry.startswith("#")):
             continue
         if path is None and UNDECODED.search(entry):
             raise InputError(f"line {number} of {source} is not UTF-8; save the list as UTF-8")
-        paths.append(path or Path(entry))
+        paths.append(path or Path(spelled_locally(entry)))
     return paths
 
 

@@ -34,8 +34,10 @@ class GatheredCuts:
         with self._report.locked():
             there = self._path.read_bytes() if self._path.exists() else None
             is_ours = there is not None and self._is_noted(there)
+            if not (is_ours or is_asked_for):
+                return
             files = [path for path in self._report.cut_files() if path.is_file()]
-            if not (is_ours or (is_asked_for and files)):
+            if not (is_ours or files):
                 return
             content = encode_cuts(_with_distinct_ids([x for path in files for x in _current(path)]))
             if there is not None and there != content and not is_ours:

@@ -10,7 +10,7 @@ from ..disk.text import UNDECODED, read_text_file, text_lines
 from ..errors import InputError, shown
 from ..talkers.ids import IdTable
 from .entries import COMMAND, Entry, Utterances
-from .request import Utterance, stored
+from .request import Utterance
 
 _MOST_UNLABELLED = 8
 
@@ -68,7 +68,7 @@ def _table(
     seen = set()
     for number, line in enumerate(text_lines(content, source, "Kaldi entries"), start=1):
         if line and not line.startswith("#"):
-            key, rest = [*stored(line).split(None, 1), ""][:2]
+            key, rest = [*line.split(None, 1), ""][:2]
             if UNDECODED.search(key if holds_paths else key + rest):
                 raise InputError(f"line {number} of {shown(source)} is not UTF-8; save it as UTF-8")
             if key in seen:

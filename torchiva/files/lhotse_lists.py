@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from ..disk.text import UNDECODED, text_lines
 from ..errors import InputError, shown
 from .entries import COMMAND, Entry, Utterances
-from .request import Utterance, stored
+from .request import Utterance
 
 _KEPT_FIELDS = "id", "text", "language", "gender", "custom"
 _SAME_SECONDS = 1e-5
@@ -45,7 +45,7 @@ def _read(content: bytes, source: Path, make: Callable[[Any], _Made]) -> list[_M
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{shown(source)} is truncated or damaged; copy it again") from error
-    text = stored("\n".join(text_lines(content, source, "lhotse objects")))
+    text = "\n".join(text_lines(content, source, "lhotse objects"))
     if UNDECODED.search(text):
         raise InputError(f"{shown(source)} is not UTF-8; save it as UTF-8")
     made: list[_Made] = []

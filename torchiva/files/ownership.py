@@ -37,8 +37,8 @@ class Ownership:
                 )
         if others:
             raise Refusal(
-                f"its results would replace {shown(others[0])}, which is of unknown origin; move "
-                "that away or choose another `output`"
+                f"{shown(others[0].parent)} holds a {others[0].name} of unknown origin, which is "
+                "never replaced; move it away or choose another `output`"
             )
 
     @functools.cached_property

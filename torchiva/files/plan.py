@@ -148,9 +148,8 @@ class Planner:
         if not all(one.speaker for one in given):
             raise InputError('one of its turns has no speaker; give `n_src="auto"` to find them')
         plain = plain_names(sorted({one.speaker for one in given}))
-        if self._options.rest and "rest" in map(
-            str.casefold, [*plain.values(), *self._settings.samples]
-        ):
+        tracks = {name.casefold() for name in (*plain.values(), *self._settings.samples)}
+        if self._options.rest and "rest" in tracks:
             option = "`turns`" if given else "`enroll`"
             raise InputError(
                 f"`rest` would replace the track of a speaker of that name in {option}"
