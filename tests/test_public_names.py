@@ -24,7 +24,7 @@ NAMES = {
         Stitcher SpeechCheck Dereverberation Postfilter Signal Clock ChannelHealth
     """,
     "torchiva.priors": """
-        speech load save Laplace Gauss GeneralizedGauss Banded NMF Neural Prior Grid
+        speech load save Laplace Gauss GeneralizedGauss Banded NMF Relative Neural Prior Grid
     """,
     "torchiva.augment": "Remix RemixDraws Separate SeparateDraws",
 }

@@ -77,6 +77,18 @@ def test_a_guide_sets_the_order_extracts_one_target_and_gets_gradients(reverb):
     assert grad[0].any()
 
 
+@pytest.mark.parametrize("reverb", ["ignore", "keep"])
+@pytest.mark.parametrize("padding", [torch.nan, 0.5, 1e3])
+def test_a_guide_is_not_read_past_lengths(reverb, padding):
+    parts, size = images(), 3 * RATE + 700
+    parts[..., size:] = 0
+    guide, layer = masks(parts), Separator(RATE, reverb=reverb)
+    expected = layer(parts.sum(0), size, guide=guide)
+    guide[..., -(-size * guide.shape[-1] // parts.shape[-1]) :] = padding
+    assert torch.equal(layer(parts.sum(0), size, guide=guide), expected)
+    assert sdr(parts[:, 0, :size], expected[:, :size]).min() > 10
+
+
 def test_a_guide_reaches_a_configured_wpe():
     class Spy(WPE):
         def solve(self, spectra, lengths, mask):

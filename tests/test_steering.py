@@ -109,6 +109,36 @@ def test_a_padded_item_with_a_guide_gives_what_it_gives_alone(bands, blocks, bac
     assert not gradient[1, ..., blocks * 3 // 4 :].any()
 
 
+@pytest.mark.parametrize("kind", GUIDES)
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+@pytest.mark.parametrize("layer", [FasterIVA, default_iva])
+def test_a_guide_that_is_not_finite_spoils_its_own_item_visibly(kind, value, layer, backend):
+    mixture, images = mixed_spectra(2, 33, batch=(2,))
+    guide, layer = GUIDES[kind](images), layer(backend=backend)
+    expected = layer(mixture, guide=guide, sample_rate=256)
+    guide[0, 1, -1 if kind == "activity" else 1, 7] = value
+    sources = layer(mixture, guide=guide, sample_rate=256)
+    assert sources[0].isnan().all()
+    assert error(sources[1], expected[1]) < 1e-5
+
+
+def test_a_mask_learns_through_fasteriva_from_the_outputs_error_alone():
+    variances = torch.rand(2, 9, 200) ** 4
+    images = torch.randn(2, 9, 200, dtype=torch.complex64) * variances.sqrt()
+    mixture = torch.stack([images.sum(0), images[0] * 0.5j - images[1] * 0.8])
+    features = torch.stack([variances[0] / variances.sum(0), *torch.rand(3, 9, 200)], -1) - 0.5
+    weights = torch.tensor([0.0, 1, -1, 1], requires_grad=True)
+    optimiser, errors = torch.optim.Adam([weights], 0.2), []
+    for _ in range(30):
+        target = FasterIVA(2)(mixture, guide=(features @ weights).sigmoid()[None])[0]
+        errors.append(error(target, images[0]))
+        optimiser.zero_grad()
+        (target - images[0]).norm().log().backward()
+        optimiser.step()
+    assert errors[0] > 0.4
+    assert errors[-1] < 0.15
+
+
 class Conditioned(nn.Module):
     """Its variance follows an embedding, and is smoothed over the iterations."""
 

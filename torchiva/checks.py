@@ -191,6 +191,15 @@ def is_readable(tensor: Tensor) -> bool:
     return tensor.is_cpu and holds_values(tensor)
 
 
+def check_prior(prior: object) -> None:
+    if isinstance(prior, type) or not callable(prior):
+        raise TypeError(
+            f"prior must be a callable from estimates to weights, not {prior!r}. "
+            "Pass an instance, such as torchiva.priors.Gauss(), priors.speech() or "
+            "priors.load(path)."
+        )
+
+
 def non_negative(values: Tensor, message: str) -> Tensor:
     """Refuse negative values. Where they are not readable, they count as zero."""
     if not is_readable(values):

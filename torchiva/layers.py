@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -92,6 +93,7 @@ class IVA(nn.Module):
         stages = tuple(stages) if isinstance(stages, Iterable) else ()
         if not stages or not all(isinstance(stage, Stage) for stage in stages):
             raise TypeError("stages must be a list of one or more torchiva.Stage objects.")
+        _check_coarse_stages(stages)
         if n_src == AUTO:
             raise TypeError(
                 'n_src must be a whole number here, not "auto". To have the talkers counted, call '
@@ -329,6 +331,15 @@ def check_ref_mic(ref_mic: object) -> None:
         check_count("ref_mic", ref_mic, least=0)
     elif ref_mic != OWN:
         raise TypeError(f"ref_mic must be a whole number or {OWN!r}, not {ref_mic!r}.")
+
+
+def _check_coarse_stages(stages: Sequence[Stage]) -> None:
+    for before, stage in pairwise(stages):
+        if stage.spacing_hz not in (None, before.spacing_hz):
+            raise ValueError(
+                f"A stage with spacing_hz={stage.spacing_hz} follows one with {before.spacing_hz}. "
+                "Put the coarse stages first, and give them all the same spacing."
+            )
 
 
 def _guide_of(call: _Call) -> Tensor | None:

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
-from .checks import check_count, check_positive
+from .checks import check_count, check_positive, check_prior
 from .choices import check_choice
 from .core.updates import RULES
 from .limits import MOST_ITERATIONS
@@ -30,6 +30,9 @@ class Stage:
         normalize: Scale every bin of every source to unit power after each update, so that
             all bins weigh the same in the prior.
         repair: After the stage, give bins that went to the wrong source back to the right one.
+        spacing_hz: Run on bins that lie at most this far apart, and skip those between. Such
+            *coarse* stages come first and share one spacing. The last hands its weights on,
+            to one more update on all bins.
 
     Example:
         >>> Stage("ip2", 20, tol=1e-4).prior
@@ -44,21 +47,19 @@ class Stage:
     then: str | None = None
     normalize: bool = False
     repair: bool = False
+    spacing_hz: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("update", self.update, tuple(RULES))
         check_count("n_iter", self.n_iter, least=0, most=MOST_ITERATIONS)
         if self.tol is not None:
             check_positive("tol", self.tol)
+        if self.spacing_hz is not None:
+            check_positive("spacing_hz", self.spacing_hz)
         if self.then is not None:
             check_choice("then", self.then, ("ip", "ip2"))
             if self.tol is None:
                 raise ValueError("`then` takes over when `tol` is met: give `tol` too.")
         if self.prior is None:
             object.__setattr__(self, "prior", Laplace())
-        elif isinstance(self.prior, type) or not callable(self.prior):
-            raise TypeError(
-                f"prior must be a callable from estimates to weights, not {self.prior!r}. "
-                "Pass an instance, such as torchiva.priors.Gauss(), priors.speech() or "
-                "priors.load(path)."
-            )
+        check_prior(self.prior)

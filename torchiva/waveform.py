@@ -17,6 +17,7 @@ from .checks import (
 )
 from .choices import NOISES, OWN, REVERBS, check_choice
 from .compat import Migrated, former_members
+from .core.guide import held_past
 from .denoise import Denoiser
 from .denoise.spare import SpareRuns, n_talkers_with_spare
 from .enhance import WPE, Dereverberation, Postfilter
@@ -198,6 +199,8 @@ class Separator(Migrated, nn.Module):
         if guide is not None:
             flat = as_guide(guide, waveform.unsqueeze(-2), getattr(self.iva, "n_src", None))
             guide = flat.reshape(guide.shape)
+            if samples is not None:  # An item's last frames reach into its padding.
+                guide = held_past(guide, samples, waveform.shape[-1])
         init = init.solution if isinstance(init, Separation) else init
         side = {"guide": guide, "context": context, "init": init}
         return waveform, samples, {name: x for name, x in side.items() if x is not None}

@@ -1,9 +1,9 @@
 """Chooses the backend for a call, and runs the loop on its engine."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
@@ -67,9 +67,8 @@ def _why_no_kernel(mixture: Tensor) -> str | None:
     return None
 
 
-def make_engine(backend: str, mixture: Tensor, grid: Grid, skip_pauses: bool = False) -> Engine:
-    """Whiten ``mixture`` ``(B, M, F, T)`` on the named backend."""
-    mask = frames_to_fit(mixture, grid) if skip_pauses else None
+def make_engine(backend: str, mixture: Tensor, grid: Grid, mask: Tensor | None = None) -> Engine:
+    """Whiten ``mixture`` ``(B, M, F, T)`` on the named backend, without the frames off ``mask``."""
     if backend == "native":
         return native.NativeEngine(mixture, grid.lengths, mask)
     if backend == "cuda":
@@ -85,12 +84,12 @@ def solve(
     mixture: Tensor, grid: Grid, plan: Plan, backend: str, side: SideInputs | None, keep: bool
 ) -> LoopResult:
     """Separate a batch ``(B, M, F, T)``."""
-    # The kernel's fused call is differentiable through its sources alone.
-    stepwise = side is not None or (keep and mixture.requires_grad and torch.is_grad_enabled())
+    # The kernel's fused call is differentiable through its sources alone, and on all bins.
+    stepwise = side is not None or (needs_gradient(mixture) and (keep or plan.stride(grid) > 1))
+    mask = frames_to_fit(mixture, grid) if plan.skip_pauses else None
     if backend == "native" and not stepwise and native.runs_whole(plan):
-        mask = frames_to_fit(mixture, grid) if plan.skip_pauses else None
         return native.solve(mixture, grid, mask, plan, keep)
-    result = loop.run(make_engine(backend, mixture, grid, plan.skip_pauses), grid, plan, side, keep)
+    result = loop.run(partial(_on_subset, backend, mixture, mask), grid, plan, side, keep)
     # Only the result tells: it may be a prior or a side input that needs gradients.
     if backend == "cuda" and result.sources.requires_grad:
         require_agreement(make_engine, mixture, backward=True)
@@ -106,5 +105,10 @@ def cost_curve(
     context: Any = None,
 ) -> Tensor:
     """The cost along the path of a finished solve, ``(B, iterations)``."""
-    engine = make_engine(backend, mixture, grid, plan.skip_pauses)
-    return loop.cost_curve(engine, grid, plan, history, context)
+    mask = frames_to_fit(mixture, grid) if plan.skip_pauses else None
+    engines = partial(_on_subset, backend, mixture, mask)
+    return loop.cost_curve(engines, grid, plan, history, context)
+
+
+def _on_subset(backend: str, mixture: Tensor, mask: Tensor | None, grid: Grid) -> Engine:
+    return make_engine(backend, grid.bins_of(mixture), grid, mask)

@@ -91,7 +91,7 @@ def _separation(
     stages += [Stage("ip2", 1, Gauss(), normalize=True), Stage("ip", 1, _weights_for_each_bin)]
     plan = loop.Plan(stages, n_mics, 1, "whitened", False, False, None)
     engine = make_engine(backend, mixture, grid)
-    found = loop.run(engine, grid, plan, None, False).sources
+    found = loop.run(lambda _: engine, grid, plan, None, False).sources
 
     # The sources hardly depend on the sums that need a block's barriers. The whitening shows the
     # input's level, and the silent frame's weight shows the mean power, which sets the floor.

@@ -16,12 +16,16 @@ BAND = 16
 
 
 class Weights(NamedTuple):
-    """``values`` ``(B, N, bands, T)`` at an engine's resolution ``band``."""
+    """``values`` ``(B, N, bands, T)`` at an engine's resolution ``band``.
+
+    ``power`` is that of the same bands, if it was found on the way.
+    """
 
     values: Tensor
     band: int | None
     slope: Tensor | None
     state: State
+    power: Tensor | None = None
 
 
 class Engine(Protocol):

@@ -2,7 +2,8 @@
 
 With presence g, a guide over time alone scales the prior's variance by g, as in guided source
 separation (Boeddeker et al.). A time-frequency mask also gives a variance of its own, g times the
-mixture's power, and the model takes the geometric mean of the two.
+mixture's power, and the model takes the geometric mean of the two. FasterIVA's rules get these
+weights made relative.
 """
 
 import torch
@@ -45,6 +46,14 @@ def on_grid(guide: Tensor, grid: Grid, n_frames: int, n_src: int) -> Tensor:
     return torch.cat([presence, pad(rest, (0, 0, 0, 0, 0, n_src - guide.shape[1] - 1))], 1)
 
 
+def held_past(guide: Tensor, lengths: Tensor, size: int) -> Tensor:
+    """``guide``, which spans ``size`` samples, with each item's last valid block in its padding."""
+    n_blocks = guide.shape[-1]
+    last = (lengths * n_blocks - 1) // size
+    blocks = torch.minimum(torch.arange(n_blocks, device=guide.device), last[..., None, None, None])
+    return guide.gather(-1, blocks.expand_as(guide))
+
+
 def _resampled(values: Tensor, size: tuple[int, int]) -> Tensor:
     return values if values.shape[-2:] == size else adaptive_avg_pool2d(values, size)
 
@@ -53,6 +62,7 @@ class Guidance:
     """The part that ``presence``, from :func:`on_grid`, plays in one solve."""
 
     def __init__(self, engine: Engine, presence: Tensor) -> None:
+        self.nan_if_spoilt = 0 * presence.detach().sum((1, 2, 3), keepdim=True)
         is_known = presence.detach().amax((2, 3), keepdim=True) > 0
         self._is_blind = ~is_known.flatten(1).any(1)
         self._is_mask = presence.shape[-2] > 1

@@ -13,23 +13,26 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 from torch.utils.checkpoint import checkpoint
 
-from ..checks import holds_values, is_symbolic
+from ..checks import holds_values, is_symbolic, specialised
 from ..linalg import SWEEPS, inner, product, squared_magnitude, take_rows, unit_rows
 from ..linalg.basics import TINY
 from ..priors.base import State
 from ..priors.grid import Grid
 from ..stage import Stage
 from .engine import Engine, Weights
-from .guide import Guidance
+from .level import Level
 from .limiter import GradientLimiter
 from .repair import repair
 from .replay import Replay
 from .side_inputs import SideInputs
-from .start import blind_start, given_start
 from .updates import UNITARY_RULES
-from .weights import BUILT_IN, contrast, weigh
+from .weights import contrast, is_built_in, weigh
 
 STARTS = ("whitened", "microphones", "principal")
+_FEWEST_COARSE_BINS = 8
+
+Engines = Callable[[Grid], Engine]
+"""Gives an engine on the bins of a grid."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,11 @@ class Plan:
     grad_iters: int | None
     skip_pauses: bool = False
 
+    def stride(self, grid: Grid) -> int:
+        """The coarse stages take every so many bins. At 1, they are like the others."""
+        spacing_hz = specialised(self.stages[0].spacing_hz or 0.0)
+        return max(min(int(spacing_hz / grid.bin_hz), grid.n_bins // _FEWEST_COARSE_BINS), 1)
+
 
 class LoopResult(NamedTuple):
     """The result of :func:`run`. Unless asked to keep the rest, only ``sources`` is set."""
@@ -59,21 +67,23 @@ class LoopResult(NamedTuple):
     """For each stage, how long each item ran before it met the tolerance."""
 
 
-def run(engine: Engine, grid: Grid, plan: Plan, side: SideInputs | None, keep: bool) -> LoopResult:
-    """Separate an engine's batch."""
-    side = side or SideInputs()
-    guidance = None if side.guide is None else Guidance(engine, side.guide)
-    demixing = _start(engine, plan, side, guidance)
+def run(
+    engines: Engines, grid: Grid, plan: Plan, side: SideInputs | None, keep: bool
+) -> LoopResult:
+    """Separate a batch."""
+    level, full = _levels(engines, grid, plan, side or SideInputs())
+    demixing = level.start(plan.start, plan.n_src)
+    is_warm = level.side.init is not None or level.guidance is not None
     remaining, limit = sum(stage.n_iter for stage in plan.stages), GradientLimiter()
     history: list[Sequence[Tensor]] = []
     iterations: list[Tensor | int] = []
     for index, stage in enumerate(plan.stages):
-        if must_become_unitary(plan, index, warm=side.init is not None or guidance is not None):
+        if must_become_unitary(plan, index, is_warm):
             demixing = SWEEPS.nearest_unitary(unit_rows(demixing))
 
-        step = first_step = partial(_iterate, engine, grid, stage, guidance, side.context, weigh)
+        step = first_step = partial(_iterate, level, stage, weigh)
         if plan.checkpoint and torch.is_grad_enabled():
-            step = partial(_checkpointed, engine, grid, stage, guidance, side.context)
+            step = partial(_checkpointed, level, stage)
             # Where torch.compile makes floats symbols, it fails on one first read in a checkpoint.
             first_step = first_step if is_symbolic(TINY) else step
         state: State = ()
@@ -90,11 +100,18 @@ def run(engine: Engine, grid: Grid, plan: Plan, side: SideInputs | None, keep: b
             if progress.all_stopped():
                 break
         if stage.repair and plan.n_src > 1:
-            demixing = repair(engine, demixing, grid)
+            demixing = repair(level.engine, demixing, level.grid)
             path[-1:] = [demixing] if path else []
+        if level is not full and not any(s.spacing_hz for s in plan.stages[index + 1 :]):
+            demixing, level = level.hand_over(stage, demixing, state, full), full
+            if plan.grad_iters is not None and remaining >= plan.grad_iters:
+                demixing = demixing.detach()
         history.append(path)
         iterations.append(progress.count)
 
+    engine = full.engine
+    if full.guidance is not None:  # The rules' floors would hide a NaN in the guide.
+        demixing = demixing + full.guidance.nan_if_spoilt
     separating, mixing, projected = engine.invert(demixing, plan.ref_mic)
     if plan.sort:
         order = _loudest_first(demixing, mixing, plan.ref_mic)
@@ -105,24 +122,31 @@ def run(engine: Engine, grid: Grid, plan: Plan, side: SideInputs | None, keep: b
 
 
 def cost_curve(
-    engine: Engine, grid: Grid, plan: Plan, history: list[Sequence[Tensor]], context: Any
+    engines: Engines, grid: Grid, plan: Plan, history: list[Sequence[Tensor]], context: Any
 ) -> Tensor:
-    """``Σ E[G] - Σ log |det W|`` along the path of a finished solve, ``(B, iterations)``."""
-    costs = [engine.colouring.real.new_zeros(len(engine.colouring), 0)]
+    """``Σ E[G] - Σ log |det W|`` along the path of a finished solve, ``(B, iterations)``.
+
+    A coarse stage's is that of its own bins.
+    """
+    coarse, full = _levels(engines, grid, plan, SideInputs())
+    costs = [full.engine.colouring.real.new_zeros(len(full.engine.colouring), 0)]
     for stage, path in zip(plan.stages, history, strict=True):
+        level = coarse if stage.spacing_hz else full
         state: State = ()
         for demixing in path:
-            cost, state = contrast(stage.prior, engine, demixing, grid, state, context)
+            cost, state = contrast(stage.prior, level.engine, demixing, level.grid, state, context)
             volume = torch.linalg.slogdet(product(demixing, demixing.mH)).logabsdet.sum(1) / 2
             costs.append((cost - volume).unsqueeze(-1))
     return torch.cat(costs, dim=-1)
 
 
-def _start(engine: Engine, plan: Plan, side: SideInputs, guidance: Guidance | None) -> Tensor:
-    if side.init is not None:
-        return given_start(engine, side, plan.n_src)
-    demixing = blind_start(engine, plan.start, plan.n_src)
-    return demixing if guidance is None else guidance.start(engine, demixing)
+def _levels(engines: Engines, grid: Grid, plan: Plan, side: SideInputs) -> tuple[Level, Level]:
+    """That of the coarse stages and that of all bins, which may be the same."""
+    full = Level(engines(grid), grid, side)
+    if (stride := plan.stride(grid)) == 1:
+        return full, full
+    subset = grid.every(stride)
+    return Level(engines(subset), subset, side), full
 
 
 def must_become_unitary(plan: Plan, index: int, warm: bool) -> bool:
@@ -135,32 +159,23 @@ def must_become_unitary(plan: Plan, index: int, warm: bool) -> bool:
     return before.update not in UNITARY_RULES or before.then is not None
 
 
-def _checkpointed(
-    engine: Engine, grid: Grid, stage: Stage, guidance: Guidance | None, context: Any, *inputs: Any
-) -> tuple[Tensor, State]:
+def _checkpointed(level: Level, stage: Stage, *inputs: Any) -> tuple[Tensor, State]:
     # A traced graph calls the prior only once.
-    is_fixed = type(stage.prior) in BUILT_IN or torch.compiler.is_compiling()
+    is_fixed = is_built_in(stage.prior) or torch.compiler.is_compiling()
     ask = weigh if is_fixed else Replay(weigh, stage.prior)
-    step = partial(_iterate, engine, grid, stage, guidance, context, ask)
-    return checkpoint(step, *inputs, use_reentrant=False)
+    return checkpoint(partial(_iterate, level, stage, ask), *inputs, use_reentrant=False)
 
 
 def _iterate(
-    engine: Engine,
-    grid: Grid,
+    level: Level,
     stage: Stage,
-    guidance: Guidance | None,
-    context: Any,
     ask: Callable[..., Weights],
     demixing: Tensor,
     state: State,
     settled: Tensor | None,
 ) -> tuple[Tensor, State]:
-    with_slope = stage.update == "fixed_point"
-    weights = ask(stage.prior, engine, demixing, grid, state, with_slope, context)
-    if guidance is not None:
-        weights = guidance.combine(weights, grid)
-    demixing = engine.update(
+    weights = level.weights(stage, ask, demixing, state)
+    demixing = level.engine.update(
         demixing,
         weights.values,
         weights.band,

@@ -24,3 +24,9 @@ class SideInputs(NamedTuple):
     sets_order: bool = False
     guide: Tensor | None = None
     context: Any = None
+
+    def every(self, stride: int) -> "SideInputs":
+        """For the bins ``[::stride]``."""
+        init = None if self.init is None else self.init[:, ::stride]
+        guide = None if self.guide is None else self.guide[:, :, ::stride]
+        return self._replace(init=init, guide=guide)

@@ -13,10 +13,11 @@ from ..priors import NMF, Banded, Gauss, GeneralizedGauss, Laplace, Neural
 from ..priors.base import Prior, State, gaussian_contrast
 from ..priors.classical import PowerLaw
 from ..priors.grid import Grid
+from ..priors.relative import Relative, relative, without_relative
 from .engine import BAND, Engine, Weights
 
 # Their weights are positive by construction, which spares every iteration a check.
-BUILT_IN = (Laplace, Gauss, GeneralizedGauss, Banded, NMF, Neural)
+_BUILT_IN = (Laplace, Gauss, GeneralizedGauss, Banded, NMF, Neural)
 _NEGATIVE = (
     "The prior returned negative weights. Weights are inverse variances: end the network with "
     "softplus, exp or sigmoid."
@@ -33,6 +34,9 @@ def weigh(
     context: Any = None,
 ) -> Weights:
     """The prior's weights for the sources that ``demixing`` gives."""
+    if isinstance(prior, Relative):
+        weights = weigh(prior.prior, engine, demixing, grid, state, with_slope, context)
+        return made_relative(weights, engine, demixing, grid)
     if (built_in := engine.weigh(prior, demixing, grid, state)) is not None:
         return built_in if with_slope else built_in._replace(slope=None)
     if not _works_on_power(prior):
@@ -45,16 +49,25 @@ def weigh(
     if with_slope and isinstance(prior, PowerLaw):
         slope = prior._slope(power, values, grid)
     if values.shape[-2] == 1:
-        return Weights(values, None, slope, state)
+        return Weights(values, None, slope, state, power if prior.band is None else None)
     if prior.band == BAND:
-        return Weights(values, BAND, slope, state)
-    return Weights(grid.spread(values, prior.band), 1, slope, state)
+        return Weights(values, BAND, slope, state, power)
+    return Weights(grid.spread(values, prior.band), 1, slope, state, grid.spread(power, prior.band))
+
+
+def made_relative(weights: Weights, engine: Engine, demixing: Tensor, grid: Grid) -> Weights:
+    """``weights``, for the sources that ``demixing`` gives, as :class:`Relative` makes them."""
+    if demixing.shape[-2] < demixing.shape[-1]:
+        return weights
+    power = engine.power(demixing, weights.band) if weights.power is None else weights.power
+    return weights._replace(values=relative(weights.values, power, grid), slope=None)
 
 
 def contrast(
     prior: Any, engine: Engine, demixing: Tensor, grid: Grid, state: State, context: Any
 ) -> tuple[Tensor, State]:
     """The prior's part of the cost, ``(B,)``, and its next state."""
+    prior = without_relative(prior)
     if _works_on_power(prior):
         power = _band_power(engine, demixing, prior.band, grid)
         weights, state = _ask_on_power(prior, power, grid, state, context)
@@ -68,7 +81,11 @@ def contrast(
 
 def asks_for(prior: Any, name: str) -> bool:
     """Whether the method that the solver calls has a parameter of this name."""
-    return type(prior) not in BUILT_IN and name in _parameters(prior)
+    return not is_built_in(prior) and name in _parameters(without_relative(prior))
+
+
+def is_built_in(prior: Any) -> bool:
+    return type(without_relative(prior)) in _BUILT_IN
 
 
 def _parameters(prior: Any) -> Mapping[str, inspect.Parameter]:
@@ -96,7 +113,7 @@ def _ask_on_power(
     extras = {"context": context} if context is not None and asks_for(prior, "context") else {}
     weights, state = prior.weigh(power, grid, state, **extras)
     weights = _checked(weights, power)
-    return weights if type(prior) in BUILT_IN else _non_negative(weights, grid), state
+    return weights if is_built_in(prior) else _non_negative(weights, grid), state
 
 
 def _ask_callable(

@@ -6,6 +6,7 @@ from .classical import Gauss, GeneralizedGauss, Laplace
 from .grid import Grid
 from .neural import Neural
 from .nmf import NMF
+from .relative import Relative
 from .storage import load, save, speech
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Laplace",
     "Neural",
     "Prior",
+    "Relative",
     "load",
     "save",
     "speech",

@@ -1,6 +1,6 @@
 """The time-frequency grid of a batch: which frames count, and how bins pool into bands."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -20,12 +20,18 @@ class Grid:
         bin_hz: The distance between bins, in hertz.
         lengths: Each item's number of valid frames, ``(batch,)``, or None when all are valid.
         mask: True on valid frames, ``(batch, 1, 1, frames)``, or None when all are valid.
+        n_mics: The number of microphones.
+        stride: The bins are every so many of the STFT's.
+        is_unitary: Whether the weights are for a rule that keeps the demixing matrices unitary.
     """
 
     n_bins: int
     bin_hz: float
     lengths: Tensor | None = None
     mask: Tensor | None = None
+    n_mics: int = 0
+    stride: int = 1
+    is_unitary: bool = True
 
     @staticmethod
     def of(spectra: Tensor, lengths: Tensor | None, sample_rate: float) -> "Grid":
@@ -34,7 +40,22 @@ class Grid:
         n_bins, sample_rate = specialised(spectra.shape[-2]), specialised(sample_rate)
         n_frames = spectra.shape[-1]
         mask = None if lengths is None else length_mask(lengths, n_frames)[:, None, None]
-        return Grid(n_bins, sample_rate / max(2 * (n_bins - 1), 1), lengths, mask)
+        bin_hz = sample_rate / max(2 * (n_bins - 1), 1)
+        return Grid(n_bins, bin_hz, lengths, mask, specialised(spectra.shape[-3]))
+
+    @property
+    def hop_seconds(self) -> float:
+        """The time between frames, if they overlap by three quarters."""
+        return self.stride / self.bin_hz / 4
+
+    def every(self, stride: int) -> "Grid":
+        """The grid of the bins ``[::stride]``."""
+        n_bins = len(range(0, self.n_bins, stride))
+        return replace(self, n_bins=n_bins, bin_hz=stride * self.bin_hz, stride=stride)
+
+    def bins_of(self, spectra: Tensor) -> Tensor:
+        """These bins of the STFT ``(..., freq, frames)``, next to each other in memory."""
+        return spectra if self.stride == 1 else spectra.mT[..., :: self.stride].contiguous().mT
 
     def masked(self, values: Tensor) -> Tensor:
         """``(batch, ·, ·, frames)`` with zeros in the padded frames."""

@@ -74,8 +74,9 @@ class NativeEngine:
     def weigh(self, prior: Any, demixing: Tensor, grid: Grid, state: State) -> Weights | None:
         if not is_banded(prior) or needs_gradient(self._live, demixing):
             return None
-        weights = self._batch.banded(banded_args(prior, grid), self.power(demixing, BAND))
-        return Weights(weights, BAND, None, state)
+        power = self.power(demixing, BAND)
+        weights = self._batch.banded(banded_args(prior, grid), power)
+        return Weights(weights, BAND, None, state, power)
 
     def repair_order(self, demixing: Tensor, grid: Grid) -> Tensor:
         return self._batch.repair_order(self._batch.rows(demixing), repair_args(grid))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-VERSION = 5
+VERSION = 6
 RULES = {None: 0, "evd": 1, "pairwise": 2, "fixed_point": 3, "ip": 4, "ip2": 5}
 STARTS = {"whitened": 0, "microphones": 1, "principal": 2}
 FACTORS = {"whitening": 0, "colouring": 1, "components": 2, "live": 3}
@@ -72,7 +72,7 @@ class StageArgs(Structure):
     _fields_ = (
         *fields(c_int64, "rule n_iter"),
         *fields(c_double, "gain exponent"),
-        ("normalize", c_int64),
+        *fields(c_int64, "normalize relative"),
         ("banded", POINTER(BandedArgs)),
         ("repair", POINTER(RepairArgs)),
     )
@@ -82,6 +82,8 @@ class PlanArgs(Structure):
     _fields_ = (
         ("stages", POINTER(StageArgs)),
         *fields(c_int64, "n_stages n_src ref_mic start sort"),
+        ("handed_rows", c_void_p),
+        ("handed", POINTER(UpdateArgs)),
     )
 
 
@@ -98,7 +100,7 @@ class Forms(Structure):
 
 
 class History(Structure):
-    _fields_ = tuple(fields(c_void_p, "demixing powers orders"))
+    _fields_ = tuple(fields(c_void_p, "demixing powers orders weights"))
 
 
 class UpdateGradients(Structure):

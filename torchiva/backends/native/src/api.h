@@ -6,7 +6,7 @@
 #define TORCHIVA_EXPORT extern "C" __attribute__((visibility("default")))
 
 // Raise this here and in interface.py whenever a structure or a signature changes.
-constexpr int kInterfaceVersion = 5;
+constexpr int kInterfaceVersion = 6;
 
 enum Status : int64_t { kDone, kOutOfMemory };
 enum Rule : int64_t { kKeep, kEvd, kPairwise, kFixedPoint, kIp, kIp2 };
@@ -59,7 +59,7 @@ struct Stage {
   Rule rule;
   int64_t n_iter;
   double gain, exponent;
-  int64_t normalize;
+  int64_t normalize, relative;
   const BandedPrior* banded;
   const RepairLayout* repair;  // If set, there is at least one iteration, and repair follows.
 };
@@ -69,6 +69,10 @@ struct Plan {
   int64_t n_stages, n_src, ref_mic;
   Start start;
   int64_t sort;
+  // What coarse stages hand on, or null: a W in place of `start`, and a first update of it.
+  // A backward pass knows neither.
+  const float* handed_rows;
+  const Update* handed;
 };
 
 // What a fused call keeps of its steps. Any may be null.
@@ -76,6 +80,7 @@ struct History {
   float* demixing;  // W after each iteration, (iterations, batch, bins, sources, mics).
   float* powers;    // What its weights came from, (iterations, batch, sources × bands, frames).
   int64_t* orders;  // Of each stage's repair, and of sorting: (stages + 1, batch, bins, sources).
+  float* weights;   // Those of the last iteration, (batch, sources × bands, frames).
 };
 
 // Back-projection's three results, or their gradients. Those that nobody wants are null.

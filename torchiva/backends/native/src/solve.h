@@ -52,7 +52,7 @@ struct ItemHistory {
 };
 
 struct Outputs {
-  Strided sources;  // Each item's are dense in memory.
+  Strided sources;  // Each item's are dense in memory. Without data, only the history is written.
   Filters filters;
   History history;
 };
@@ -63,7 +63,8 @@ class Solver {
  public:
   Solver(Mics m, const Batch& batch, int64_t index, const Plan& plan, const Outputs& outputs,
          Arena& workspace)
-      : item_(m, batch, index, workspace, tiles_that_fit(m, batch, plan)),
+      : item_(m, batch, index, workspace,
+              outputs.sources.data ? tiles_that_fit(m, batch, plan) : 0),
         plan_(plan),
         outputs_(outputs),
         n_(plan.n_src),
@@ -77,7 +78,8 @@ class Solver {
     w_ = workspace.take<Matrix<Mics>>(item_.n_tiles);
     block_sums_ = workspace.take<float>(item_.n_blocks * n_ * batch.n_frames);
     powers_ = workspace.take<float>(priors_.size());
-    weights_ = workspace.take<float>(priors_.size());
+    weights_ = outputs.history.weights ? outputs.history.weights + index * priors_.size()
+                                       : workspace.take<float>(priors_.size());
     slopes_ = workspace.take<float>(priors_.size());
     order_ = workspace.take<int64_t>(batch.n_bins * n_);
     size_t bytes = 0;
@@ -90,12 +92,16 @@ class Solver {
 
   NOINLINE void run(const Workers<Mics>& workers) {
     load_item(item_, workers);
-    pass(0, workers, [&](int64_t tile, Scratch<Mics>&) {
+    pass(0, workers, [&](int64_t tile, Scratch<Mics>& scratch) {
       whiten_tile(item_, tile);
       w_[tile] = starting_rows(item_.m, plan_.start, item_.whitenings[tile]);
+      if (!plan_.handed) return;
+      item_.matrices(tile).read(plan_.handed_rows, n_, item_.m, w_[tile]);
+      update_tile(item_, tile, n_, *plan_.handed, scratch, w_[tile]);
     });
     for (int64_t iteration = 0; iteration < n_iterations_; ++iteration)
       run_iteration(iteration, workers);
+    if (!outputs_.sources.data) return;
     if (plan_.sort) sort();
     pass(kNoPowers, workers, [&](int64_t tile, Scratch<Mics>&) {
       if (plan_.sort) reorder(item_, tile, n_, order(plan_.n_stages), false, w_[tile]);
