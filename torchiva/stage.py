@@ -30,9 +30,9 @@ class Stage:
         normalize: Scale every bin of every source to unit power after each update, so that
             all bins weigh the same in the prior.
         repair: After the stage, give bins that went to the wrong source back to the right one.
-        spacing_hz: Run on bins that lie at most this far apart, and skip those between. Such
-            *coarse* stages come first and share one spacing. The last hands its weights on,
-            to one more update on all bins.
+        spacing_hz: Run on every second, fourth, eighth or sixteenth bin, as far as they then lie
+            at most so far apart. Such *coarse* stages come first and share one spacing. The last
+            hands its weights on, to one more update on all bins.
 
     Example:
         >>> Stage("ip2", 20, tol=1e-4).prior

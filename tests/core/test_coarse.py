@@ -38,7 +38,7 @@ def test_the_last_update_is_fasteriva_with_the_weights_of_every_fourth_bin(backe
 
 
 @pytest.mark.parametrize("prior", [priors.Gauss, priors.Banded, priors.NMF])
-@pytest.mark.parametrize("spacing_hz", [8, 12])
+@pytest.mark.parametrize("spacing_hz", [8, 32])
 def test_a_padded_item_gives_on_every_backend_what_it_gives_alone(prior, spacing_hz, backend):
     prior, mixture = prior(), spectra(3, N_BINS, batch=(2,))
     mixture[1, ..., 41:] = torch.nan

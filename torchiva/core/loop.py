@@ -29,6 +29,7 @@ from .updates import UNITARY_RULES
 from .weights import contrast, is_built_in, weigh
 
 STARTS = ("whitened", "microphones", "principal")
+_STRIDES = (1, 2, 4, 8, 16)  # Each divides a band, so that all bands keep as many bins.
 _FEWEST_COARSE_BINS = 8
 
 Engines = Callable[[Grid], Engine]
@@ -51,7 +52,8 @@ class Plan:
     def stride(self, grid: Grid) -> int:
         """The coarse stages take every so many bins. At 1, they are like the others."""
         spacing_hz = specialised(self.stages[0].spacing_hz or 0.0)
-        return max(min(int(spacing_hz / grid.bin_hz), grid.n_bins // _FEWEST_COARSE_BINS), 1)
+        most = min(spacing_hz / grid.bin_hz, grid.n_bins / _FEWEST_COARSE_BINS)
+        return max(stride for stride in _STRIDES if stride <= max(most, 1))
 
 
 class LoopResult(NamedTuple):
