@@ -25,12 +25,18 @@ _FORMER_MODULES = {
     "reverb.wpe": ["enhance.wpe"],
     **{f"stream.{name}": [] for name in ("activity", "fitting", "framing", "memory", "tracker")},
 }
-_FORMER_HOMES = {"waveform": ["pipeline.presets"], "layers": ["methods", "compat"]}
+_FORMER_HOMES = {
+    "waveform": ["pipeline.presets"],
+    "layers": ["methods", "compat"],
+    "priors.neural": ["priors.network"],
+}
+_FORMER_NAMES = {"_Peers": "Peers", "_WholeSpectrum": "WholeSpectrum", "_Blend": "Blend"}
 # The parts of a pickled stream. They open as `_Retired`, for `resume_stream` to read.
 _RETIRED = {"Activity", "Block", "Fit", "Fitter", "Framer", "Memory", "Tracker"}
 _RENAMED = {"Solution": {"_spreading": "_mixing"}}
 _ADDED: dict[str, dict[str, Any]] = {
     "Separator": {"_reverb": "ignore", "_noise": "keep"},
+    "Neural": {"joint": False},
     "Postfilter": {"crosstalk_taps": 6, "least_gain": 0.1, "refit": True},
 }
 _DERIVED: dict[str, dict[str, Callable[[dict[str, Any]], Any]]] = {
@@ -95,6 +101,7 @@ def former_members(path: str) -> Callable[[str], Any]:
     def find(name: str) -> Any:
         if path.startswith("stream.") and name in _RETIRED:
             return _Retired
+        name = _FORMER_NAMES.get(name, name)
         # Tools probe every module for special names, which must not load torch.
         for home in [] if name.startswith("__") else (_FORMER_MODULES | _FORMER_HOMES)[path]:
             if hasattr(module := import_module(f"torchiva.{home}"), name):

@@ -9,6 +9,7 @@ from torch import Tensor
 from .checks import check_positive
 from .choices import check_choice
 from .layers import IVA
+from .priors.neural import is_joint
 from .stage import Stage
 
 
@@ -36,7 +37,9 @@ class FasterIVA(_Preset):
         n_iter: The number of iterations.
         update: ``"evd"`` is the paper's Algorithm 1. ``"pairwise"`` minimises the same bound
             exactly over pairs of rows: it never raises the cost, and converges sooner.
-        prior: The source model, as in :class:`Stage`. None is Laplace.
+        prior: The source model, as in :class:`Stage`. None is Laplace, as in the paper.
+            ``priors.speech()`` separates speech far better, and starts from the principal
+            components. For other sound, try ``priors.Relative``.
         repair: Give bins that went to the wrong source back to the right one.
         **options: ``n_src``, ``ref_mic``, ``backend`` and the other options of :class:`IVA`.
 
@@ -58,6 +61,8 @@ class FasterIVA(_Preset):
         **options: Any,
     ) -> None:
         check_choice("update", update, ("evd", "pairwise"))
+        if is_joint(prior):  # With spare microphones, it then needs half the iterations.
+            options.setdefault("start", "principal")
         super().__init__([Stage(update, n_iter, prior, repair=repair)], **options)
 
 

@@ -1,13 +1,21 @@
-"""The recipes: the stages that run unless the user passes a layer."""
+"""The recipes: the stages that run unless the user passes a layer.
 
-from collections.abc import Callable
+Both run FasterIVA on a subset of the bins, and end with free iterations like the paper's Hybrid.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
 from .layers import IVA
-from .priors import Banded, Gauss
+from .priors import Banded, Gauss, Relative
+from .priors.neural import is_joint
 from .stage import Stage
+
+_BLIND_SPACING_HZ = 16.0  # Every fourth bin of 256 ms. Every eighth costs up to 1.4 dB.
+_TRAINED_SPACING_HZ = 11.0  # The network's lowest bands must each keep a bin.
 
 
 def default_iva(
@@ -17,35 +25,58 @@ def default_iva(
     ref_mic: int | str = 0,
     backend: str = "auto",
 ) -> IVA:
-    """The blind recipe behind ``separate``. The sources come out loudest first.
+    """The recipe behind ``separate``, ``Remix`` and the stream. It gives the loudest source first.
 
-    It goes from coarse to fine: a wide view of the spectrum keeps each talker's bins together,
-    and a narrow one separates them best. A ``prior`` adds a last stage that refines the result.
+    A prior that sees all sources at once runs throughout. Any other refines the blind result.
     """
-    stages = [
+    options: dict[str, Any] = {"n_src": n_src, "ref_mic": ref_mic, "backend": backend}
+    options |= {"start": "principal", "sort": True, "skip_pauses": True}
+    if is_joint(prior):
+        return _Trained(_trained_stages(prior), **options)
+    return IVA(_blind_stages(prior), **options)
+
+
+def _blind_stages(prior: Callable[..., Tensor] | None) -> list[Stage]:
+    """A wide view of the spectrum keeps a talker's bins together; a narrow one separates best."""
+    wide = Banded(width_hz=2000.0, broadband=0.3)
+    coarse = [
         Stage("pairwise", 3),
-        Stage("ip2", 5, Gauss(), normalize=True),
-        Stage("ip2", 4, Banded(width_hz=2000.0, broadband=0.3), normalize=True, repair=True),
-        Stage("ip2", 5, Banded(), normalize=True, repair=True),
+        Stage("pairwise", 2, Relative(Gauss())),
+        Stage("pairwise", 2, Relative(wide), repair=True),
+        Stage("ip2", 7, Banded(), normalize=True, repair=True),
     ]
-    if prior is not None:
-        stages.append(_refinement(prior))
-    return IVA(
-        stages,
-        n_src=n_src,
-        ref_mic=ref_mic,
-        backend=backend,
-        start="principal",
-        sort=True,
-        skip_pauses=True,
-    )
+    return [
+        *(replace(stage, spacing_hz=_BLIND_SPACING_HZ) for stage in coarse),
+        Stage("ip2", 1, wide, normalize=True, repair=True),
+        Stage("ip2", 2, Banded(), normalize=True, repair=True),
+        *([] if prior is None else [_refinement(prior)]),
+    ]
+
+
+def _trained_stages(prior: Callable[..., Tensor] | None) -> list[Stage]:
+    """Repair costs less than a call of the network, and gains 0.5 dB or more on three talkers."""
+    coarse = [
+        Stage("evd", 2, prior, repair=True),
+        Stage("evd", 1, prior),
+        Stage("ip2", 1, prior, normalize=True, repair=True),
+    ]
+    return [
+        *(replace(stage, spacing_hz=_TRAINED_SPACING_HZ) for stage in coarse),
+        Stage("ip2", 2, prior, normalize=True),
+    ]
+
+
+class _Trained(IVA):
+    """A state dict may turn the prior into one that only refines, and the stages follow that."""
+
+    @property
+    def stages(self) -> Sequence[Stage]:
+        prior = self._stages[0].prior
+        return self._stages if is_joint(prior) else _blind_stages(prior)
 
 
 def refined_iva(blind: IVA, prior: Callable[..., Tensor]) -> IVA:
-    """The recipe behind ``--method`` with ``--prior``: a preset, repair, and the prior's stage.
-
-    A trained prior has learnt only to refine talkers that are already apart, and only by IP2.
-    """
+    """The recipe behind ``--method`` with ``--prior``: a preset, repair, and the prior's stage."""
     *first, last = blind.stages
     stages = [*first, replace(last, repair=True), _refinement(prior)]
     return IVA(
@@ -64,12 +95,3 @@ def with_repair(iva: IVA) -> IVA:
 
 def _refinement(prior: Callable[..., Tensor]) -> Stage:
     return Stage("ip2", 3, prior, normalize=True)
-
-
-def light_iva(*, n_src: int | None = None, ref_mic: int = 0, backend: str = "auto") -> IVA:
-    """The recipe behind ``augment.Remix``, which is cheap enough for a data loader.
-
-    It has no banded prior, repair or sorting, which take most of the default's time.
-    """
-    stages = [Stage("pairwise", 4, Gauss()), Stage("ip2", 5, Gauss(), normalize=True)]
-    return IVA(stages, n_src=n_src, ref_mic=ref_mic, backend=backend, start="principal")

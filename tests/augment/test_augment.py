@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 
 import torchiva
 from tests.helpers import degenerate_waveforms, error, waveform
+from torchiva import IVA, Stage
 from torchiva.augment import Remix, Separate
+from torchiva.priors import Gauss
 
 RATE = 16000
 SHORT = {"n_fft": 128}
@@ -50,7 +52,12 @@ def seeded(seed):
 def test_remix_scales_the_true_images_at_every_microphone(n_src, n_mics, backend, device):
     images = talker_images(3, n_src, n_mics)
     clips = images.sum(1) + 1e-3 * torch.randn_like(images[:, 0])
-    remix = Remix(RATE, p=1, gain_db=(-12, 12), n_src=n_src, backend=backend, **SHORT).to(device)
+    options = {"n_src": n_src, "backend": backend}
+    if n_src < n_mics:  # Without a room, the banded prior overfits on the spare microphones.
+        stages = [Stage("pairwise", 4, Gauss()), Stage("ip2", 5, Gauss(), normalize=True)]
+        options = {"iva": IVA(stages, start="principal", **options)}
+        options |= {"hop_length": SHORT["n_fft"] // 2, "window": torch.signal.windows.cosine}
+    remix = Remix(RATE, p=1, gain_db=(-12, 12), **options, **SHORT).to(device)
     output, draws = remix(clips.to(device), return_draws=True)
     expected = mixed(as_numbered(images, remix, clips.to(device)), draws.gain_db)
     assert output.device.type == device.type

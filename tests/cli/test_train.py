@@ -28,24 +28,26 @@ TINY = ["train", "speech", "--init", "tiny", "--talkers-per-step", "2"]
 
 # The real command, with short rounds on two talkers and a short validation.
 QUICKER = """
-from torchiva.training import batches, examples, linking, tasks, tracking, validation
+from torchiva.training import batches, examples, linking, mixtures, tasks, tracking, validation
 changes = [
     (linking, "_BLOCKS", {96: 1.0}),
     (linking, "_RARE_BLOCKS", 96),
     (tracking, "_BLOCKS", {64: 1.0}),
     (tasks, "_FUSED_PER_ROUND", 1),
     (tasks, "_BATCHES_PER_ROUND", 1),
-    (tasks, "_STEPS_PER_BATCH", 2),
+    (tasks, "N_ITERATIONS", 2),
     (tasks, "_STEPS_PER_ROUND", 2),
     (tasks, "_SCENES_PER_ROUND", 1),
     (tasks, "_ROUNDS_AHEAD", 0),
     (tasks, "_VALIDATION_SCENES", 1),
     (examples, "_SIZES", {(1, 2): 1.0}),
     (examples, "_SAMPLES", {32768: 1.0}),
-    (batches, "_TALKERS", {2: 1.0}),
+    (mixtures, "_TALKERS", {2: 1.0}),
+    (mixtures, "_SPARE_MICS", {0: 1.0}),
+    (mixtures, "_QUIET_SHARE", 0),
+    (mixtures, "N_SAMPLES", 32768),
     (batches, "_SAMPLES", {32768: 1.0}),
-    (validation, "_TALKERS", (2,)),
-    (validation, "_N_SAMPLES", 32768),
+    (validation, "_N_MIXTURES", 1),
 ]
 """
 CHILD = f"""{QUICKER}
@@ -62,7 +64,7 @@ def speech(in_empty_folder, monkeypatch):  # noqa: F811
     for index in range(8):
         voice = demo_audio()[2 + index % 2, 12000 * index :][:32000]
         save(f"speech/{index // 3}/{index}.flac", voice)
-    priors.save(priors.Neural(n_bands=8, width=4, channels=2), "tiny")
+    priors.save(priors.Neural(n_bands=8, width=4, channels=2, joint=True), "tiny")
     Path("child.py").write_text(CHILD)
     exec(QUICKER, names := {})
     for change in names["changes"]:

@@ -13,7 +13,7 @@ from torchaudio.functional import resample
 
 from benchmarks.common.scenes import load_suite
 from benchmarks.common.scoring import gains
-from torchiva import AuxIVA, Separator, priors, separate
+from torchiva import AuxIVA, FasterIVA, Separator, priors, separate
 from torchiva.priors.storage import SPEECH_FILE
 from torchiva.priors.warping import band_blocks, band_matrices
 
@@ -55,9 +55,30 @@ def test_it_leaves_the_spatial_part_to_the_kernel(speech, kernel):
     assert separator.iva.solve(spectra(n_bins=129)).backend == "native"
 
 
-def test_it_sees_one_source_at_a_time(speech):
+def test_it_sees_all_sources_of_an_item_and_treats_them_alike(speech):
     estimates = spectra(3, 257, batch=(2,))
-    assert error(speech(estimates)[1, 2], speech(estimates[1, 2:])[0]) < 1e-4
+    weights = speech(estimates)
+    assert error(weights[1, [2, 0, 1]], speech(estimates[1, [2, 0, 1]])) < 1e-4
+    assert error(weights[1, :2], speech(estimates[1, :2])) > 0.1
+
+
+def test_unless_joint_it_sees_one_source_at_a_time():
+    prior, estimates = priors.Neural(), spectra(3, 257, batch=(2,))
+    assert error(prior(estimates)[1, 2], prior(estimates[1, 2:])[0]) < 1e-4
+
+
+@pytest.mark.parametrize("n_fft", [256, 1024, 2048])
+def test_the_network_runs_at_about_ten_frames_a_second(speech, n_fft):
+    seen = []
+    speech.spectrum.register_forward_hook(lambda _, inputs, __: seen.append(inputs[0].shape[1]))
+    Separator(16000, FasterIVA(1, prior=speech), n_fft=n_fft)(waveform(2, 48000))
+    assert 30 <= seen[0] <= 33
+
+
+def test_a_state_dict_brings_its_kind_of_network_along(speech):
+    prior, estimates = priors.Neural(), spectra(2, 257)
+    prior.load_state_dict(speech.state_dict())
+    assert torch.equal(prior(estimates), speech(estimates))
 
 
 def test_the_gain_of_a_bin_does_not_matter(speech):
@@ -90,8 +111,9 @@ def test_degenerate_input_gives_finite_sources_and_gradients(speech, n_mics):
         assert values.isfinite().all()
 
 
-def test_its_gradient_matches_finite_differences(speech):
-    estimates = spectra(1, 5, 6, dtype=torch.complex128).requires_grad_()
+@pytest.mark.parametrize("n_src", [1, 2])
+def test_its_gradient_matches_finite_differences(speech, n_src):
+    estimates = spectra(n_src, 5, 6, dtype=torch.complex128).requires_grad_()
     assert torch.autograd.gradcheck(speech.double(), estimates, fast_mode=True)
 
 
@@ -105,7 +127,7 @@ def test_it_reads_no_value_and_makes_tensors_on_the_inputs_device(speech):
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build of torch")
 def test_it_runs_on_fake_cuda_tensors():
     with FakeTensorMode(), torch.device("cuda"):
-        prior = priors.Neural().requires_grad_(False)
+        prior = priors.Neural(joint=True).requires_grad_(False)
         estimates = torch.empty(2, 2, 65, 20, dtype=torch.complex64)
         lengths = torch.empty(2, dtype=torch.int64)
     with estimates.fake_mode:
@@ -155,6 +177,15 @@ def test_it_gains_a_decibel_over_the_blind_default(speech, data_dir):
     ]
     assert fmean(leads) > 1
     assert min(leads) > 0.5
+
+
+@pytest.mark.parametrize(("suite", "least"), [("paper2", 12), ("paper3", 12), ("over2x4", 12)])
+def test_the_papers_rule_alone_separates_well_with_it(speech, data_dir, suite, least):
+    scenes = load_suite(suite, data_dir)[2::8]
+    layer = Separator(16000, FasterIVA(prior=speech, n_src=scenes[0].n_src))
+    found = [gains(scene, layer(scene.mixture)).sdr for scene in scenes]
+    assert fmean(found) > least
+    assert min(found) > 4
 
 
 @pytest.mark.parametrize("method", [name for name in LAYERS if name != "fixed_point"])

@@ -41,7 +41,7 @@ def test_a_loaded_prior_gives_the_same_weights(prior, path):
 def test_any_safetensors_reader_finds_the_version_and_configuration(path):
     with safetensors.safe_open(path, framework="numpy") as file:
         header = json.loads(file.metadata()["torchiva"])
-    assert (header["version"], header["config"]) == (1, CONFIG)
+    assert (header["version"], header["config"]) == (2, CONFIG | {"joint": False})
 
 
 @given(st.floats(0, 1, exclude_max=True), st.booleans())
@@ -67,10 +67,11 @@ def test_foreign_files_are_named_as_such(prior, path):
 @pytest.mark.parametrize(
     ("kind", "version", "config", "message"),
     [
-        ("prior", 2, CONFIG, "version 2.*Upgrade"),
+        ("prior", 3, CONFIG, "version 3.*Upgrade"),
         ("training checkpoint", 1, CONFIG, "checkpoint, not a prior"),
         ("prior", 1, CONFIG | {"width": 10**6}, "do not fit"),
         ("prior", 1, CONFIG | {"depth": 3}, "do not fit"),
+        ("prior", 2, CONFIG | {"joint": True}, "do not fit"),
         ("prior", 1, None, "do not fit"),
     ],
 )

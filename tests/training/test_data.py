@@ -15,21 +15,32 @@ from torchiva import priors
 from torchiva.denoise.bands import ShortSTFT, as_pairs, weighted_sum
 from torchiva.denoise.networks import Networks
 from torchiva.simulation.corpus import Corpus, hold_out
-from torchiva.training import examples
-from torchiva.training.batches import draw_batch
+from torchiva.training import batches, examples, mixtures
 from torchiva.training.denoising import DenoisingObjective, batch_of, errors_db
-from torchiva.training.mixtures import draw_mixtures
 from torchiva.training.objective import Objective, best_order
 from torchiva.training.trainer import Trainer
 
 CPU = torch.device("cpu")
 
 
-def test_a_mixture_is_its_references_plus_some_noise(corpus, rng):
-    mixture, references = draw_mixtures(Corpus(corpus.speech), 4, 3, 32768, rng)
-    speech = references.sum(1)
-    snr = 20 * (speech.norm(dim=-1) / (mixture[:, 0] - speech).norm(dim=-1)).log10()
-    assert ((snr > 14.9) & (snr < 40.1)).all()
+@pytest.fixture
+def short_mixtures(monkeypatch):
+    monkeypatch.setattr(mixtures, "N_SAMPLES", 49152)
+    monkeypatch.setattr(mixtures, "_QUIET_SHARE", 1)
+    monkeypatch.setattr(mixtures, "_TALKERS", {2: 1.0})
+    monkeypatch.setattr(mixtures, "_SPARE_MICS", {0: 0.5, 1: 0.5})
+
+
+@pytest.mark.usefixtures("short_mixtures")
+@pytest.mark.parametrize("dry_share", [0, 1])
+def test_a_mixture_is_its_references_plus_some_noise(corpus, rng, monkeypatch, dry_share):
+    monkeypatch.setattr(mixtures, "_DRY_SHARE", dry_share)
+    monkeypatch.setattr(mixtures, "_QUIET_SNR_DB", (30, 30))
+    for microphones, references in mixtures.draw_mixtures(Corpus(corpus.speech), 3, rng):
+        speech = references.sum(0)
+        snr = 20 * (speech.norm() / (microphones[0] - speech).norm()).log10()
+        # Dereverberation takes speech away, and leaves the noise.
+        assert 29.9 - 10 * dry_share < snr < 30.1 + 3 * dry_share
 
 
 def test_validation_speech_is_never_trained_on():
@@ -41,12 +52,17 @@ def test_validation_speech_is_never_trained_on():
 def test_references_are_matched_to_the_sources(order):
     references = spectra(4, batch=(1,))
     sources = references[:, order] + 0.02 * torch.randn_like(references)
-    assert torch.equal(best_order(references, sources, torch.ones(17)), references[:, order])
+    assert best_order(sources, references, torch.ones(17))[0, order].tolist() == [0, 1, 2, 3]
 
 
-def test_the_loss_ignores_the_talkers_order_and_falls_in_training(corpus, rng):
-    prior = priors.Neural(n_bands=24, width=16, channels=4)
-    batch = draw_batch(Corpus(corpus.speech), 2, prior.n_bands, CPU, rng)
+@pytest.mark.usefixtures("short_mixtures")
+@pytest.mark.parametrize("joint", [True, False])
+def test_the_loss_ignores_the_talkers_order_and_falls_in_training(corpus, rng, monkeypatch, joint):
+    monkeypatch.setattr(batches, "_UNCOUNTED_SHARE", 0)
+    prior = priors.Neural(n_bands=24, width=16, channels=4, joint=joint)
+    pool = mixtures.draw_mixtures(Corpus(corpus.speech), 1, rng)
+    batch = batches.draw_batch(pool, 2, prior, CPU, rng)
+    assert batch.rules[0] == ("evd" if joint else "ip2")
     swapped = replace(batch, references=batch.references.flip(1))
     trainer = Trainer(prior, Objective(prior), CPU, bf16=False)
     expected = Objective(prior)(swapped).item()

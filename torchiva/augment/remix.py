@@ -15,7 +15,6 @@ from ..checks import check_count
 from ..enhance.regression import Regression
 from ..layers import IVA
 from ..linalg import product
-from ..recipes import light_iva
 from ..solution import Solution
 from ..stft import Window
 from ..waveform import Separator
@@ -53,18 +52,18 @@ class Remix(Augmentation):
 
     Args:
         sample_rate: In hertz.
-        iva: The layer that separates. None is a light recipe, on shorter frames than
-            :class:`Separator`'s, that is fast enough for a data loader.
+        iva: The layer that separates. None is the default recipe, on shorter frames than
+            :class:`Separator`'s, which make it fast enough for a data loader.
         p: The probability that an item is remixed.
         gain_db: The range from which each source's gain is drawn, uniformly.
         p_drop: The probability that a remixed item loses one of its sources.
         p_swap: The probability that a remixed item trades one of its sources for one of another
             item. It takes two such items in a call.
-        prior: A source model such as ``priors.speech()``. It runs in the full default recipe.
+        prior: A source model such as ``priors.speech()``. It runs on its own frames.
         generator: The source of the draws. None is torch's own.
         **options: ``n_src``, ``n_fft`` and the other options of :class:`Separator`. With
             ``reverb="keep"``, a talker's echo follows their gain, which the default leaves behind.
-            That takes the full default recipe. ``"remove"`` does the same, as no echo is dropped.
+            That takes the longer frames. ``"remove"`` does the same, as no echo is dropped.
 
     Example:
         >>> remix = Remix(16000, p=1.0, gain_db=(-10, 10))
@@ -237,16 +236,13 @@ def _light_separator(
     n_fft: int | None = None,
     hop_length: int | None = None,
     window: Window = torch.signal.windows.cosine,
-    n_src: int | None = None,
-    ref_mic: int = 0,
-    backend: str = "auto",
+    **options: Any,
 ) -> Separator:
-    """The light recipe on frames of about 128 ms that overlap by half, which halves the spectra."""
+    """On frames of about 128 ms that overlap by half, which halves the spectra."""
     n_fft = frame_length(sample_rate, seconds=LIGHT_FRAME_SECONDS) if n_fft is None else n_fft
     check_count("n_fft", n_fft, least=4)
     hop_length = n_fft // 2 if hop_length is None else hop_length
-    iva = light_iva(n_src=n_src, ref_mic=ref_mic, backend=backend)
-    return Separator(sample_rate, iva, n_fft=n_fft, hop_length=hop_length, window=window)
+    return Separator(sample_rate, n_fft=n_fft, hop_length=hop_length, window=window, **options)
 
 
 def _as_range(gain_db: Any) -> tuple[float, float]:

@@ -12,6 +12,7 @@ import click
 from click.core import ParameterSource
 from tqdm import tqdm
 
+from ..errors import printable
 from ..files.request import SPEECH_PRIOR, check_prior_name
 from ..training.settings import MODELS, NEEDS_SIMULATOR, VALIDATE_EVERY, TrainingSettings
 from .common import (
@@ -162,7 +163,7 @@ class _TrainingConsole:
     def log(self, text: str) -> None:
         if self._is_rank_zero:
             with tqdm.external_write_mode():
-                click.echo(text.encode(errors="backslashreplace").decode())
+                click.echo(printable(text).encode(errors="backslashreplace").decode())
 
     def advanced(self, step: int, loss: float) -> None:
         self._losses = [*self._losses[-19:], loss]

@@ -27,7 +27,7 @@ def write_tensors(
 
 
 def read_tensors(path: Path, kind: str, version: int) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """The tensors and configuration of a file from :func:`write_tensors`."""
+    """The tensors and configuration of a file from :func:`write_tensors`, up to ``version``."""
     path.open("rb").close()  # Python's own errors name the path and the cause.
     try:
         with safetensors.safe_open(path, framework="pt") as file:
@@ -58,9 +58,9 @@ def _checked_header(
             f"{path} is a torchiva {found_kind}, not a {kind}. `torchiva train` writes its --model "
             "to its --output, and the checkpoint beside it."
         )
-    if found_version != version:
+    if found_version not in range(1, version + 1):
         raise ValueError(
-            f"{path} has format version {found_version}, and this torchiva reads version "
+            f"{path} has format version {found_version}, and this torchiva reads up to version "
             f"{version}. Upgrade torchiva."
         )
     return dict(header)

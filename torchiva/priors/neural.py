@@ -1,35 +1,54 @@
-"""A small network that learns what one source looks like."""
+"""A small network that learns what sources look like."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import pad, relu
+from torch import Tensor
+from torch.nn.functional import pad
 
 from ..checks import check_count, check_positive
+from ..compat import Migrated, former_members
 from ..limits import MOST_UNITS
-from ..linalg import matmul
 from .base import Prior, State
 from .grid import Grid
-from .warping import Block, band_blocks, band_matrices
+from .network import N_GUESSES, REACHES, Blend, Items, Peers, WholeSpectrum
+from .warping import Warping
 
 _FLOOR = 1e-3  # Powers have unit mean; the network sees nothing below this.
 _LOG_RANGE = 8.0
-_REACHES = (2.0, 8.0, 64.0)  # How many bands each way the peers of a band lie, before training.
-_N_GUESSES = 3
-_N_MAPS = 2 + len(_REACHES) + _N_GUESSES
+_STEP_SECONDS = 0.1  # Frames that are closer are pooled, so short ones cost the network no more.
+_N_FACTS = 6
 
 
-class Neural(Prior):
-    """A trainable prior: a network estimates each source's variance from that source alone.
+class Rating(NamedTuple):
+    """What the network makes of the estimates.
+
+    Attributes:
+        weights: ``(batch, sources, bins, frames)``.
+        log_variance: Up to a constant for each band and frame, ``(batch, sources, frames, bands)``.
+    """
+
+    weights: Tensor
+    log_variance: Tensor
+
+
+class Neural(Migrated, Prior):
+    """A trainable prior: a network weighs every bin and frame of every source.
 
     Every bin is scaled to unit mean power and pooled into bands that are fixed in hertz, so
     neither the level, the colour, the sample rate nor the frame size changes what the network
-    sees. Untrained, it acts much like ``Banded``. ``priors.speech()`` gives a trained one.
+    sees. Untrained, it acts much like ``Banded``. ``priors.speech()`` gives a trained, joint one.
 
     Args:
         n_bands: The number of bands from 0 to 8 kHz. Higher bins follow the last band.
         width: Features for each frame, in the layers that see the whole spectrum.
         channels: Features for each band and frame, in the layers that all bands share.
         frame_seconds: The frame that ``Separator`` takes with this prior, unless given ``n_fft``.
+        joint: See all sources at once and give relative weights, which lets it separate from the
+            first iteration. Otherwise it sees each source alone, and only refines a blind result.
+            A state dict of the other kind changes this, and brings its sizes along.
 
     Example:
         >>> Neural()(torch.randn(2, 2049, 40, dtype=torch.complex64)).shape
@@ -47,6 +66,7 @@ class Neural(Prior):
         width: int = 160,
         channels: int = 16,
         frame_seconds: float = 0.512,
+        joint: bool = False,
     ) -> None:
         super().__init__()
         check_count("n_bands", n_bands, least=2, most=MOST_UNITS)
@@ -54,10 +74,14 @@ class Neural(Prior):
         check_count("channels", channels, most=MOST_UNITS)
         check_positive("frame_seconds", frame_seconds)
         self.n_bands, self.width, self.channels = int(n_bands), int(width), int(channels)
-        self.frame_seconds = float(frame_seconds)
-        self.peers = _Peers(n_bands)
-        self.spectrum = _WholeSpectrum(n_bands, width)
-        self.blend = _Blend(n_bands, channels)
+        self.frame_seconds, self.joint = float(frame_seconds), bool(joint)
+        self.peers = Peers(n_bands)
+        self.spectrum = WholeSpectrum(n_bands, width, joint)
+        n_maps = 2 + len(REACHES) + N_GUESSES
+        if joint:
+            self.blend = Blend(n_bands, channels, n_maps + 2 + len(REACHES), 5, _N_FACTS)
+        else:
+            self.blend = Blend(n_bands, channels, n_maps, 2, 0)
 
     def weigh(self, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
         if self.blend.place.device != power.device:
@@ -65,151 +89,154 @@ class Neural(Prior):
                 f"The prior is on {self.blend.place.device} and the input is on {power.device}. "
                 "Move the layer with .to(device), or use torchiva.separate."
             )
-        if not state:
-            hz = torch.arange(grid.n_bins, dtype=power.dtype, device=power.device) * grid.bin_hz
-            state = band_matrices(hz, grid.bin_hz, self.n_bands)
-        blocks = band_blocks(grid.n_bins, grid.bin_hz, self.n_bands)
-        return self._weigh_bins(power, grid, state, blocks), state
+        warping = Warping.of(grid, self.n_bands, power, state)
+        return self.rate(power, grid, warping).weights, warping.matrices
 
-    def _weigh_bins(
-        self, power: Tensor, grid: Grid, matrices: State, blocks: list[Block]
-    ) -> Tensor:
-        """Weights for any set of bins, given their :func:`band_matrices` and where those lie."""
-        pool, spread = matrices
-        batch = power.shape[:2]
-        frames = _Frames(grid, batch[1])
-        power = power.mT.flatten(0, 1)
-        powers = power.split([bins.stop - bins.start for bins, _ in blocks], -1)
-        parts = [part * (frames.mean(part) + 1e-6).reciprocal() for part in powers]
-        bands = power.new_full((), _FLOOR)
-        for part, (bins, near) in zip(parts, blocks, strict=True):
-            pooled = matmul(part, pool[bins, near])
-            bands = bands + pad(pooled, (near.start, self.n_bands - near.stop))
-        outputs = self._network(bands.to(self.blend.place.dtype), frames)
-        log_variance, stress = (output.to(power.dtype) for output in outputs)
-        weights = torch.exp(-_LOG_RANGE * torch.tanh(log_variance / _LOG_RANGE))
-        # The unitary rules compare sources, so all must be on one scale.
-        weights = weights / frames.mean(weights * bands)
-        # What stands above the expected variance is likely to be crosstalk, and weighs more.
-        slope = 2 * torch.sigmoid(stress - 1) * weights * weights.sqrt()
-        both, pieces = torch.stack([weights, slope]), []
-        for part, (bins, near) in zip(parts, blocks, strict=True):
-            weights, slope = matmul(both[..., near], spread[near, bins]).unbind()
-            pieces.append(weights.addcmul(slope, (part + 1e-6).sqrt()))
-        return torch.cat(pieces, -1).unflatten(0, batch).mT
+    def rate(self, power: Tensor, grid: Grid, warping: Warping) -> Rating:
+        """As :meth:`weigh`, for any set of bins that ``warping`` describes."""
+        items = Items(grid.mask, power.shape[1])
+        parts = warping.split(power.mT.flatten(0, 1))
+        parts = [part * (items.mean(part) + 1e-6).reciprocal() for part in parts]
+        bands = warping.pooled(parts) + _FLOOR
+        if self.joint:
+            log_variance, factors, weigh_bins = *self._together(bands, grid, items), _gated
+        else:
+            log_variance, factors, weigh_bins = *self._alone(bands, items), _stressed
+        pieces = zip(parts, warping.spread(factors), strict=True)
+        weights = torch.cat([weigh_bins(part, each, items) for part, each in pieces], -1)
+        return Rating(items.by_mixture(weights).mT, items.by_mixture(log_variance))
 
-    def _network(self, power: Tensor, frames: "_Frames") -> tuple[Tensor, Tensor]:
-        """A log variance and the stress on outliers; all are ``(items, frames, bands)``."""
+    def _together(self, bands: Tensor, grid: Grid, items: Items) -> tuple[Tensor, Tensor]:
+        """The log variance, and the four factors that :func:`_gated` takes."""
+        step = max(int(_STEP_SECONDS / grid.hop_seconds), 1)
+        power, steps = _pooled_frames(bands, grid, items, step)
+        power = power.to(self.blend.place.dtype)
+        mixture = steps.across_sources(power)
+        level, lead = _compressed(power), (power / mixture - 1) * (2 / items.n_src)
+        envelope = steps.standardised(lead)
+        attention = self.peers(envelope, steps, joint=True)
+        peers = _compressed(_averaged(power, attention))
+        guesses = self.spectrum(torch.cat([level, lead], -1), steps, joint=True)
+        own = torch.stack([level, lead, _compressed(mixture), power.sqrt() - 0.7], 2)
+        maps = _joined([own, peers, _averaged(lead, attention), guesses])
+        outputs = self.blend(maps, envelope.to(maps.dtype), steps, _facts(grid, items, bands, maps))
+
+        change, gain, *gate = (output.to(bands.dtype) for output in outputs)
+        log_variance = _bounded(2 * peers[:, :, 1] + change, _LOG_RANGE)
+        weights = _relative(-log_variance, items) * _bounded(gain, _LOG_RANGE / 2).exp()
+        results = torch.stack([log_variance, weights, *gate])
+        if step > 1:
+            results = results.repeat_interleave(step, 2)[:, :, : bands.shape[1]]
+        return results[0], results[1:]
+
+    def _alone(self, bands: Tensor, items: Items) -> tuple[Tensor, Tensor]:
+        """The log variance, and the two factors that :func:`_stressed` takes."""
+        power = bands.to(self.blend.place.dtype)
         level, amplitude = _compressed(power), power.sqrt() - 0.7
-        peers = _compressed(self.peers(power, amplitude, frames))
-        guesses = self.spectrum(level, amplitude, frames)
-        maps = [level.unsqueeze(2), amplitude.unsqueeze(2), peers, guesses]
-        # Under autocast the guesses are in low precision, and the rest should follow them.
-        change, stress = self.blend(torch.cat([m.to(guesses.dtype) for m in maps], 2), frames)
-        return 2 * peers.mean(2) + change, stress
+        envelope = items.standardised(amplitude)
+        peers = _compressed(_averaged(power, self.peers(envelope, items, joint=False)))
+        guesses = self.spectrum(torch.cat([level, amplitude], -1), items, joint=False)
+        maps = _joined([torch.stack([level, amplitude], 2), peers, guesses])
+        outputs = self.blend(maps, envelope.to(maps.dtype), items, None)
+
+        change, stress = (output.to(bands.dtype) for output in outputs)
+        log_variance = _bounded(2 * peers.mean(2) + change, _LOG_RANGE)
+        weights = torch.exp(-log_variance)
+        weights = weights / items.mean(weights * bands)
+        slope = 2 * torch.sigmoid(stress - 1) * weights * weights.sqrt()
+        return log_variance, torch.stack([weights, slope])
+
+    def _load_from_state_dict(self, state: Mapping[str, Any], prefix: str, *rest: Any) -> None:
+        own = {k.removeprefix(prefix): x for k, x in state.items() if k.startswith(prefix)}
+        if own.keys() >= self.state_dict().keys() and config_in(own)["joint"] != self.joint:
+            config = config_in(own)
+            with torch.device("meta"):
+                other = Neural(**config)
+            # The parameters stay the same objects, since an optimiser may hold them.
+            for mine, theirs in zip(self.parameters(), other.parameters(), strict=True):
+                mine.data, mine.grad = mine.new_zeros(theirs.shape), None
+            vars(self).update(config)
+        super()._load_from_state_dict(state, prefix, *rest)  # type: ignore[arg-type]
 
 
-class _Frames:
-    """The valid frames of ``(items, frames, ...)``, where an item is one source of one mixture."""
-
-    def __init__(self, grid: Grid, n_src: int) -> None:
-        self._valid = None if grid.mask is None else grid.mask.expand(-1, n_src, -1, -1)
-
-    def masked(self, values: Tensor) -> Tensor:
-        if self._valid is None:
-            return values
-        return torch.where(self._valid.reshape(*values.shape[:2], *_ones(values, 2)), values, 0)
-
-    def count(self, like: Tensor) -> Tensor | int:
-        if self._valid is None:
-            return like.shape[1]
-        return self._valid.sum(-1).reshape(-1, *_ones(like, 1))
-
-    def mean(self, values: Tensor) -> Tensor:
-        wide = torch.promote_types(values.dtype, torch.float32)  # Long sums overflow float16.
-        total = self.masked(values).sum(1, keepdim=True, dtype=wide)
-        return (total / self.count(values)).to(values.dtype)
-
-    def standardised(self, values: Tensor) -> Tensor:
-        centred = self.masked(values - self.mean(values))
-        return centred * (self.mean(centred * centred) + 1e-3).rsqrt()
+def is_joint(prior: object) -> bool:
+    """Whether ``prior`` is a network that can separate from the first iteration."""
+    return isinstance(prior, Neural) and prior.joint
 
 
-class _Peers(nn.Module):
-    """Averages each band with those that rise and fall with it over the whole recording."""
-
-    def __init__(self, n_bands: int) -> None:
-        super().__init__()
-        index = torch.arange(n_bands)
-        distance = (index - index.unsqueeze(-1)).abs()
-        self.affinity = nn.Parameter(torch.stack([-distance / reach for reach in _REACHES]))
-        self.sharpness = nn.Parameter(torch.full((len(_REACHES), 1, 1), 0.2))
-
-    def forward(self, power: Tensor, amplitude: Tensor, frames: _Frames) -> Tensor:
-        """``(items, frames, bands)`` to ``(items, frames, reaches, bands)``."""
-        envelope = frames.standardised(amplitude)
-        share = envelope / frames.count(envelope)
-        correlation = (share.mT @ envelope).unsqueeze(1)
-        attention = (10 * self.sharpness * correlation + self.affinity).softmax(-1)
-        return (power @ attention.flatten(1, 2).mT).unflatten(-1, (len(_REACHES), -1))
+def config_in(state: Mapping[str, Tensor]) -> dict[str, Any]:
+    """The arguments of :class:`Neural` that the shapes in its state dict tell."""
+    n_bands, channels = state["blend.place"].shape
+    width, n_inputs = state["spectrum.context.0.weight"].shape
+    return {"n_bands": n_bands, "width": width, "channels": channels, "joint": n_inputs > 3 * width}
 
 
-class _WholeSpectrum(nn.Module):
-    """Guesses every band from all bands of the frames around: pitch, formants and onsets."""
-
-    def __init__(self, n_bands: int, width: int) -> None:
-        super().__init__()
-        self.read = nn.Linear(2 * n_bands, width)
-        self.context = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(3))
-        self.write = nn.Linear(width, n_bands * _N_GUESSES)
-
-    def forward(self, level: Tensor, amplitude: Tensor, frames: _Frames) -> Tensor:
-        """``(items, frames, bands)`` to ``(items, frames, guesses, bands)``."""
-        hidden = self.read(torch.cat([level, amplitude], -1))
-        for layer, step in zip(self.context, (1, 2, 1), strict=True):
-            now = frames.masked(relu(hidden))
-            padded = pad(now, (0, 0, step, step))
-            before, after = padded[:, : -2 * step], padded[:, 2 * step :]
-            hidden = hidden + layer(torch.cat([before, now, after], -1))
-        return self.write(relu(hidden)).unflatten(-1, (_N_GUESSES, -1))
+def _relative(log_weights: Tensor, items: Items) -> Tensor:
+    """Weights that add up to one over the sources. A lone source stands against a steady one."""
+    if items.n_src == 1:
+        return log_weights.sigmoid()
+    return items.by_mixture(log_weights).softmax(1).flatten(0, 1)
 
 
-class _Blend(nn.Module):
-    """Decides, band by band, how far to trust the band itself, its peers and the guesses."""
-
-    def __init__(self, n_bands: int, channels: int) -> None:
-        super().__init__()
-        self.first = nn.Conv2d(_N_MAPS, channels, 3, padding=1, bias=False)
-        self.place = nn.Parameter(torch.zeros(n_bands, channels))
-        self.summary = nn.Linear(channels + _N_MAPS, 2 * channels)
-        self.trust = nn.Conv1d(2 * channels, channels + _N_MAPS, 5, padding=2)
-        self.second = nn.Conv2d(channels, channels, 3, padding=1, bias=False)
-        self.last = nn.Conv2d(channels, 2, 1, bias=False)
-        nn.init.zeros_(self.last.weight)
-        nn.init.zeros_(self.trust.weight)
-
-    def forward(self, maps: Tensor, frames: _Frames) -> tuple[Tensor, Tensor]:
-        """``(items, frames, maps, bands)`` to two of ``(items, frames, bands)``."""
-        maps = frames.masked(maps)
-        agreement = frames.mean(maps * frames.standardised(maps[:, :, 1:2])).mT
-        hidden = _convolve(self.first, maps.mT.contiguous())
-        hidden = frames.masked(relu(hidden + self.place.to(hidden.dtype)))
-        summary = relu(self.summary(torch.cat([frames.mean(hidden), agreement], -1)))
-        trust = self.trust(summary.squeeze(1).mT).unsqueeze(1)
-        shift, shares = trust.split([hidden.shape[-1], _N_MAPS], 2)
-        hidden = relu(_convolve(self.second, hidden) + shift.mT.contiguous())
-        change, stress = _convolve(self.last, hidden).unbind(-1)
-        return change + (maps * shares).sum(2), stress
+def _gated(power: Tensor, factors: Tensor, items: Items) -> Tensor:
+    """A band's weight, as far as each bin's own power and that of all sources bear it out."""
+    weights, bias, by_own, by_all = factors.unbind()
+    floored = items.by_mixture(power + 10 * _FLOOR)
+    own, mixture = floored.log(), floored.mean(1, keepdim=True).log()
+    gate = items.by_mixture(bias).addcmul(items.by_mixture(by_own), own)
+    return weights * gate.addcmul_(items.by_mixture(by_all), mixture).sigmoid_().flatten(0, 1)
 
 
-def _convolve(layer: nn.Conv2d, values: Tensor) -> Tensor:
-    """Convolve ``(items, frames, bands, channels)``."""
-    return layer(values.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+def _stressed(power: Tensor, factors: Tensor, items: Items) -> Tensor:
+    """What stands above the expected variance is likely to be crosstalk, and weighs more."""
+    weights, slope = factors.unbind()
+    return weights.addcmul(slope, (power + 1e-6).sqrt())
+
+
+def _facts(grid: Grid, items: Items, bands: Tensor, like: Tensor) -> Tensor:
+    """What the best weights depend on besides the estimates, ``(items, facts)``."""
+    n_spare = max(grid.n_mics - items.n_src, 0)
+    known = [
+        float(grid.is_unitary),
+        float(n_spare > 0),
+        math.log1p(min(n_spare, 6)) / 2,
+        2 / min(items.n_src, 8) - 1,
+        math.log(min(max(grid.hop_seconds, 0.008), 0.256) / 0.064),
+    ]
+    ones = bands.new_ones(bands.shape[0], 1, 1)
+    scarcity = 8 * (ones * items.count(bands)).clamp(10, 400).rsqrt() - 1
+    return torch.cat([*(fact * ones for fact in known), scarcity], -1)[:, 0].to(like.dtype)
+
+
+def _pooled_frames(bands: Tensor, grid: Grid, items: Items, step: int) -> tuple[Tensor, Items]:
+    """The means of every ``step`` valid frames."""
+    if step == 1:
+        return bands, items
+
+    def sums(values: Tensor) -> Tensor:
+        return pad(items.masked(values), (0, 0, 0, step - 1)).unfold(1, step, step).sum(-1)
+
+    counts = sums(torch.ones_like(bands[..., :1])).clamp_min(1)
+    mask = None if grid.mask is None else grid.mask[..., ::step]
+    return (sums(bands) / counts).clamp_min(_FLOOR), Items(mask, items.n_src)
+
+
+def _averaged(values: Tensor, attention: Tensor) -> Tensor:
+    """Over each band's peers, ``(items, frames, reaches, bands)``."""
+    return (values @ attention).unflatten(-1, (len(REACHES), -1))
+
+
+def _joined(maps: list[Tensor]) -> Tensor:
+    # Under autocast the last are in low precision, and the rest should follow them.
+    return torch.cat([one.to(maps[-1].dtype) for one in maps], 2)
 
 
 def _compressed(power: Tensor) -> Tensor:
     return 0.5 * power.log() + 0.75
 
 
-def _ones(like: Tensor, leading: int) -> list[int]:
-    return [1] * (like.ndim - leading)
+def _bounded(values: Tensor, most: float) -> Tensor:
+    return most * torch.tanh(values / most)
+
+
+__getattr__ = former_members("priors.neural")

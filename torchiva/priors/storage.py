@@ -7,12 +7,12 @@ from typing import Any
 import torch
 
 from ..disk.tensors import damaged, read_tensors, write_tensors
-from .neural import Neural
+from .neural import Neural, config_in
 
 SPEECH_FILE = Path(__file__).with_name("speech.safetensors")
-_VERSION = 1
+_VERSION = 2  # Version 1 has no `joint` in its configuration.
 _KIND = "prior"
-_CONFIG = ("n_bands", "width", "channels", "frame_seconds")
+_CONFIG = ("n_bands", "width", "channels", "frame_seconds", "joint")
 
 
 def speech() -> Neural:
@@ -48,8 +48,8 @@ def load(path: str | os.PathLike[str]) -> Neural:
     weights, config = read_tensors(Path(path), _KIND, _VERSION)
     try:
         # A wrong size could ask for any amount of memory, so sizes are checked before building.
-        sizes = (*weights["blend.place"].shape, len(weights["spectrum.read.bias"]))
-        if sizes != (config["n_bands"], config["channels"], config["width"]):
+        sizes = config_in(weights)
+        if not sizes.items() <= {"joint": False, **config}.items():
             raise ValueError(f"The weights have the sizes {sizes}.")
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             prior = Neural(**config).float()

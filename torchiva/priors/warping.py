@@ -1,10 +1,17 @@
 """Bands that are fixed in hertz, so that one network serves every sample rate and frame size."""
 
 import math
+from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from ..linalg import matmul
+from .grid import Grid
 
 TOP_HZ = 8000.0
 # Bands are even below the knee, where they resolve a voice's harmonics, and widen above it.
@@ -13,6 +20,38 @@ _BLOCK_EDGES_HZ = (0.0, 1000.0, 2000.0, 4000.0, TOP_HZ, 1e9)
 
 Block = tuple[slice, slice]
 """Some bins, and the bands that they overlap."""
+
+
+class Warping(NamedTuple):
+    """Takes ``(..., bins)`` to bands and back, one block of bins at a time."""
+
+    matrices: tuple[Tensor, ...]
+    blocks: Sequence[Block]
+
+    @staticmethod
+    def of(grid: Grid, n_bands: int, like: Tensor, matrices: tuple[Tensor, ...]) -> "Warping":
+        """For all bins of ``grid``. ``matrices`` are those of an earlier call, or empty."""
+        if not matrices:
+            hz = torch.arange(grid.n_bins, dtype=like.dtype, device=like.device) * grid.bin_hz
+            matrices = band_matrices(hz, grid.bin_hz, n_bands)
+        return Warping(matrices, band_blocks(grid.n_bins, grid.bin_hz, n_bands))
+
+    def split(self, values: Tensor) -> Sequence[Tensor]:
+        return values.split([bins.stop - bins.start for bins, _ in self.blocks], -1)
+
+    def pooled(self, parts: Sequence[Tensor]) -> Tensor:
+        """The bands' means, from the parts that :meth:`split` gives."""
+        pool = self.matrices[0]
+        shares = (
+            pad(matmul(part, pool[bins, bands]), (bands.start, pool.shape[1] - bands.stop))
+            for part, (bins, bands) in zip(parts, self.blocks, strict=True)
+        )
+        return reduce(torch.add, shares)
+
+    def spread(self, values: Tensor) -> Iterator[Tensor]:
+        """``(..., bands)`` on the bins of each block in turn."""
+        for bins, bands in self.blocks:
+            yield matmul(values[..., bands], self.matrices[1][bands, bins])
 
 
 def band_position(hz: Tensor, n_bands: int) -> Tensor:

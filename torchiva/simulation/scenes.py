@@ -65,11 +65,15 @@ class Conditions:
 
 
 class Scene(NamedTuple):
-    """``mixture`` ``(M, samples)``, and each talker at the first microphone or at their own."""
+    """``mixture`` ``(M, samples)``, and each talker at the first microphone or at their own.
+
+    ``spectra`` are the talkers' transforms at every microphone, before any fault, ``(N, M, bins)``.
+    """
 
     mixture: Tensor
     images: Tensor
     script: Script
+    spectra: Tensor | None = None
 
 
 def choose(probabilities: dict[Option, float], rng: np.random.Generator) -> Option:
@@ -126,7 +130,7 @@ def render(
         level = 10 ** (rng.uniform(-1, 1) * conditions.spread_db / 20) * share**0.5
         heard *= level / norm(heard[mics[talker]])
         mixture += heard
-        images.append(heard[mics[talker]])
+        images.append(heard)
 
     noise = torch.randn(mixture.shape, dtype=mixture.dtype, generator=seeded(rng))
     noise *= 10 ** (rng.uniform(-45, -12) / 20) / norm(noise[0])  # The microphones' own.
@@ -135,11 +139,13 @@ def render(
         noise += field * (10 ** (rng.uniform(-15, 0) * (k > 0) / 20) / norm(field[0]))
     mixture += noise * (norm(mixture[0]) / norm(noise[0]) * 10 ** (-conditions.snr_db / 20))
 
-    signals = torch.fft.irfft(torch.cat([mixture, torch.stack(images)]), n_samples)
-    recorded, talkers = (signals * (0.05 / signals[0].std())).split([len(mixture), n_talkers])
+    spectra = torch.stack(images)
+    signals = torch.fft.irfft(torch.cat([mixture, spectra[range(n_talkers), mics]]), n_samples)
+    gain = 0.05 / signals[0].std()
+    recorded, talkers = (gain * signals).split([len(mixture), n_talkers])
     if conditions.fault is not None:
         recorded, talkers = with_fault(conditions.fault, recorded, talkers, mics, rng)
-    return Scene(recorded, talkers, script)
+    return Scene(recorded, talkers, script, gain * spectra)
 
 
 def acoustics(

@@ -1,30 +1,37 @@
-"""Training batches: partly separated mixtures, subsampled in frequency.
+"""Training batches: excerpts of mixtures, subsampled in frequency, and how far each has come.
 
 Bins interact only through the prior, which pools them into bands. A few bins from each band
-therefore train it almost as well as all of them, at a quarter of the cost.
+therefore train it almost as well as all of them, at a tenth of the cost.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..layers import IVA
+from ..priors import Grid, Neural
 from ..priors.warping import band_position
 from ..recipes import default_iva
-from ..simulation.corpus import Corpus
 from ..simulation.rooms import SAMPLE_RATE
 from ..simulation.scenes import choose
-from ..stage import Stage
 from ..stft import STFT
-from .mixtures import draw_mixtures
+from .mixtures import Mixture
 
-_TALKERS = {2: 0.5, 3: 0.38, 4: 0.12}
-_SAMPLES = {81920: 0.15, 131072: 0.35, 163840: 0.4, 196608: 0.1}
-_FRAMES = {(8192, 2048): 0.55, (6144, 1536): 0.2, (4096, 1024): 0.2, (2048, 1024): 0.05}
-_TOP_HZ = {8000: 0.88, 4000: 0.08, 5500: 0.04}
-_BINS_PER_BAND = 5
+N_ITERATIONS = 7
+_UNITARY_ITERATIONS = {3: 0.1, 4: 0.15, 5: 0.25, 6: 0.2, 7: 0.3}  # The rest are IP2.
+_SAMPLES = {32768: 0.05, 49152: 0.12, 81920: 0.13, 131072: 0.2, 163840: 0.5}
+_FRAMES = {
+    (8192, 2048): 0.52, (6144, 1536): 0.28, (4096, 1024): 0.1, (3072, 768): 0.05,
+    (2048, 512): 0.02, (2048, 1024): 0.02, (1024, 256): 0.01,
+}  # fmt: skip
+_MOST_FRAMES = 220
+_TOP_HZ = {8000: 0.92, 4000: 0.05, 5500: 0.03}
+_STRIDES = {1: 0.55, 4: 0.35, 8: 0.1}
+_BINS_PER_BAND = 6
+# How often spare microphones get outputs too, as they do when nobody has counted the talkers.
+_UNCOUNTED_SHARE = 0.25
 
 
 @dataclass
@@ -32,41 +39,60 @@ class TrainingBatch:
     mixture: Tensor
     """``(B, M, bins, T)``."""
     references: Tensor
-    """``(B, N, bins, T)``."""
-    separating: Tensor
-    """The filters so far, ``(B, bins, N, M)``. Each training step moves them on."""
+    """``(B, N, bins, T)``. Those after the first ``n_talkers`` share the noise."""
+    n_talkers: int
     hz: Tensor
     """The frequency of each bin that was kept."""
-    bin_hz: float
+    grid: Grid
+    """That of the bins that they were picked from."""
+    start: str
+    rules: list[str]
+    """The iterations to come. Each training step runs one."""
+    separating: Tensor | None = None
+    """The filters so far, ``(B, bins, N, M)``."""
 
 
 @torch.no_grad()
 def draw_batch(
-    corpus: Corpus,
-    n_talkers: int,
-    n_bands: int,
+    pool: Sequence[Mixture],
+    n_sources: int,
+    prior: Neural,
     device: torch.device,
     rng: np.random.Generator,
 ) -> TrainingBatch:
-    """Mixtures with about ``n_talkers`` talkers in all, and a blind start on them."""
-    n_src, n_samples = choose(_TALKERS, rng), choose(_SAMPLES, rng)
-    mixtures = draw_mixtures(corpus, max(round(n_talkers / n_src), 1), n_src, n_samples, rng)
+    """Excerpts of mixtures of one size from ``pool``, with about ``n_sources`` outputs in all."""
+    mixtures = [pool[index] for index in rng.permutation(len(pool))]
+    n_mics, n_talkers = (len(part) for part in mixtures[0])
+    n_src = n_talkers
+    if rng.random() < _UNCOUNTED_SHARE:
+        n_src = n_mics if rng.random() < 0.5 else min(n_talkers + 1, n_mics)
+    alike = [x for x in mixtures if len(x.references) == n_talkers and len(x.microphones) >= n_mics]
+    alike.sort(key=lambda mixture: len(mixture.microphones))
+
     stft = STFT(SAMPLE_RATE, *choose(_FRAMES, rng))
-    bin_hz = SAMPLE_RATE / stft.n_fft
-    n_bins = int(choose(_TOP_HZ, rng) / bin_hz) + 1
-    mixture, references = (stft(part.to(device))[..., :n_bins, :] for part in mixtures)
+    n_samples = min(choose(_SAMPLES, rng), _MOST_FRAMES * stft.hop_length)
+    excerpts = [
+        torch.cat([x.microphones[:n_mics], x.references]).roll(int(rng.integers(2**20)), -1)
+        for x in alike[: max(round(n_sources / n_src), 1)]
+    ]
+    top_hz = choose(_TOP_HZ, rng)
+    spectra = stft(torch.stack(excerpts)[..., :n_samples].to(device))
+    spectra = spectra[..., : top_hz * stft.n_fft // SAMPLE_RATE + 1, :]
 
-    # Mostly the prior refines the blind recipe, but it must also work from next to nothing.
-    blind = default_iva() if rng.random() < 0.7 else IVA([Stage("pairwise", 1)])
-    solution = blind.solve(mixture, sample_rate=2 * (n_bins - 1) * bin_hz)
-
-    hz = torch.arange(n_bins, device=device) * bin_hz
-    slots = (band_position(hz, n_bands) * _BINS_PER_BAND + rng.random()).floor()
+    grid = Grid.of(spectra[:, :n_mics], None, 2 * top_hz).every(choose(_STRIDES, rng))
+    hz = torch.arange(grid.n_bins, device=device) * grid.bin_hz
+    slots = (band_position(hz, prior.n_bands) * _BINS_PER_BAND + rng.random()).floor()
     kept = slots.diff(prepend=slots[:1] - 1).nonzero()[:, 0]
-    return TrainingBatch(
-        mixture[..., kept, :],
-        references[..., kept, :],
-        solution._separating[:, kept],
-        hz[kept],
-        bin_hz,
-    )
+    mixture, talkers = spectra.mT[..., kept * grid.stride].mT.split([n_mics, n_talkers], 1)
+    noise = (mixture[:, :1] - talkers.sum(1, keepdim=True)).expand(-1, n_src - n_talkers, -1, -1)
+
+    n_unitary = choose(_UNITARY_ITERATIONS, rng) if prior.joint else 0
+    rules = ["evd"] * n_unitary + ["ip2"] * (N_ITERATIONS - n_unitary)
+    start = "principal" if n_src < n_mics and rng.random() < 0.75 else "whitened"
+    references = torch.cat([talkers, noise], 1)
+    batch = TrainingBatch(mixture, references, n_talkers, hz[kept], grid, start, rules)
+    if prior.joint:
+        return batch
+    # A network that sees one source at a time can only refine.
+    blind = default_iva(n_src=n_src).solve(spectra[:, :n_mics], sample_rate=2 * top_hz)
+    return replace(batch, separating=blind._separating[:, kept * grid.stride])

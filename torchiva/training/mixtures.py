@@ -1,64 +1,66 @@
-"""Batches of simulated mixtures, with as many microphones as talkers."""
+"""The simulated mixtures that a prior learns from, as recorded or after dereverberation."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..simulation.corpus import Clip, Corpus, draw_excerpts
-from ..simulation.rooms import colour, diffuse_noise, draw_room, impulse_responses, norm, seeded
-from ..simulation.scenes import draw_conditions, render
+from ..audio.framing import SHORT_FRAME_SECONDS, frame_length
+from ..enhance import WPE
+from ..simulation.corpus import Corpus
+from ..simulation.rooms import SAMPLE_RATE
+from ..simulation.scenes import Conditions, choose, draw_conditions, render
+from ..stft import STFT
 
-_SNR_DB = (15.0, 40.0)
-_LEVEL_SPREAD_DB = 4.0
+N_SAMPLES = 163840
+_TALKERS = {1: 0.04, 2: 0.32, 3: 0.33, 4: 0.31}  # Many talkers take longest to learn.
+_SPARE_MICS = {0: 0.66, 1: 0.1, 2: 0.17, 4: 0.04, 6: 0.03}
+_MOST_MICS = 8
+# Fine distinctions are learnt where talkers can be separated well: still, and in little noise.
+_QUIET_SHARE, _QUIET_SNR_DB = 0.7, (15.0, 40.0)
+_IN_TURNS_SHARE = 0.12
+_DRY_SHARE = 0.5
 
 
-class Mixtures(NamedTuple):
-    """``mixture`` ``(B, M, samples)`` and each talker at the first microphone, ``references``."""
+class Mixture(NamedTuple):
+    """``microphones`` ``(M, samples)``, and each talker at the first of them, ``references``."""
 
-    mixture: Tensor
+    microphones: Tensor
     references: Tensor
 
 
-def draw_mixtures(
-    corpus: Corpus, count: int, n_src: int, n_samples: int, rng: np.random.Generator
-) -> Mixtures:
-    """``count`` mixtures of ``n_src`` talkers, each in a new room.
-
-    From speech alone they are of still talkers in quiet rooms, which is what a released checkpoint
-    goes on with.
-    """
-    scenes: list[Any] = [
-        render(draw_conditions(corpus, n_src, n_src, n_samples, rng), corpus, rng)
-        if corpus.noise or corpus.responses
-        else _quiet_mixture(corpus.speech, n_src, n_samples, rng)
-        for _ in range(count)
-    ]
-    return Mixtures(*(torch.stack([scene[part] for scene in scenes]) for part in (0, 1)))
+@torch.no_grad()
+def draw_mixtures(corpus: Corpus, count: int, rng: np.random.Generator) -> list[Mixture]:
+    """Each is in a new room, and its end runs on into its start."""
+    mixtures = []
+    for _ in range(count):
+        conditions = _draw_conditions(corpus, rng)
+        scene = render(conditions, corpus, rng)
+        if rng.random() < _DRY_SHARE and conditions.fault is None and scene.spectra is not None:
+            images = torch.fft.irfft(scene.spectra, N_SAMPLES)
+            mixtures.append(_dereverberated(scene.mixture, images))
+        else:
+            mixtures.append(Mixture(scene.mixture, scene.images))
+    return mixtures
 
 
-def _quiet_mixture(
-    clips: Sequence[Clip], n_src: int, n_samples: int, rng: np.random.Generator
-) -> tuple[Tensor, Tensor]:
-    room = draw_room(n_src, rng)
-    talkers = draw_excerpts(clips, n_src, n_samples, rng)
-    if rng.random() < 0.15:  # In a conversation, some say little.
-        talkers[0, : int(rng.uniform(0.2, 0.6) * n_samples)] *= 0.01
-    # The convolution is circular, so the room already rings when the excerpt begins.
-    dry = torch.fft.rfft(talkers)
-    dry *= torch.stack([colour(dry.shape[-1], 4.0, rng) for _ in talkers])
-    images = dry.unsqueeze(1) * torch.fft.rfft(impulse_responses(room, rng), n_samples)
-    levels = torch.tensor(10 ** (rng.uniform(-1, 1, n_src) * _LEVEL_SPREAD_DB / 20)).float()
-    images *= (levels / norm(images[:, 0])).view(-1, 1, 1)
+def _draw_conditions(corpus: Corpus, rng: np.random.Generator) -> Conditions:
+    n_talkers = choose(_TALKERS, rng)
+    n_mics = min(max(n_talkers + choose(_SPARE_MICS, rng), 2), _MOST_MICS)
+    conditions = draw_conditions(corpus, n_talkers, n_mics, N_SAMPLES, rng)
+    conditions = replace(conditions, takes_turns=rng.random() < _IN_TURNS_SHARE)
+    if rng.random() >= _QUIET_SHARE:
+        return conditions
+    snr_db = rng.uniform(*_QUIET_SNR_DB)
+    return replace(conditions, snr_db=snr_db, motion="fixed", noises=("steady",), fault=None)
 
-    mixture = images.sum(0)
-    noise = torch.randn(mixture.shape, dtype=mixture.dtype, generator=seeded(rng))
-    if rng.random() < 0.5:
-        hum = colour(dry.shape[-1], 6.0, rng) * torch.linspace(1, 80, dry.shape[-1]).rsqrt()
-        ambience = diffuse_noise(room.mics, 1, n_samples, rng)[0] * hum
-        noise = 0.2 * noise / norm(noise[0]) + ambience / norm(ambience[0])
-    gain = norm(mixture[0]) / norm(noise[0]) * 10 ** (-rng.uniform(*_SNR_DB) / 20)
-    signals = torch.fft.irfft(torch.cat([mixture + gain * noise, images[:, 0]]), n_samples)
-    return signals[:n_src], signals[n_src:]
+
+def _dereverberated(microphones: Tensor, images: Tensor) -> Mixture:
+    """The references are the ``images`` ``(N, M, samples)`` through the mixture's own filters."""
+    stft = STFT(SAMPLE_RATE, frame_length(SAMPLE_RATE, seconds=SHORT_FRAME_SECONDS))
+    solution = WPE(n_iter=1).solve(stft(microphones))
+    at_first = replace(solution, filters=solution.filters[..., :1, :])
+    references = torch.cat([at_first.apply(stft(image))[:1] for image in images])
+    return Mixture(stft.inverse(solution.output, N_SAMPLES), stft.inverse(references, N_SAMPLES))

@@ -1,83 +1,92 @@
-"""The loss: unroll the layer on a batch, and compare its sources with the talkers."""
+"""The loss: run one iteration on a batch, and compare its sources with the talkers."""
 
-import torch
+from dataclasses import replace
+
 from torch import Tensor, nn
 
-from ..backends import choose_backend, solve
-from ..core.loop import Plan
-from ..core.side_inputs import SideInputs
-from ..linalg import best_match, gather, matmul, squared_magnitude
-from ..priors import Neural, Prior
-from ..priors.base import State
-from ..priors.grid import Grid
-from ..priors.warping import band_matrices
-from ..stage import Stage
+from ..backends import choose_backend, make_engine
+from ..core.start import blind_start
+from ..core.updates import UNITARY_RULES
+from ..linalg import best_match, gather, matmul, product, squared_magnitude
+from ..priors import Neural
+from ..priors.warping import Warping, band_matrices
 from .batches import TrainingBatch
 
-_N_UNROLLED = 2
+_BY_BIN_WEIGHT = 0.7
+_SHARES_WEIGHT = 15.0  # Decibels for each nat.
 
 
 class Objective(nn.Module):
-    """Runs a few more iterations on a batch, which keeps the new filters, and gives the loss."""
+    """Runs a batch's next iteration, whose filters the batch keeps, and gives the loss.
+
+    FasterIVA's rule depends on the weights alone, so one iteration holds all of the gradient.
+    """
 
     def __init__(self, prior: Neural) -> None:
         super().__init__()
         self.prior = prior
 
     def forward(self, batch: TrainingBatch) -> Tensor:
-        """The ratio of error to signal in dB, overall plus bin by bin."""
-        stage = Stage("ip2", _N_UNROLLED, _SubsampledPrior(self.prior, batch), normalize=True)
-        plan = Plan([stage], batch.references.shape[1], 0, "whitened", False, False, None)
-        grid = Grid.of(batch.mixture, None, 1)
-        backend = choose_backend("auto", batch.mixture)
-        outcome = solve(
-            batch.mixture, grid, plan, backend, SideInputs(batch.separating), keep=False
-        )
-        batch.separating = outcome.separating.detach()
+        rule, *batch.rules = batch.rules
+        grid = replace(batch.grid, n_bins=len(batch.hz), is_unitary=rule in UNITARY_RULES)
+        engine = make_engine(choose_backend("auto", batch.mixture), batch.mixture, grid)
+        if batch.separating is None:
+            demixing = blind_start(engine, batch.start, batch.references.shape[1])
+        else:
+            demixing = product(batch.separating, engine.colouring)
 
-        widths = torch.gradient(batch.hz)[0]
-        references = best_order(batch.references, outcome.sources.detach(), widths)
-        signal = squared_magnitude(references).mean(-1)
-        error = squared_magnitude(outcome.sources - references).mean(-1)
-        overall = _decibels((error * widths).sum(-1) / (signal * widths).sum(-1)).mean()
-        # The overall ratio is all about the loud low bins. This term gives the others weight,
-        # until their error is 20 dB below their talkers, or 40 dB below the average bin.
-        enough = 0.01 * (signal + signal.mean(1, True)) + 1e-4 * signal.mean(-1, True)
-        return overall + _decibels(error / enough + 1).mean()
+        everything = slice(0, grid.n_bins), slice(0, self.prior.n_bands)
+        warping = Warping(band_matrices(batch.hz, grid.bin_hz, self.prior.n_bands), [everything])
+        weights, log_variance = self.prior.rate(engine.power(demixing, 1), grid, warping)
+        if weights.requires_grad:
+            weights.register_hook(_clip_per_bin)
+        demixing = engine.update(demixing, weights, 1, rule, normalize=True)
+        separating, _, projected = engine.invert(demixing, 0)
+        batch.separating = separating.detach()
+
+        sources, widths = engine.apply(projected), batch.hz.diff(append=batch.hz[-1:])
+        order = best_order(sources.detach(), batch.references, widths)
+        talkers = gather(sources, 1, order[:, : batch.n_talkers, None, None])
+        loss = _error_db(talkers, batch.references[:, : batch.n_talkers], widths)
+        if not self.prior.joint:
+            return loss
+        # The error's gradient cannot see past a band that is swapped. The true shares can.
+        log_shares = log_variance.take_along_dim(order[..., None, None], 1).log_softmax(1)
+        return loss + _SHARES_WEIGHT * _cross_entropy(log_shares, batch.references, warping)
 
 
-def best_order(references: Tensor, sources: Tensor, widths: Tensor) -> Tensor:
-    """``references`` ``(B, N, bins, T)``, each item's in the order that suits ``sources`` best."""
-    weighted = (sources * widths.unsqueeze(-1)).flatten(2)
-    overlap = matmul(weighted, references.flatten(2).mH).real
+def best_order(sources: Tensor, references: Tensor, widths: Tensor) -> Tensor:
+    """The source ``(B, N)`` that suits each reference best; both are ``(B, N, bins, T)``."""
+    weighted = (references * widths.unsqueeze(-1)).flatten(2)
+    overlap = matmul(weighted, sources.flatten(2).mH).real
     energy_in, energy_out = (
         (squared_magnitude(x).sum(-1) * widths).sum(-1) for x in (references, sources)
     )
-    errors = (energy_out.unsqueeze(-1) + energy_in.unsqueeze(-2) - 2 * overlap).clamp_min(1e-20)
-    best = best_match(-errors.log()).argmax(-1)
-    return gather(references, 1, best[..., None, None])
+    errors = (energy_in.unsqueeze(-1) + energy_out.unsqueeze(-2) - 2 * overlap).clamp_min(1e-20)
+    return best_match(-errors.log()).argmax(-1)
+
+
+def _error_db(sources: Tensor, references: Tensor, widths: Tensor) -> Tensor:
+    """The ratio of error to signal, overall plus bin by bin."""
+    signal = squared_magnitude(references).mean(-1) + 1e-20
+    error = squared_magnitude(sources - references).mean(-1)
+    overall = _decibels((error * widths).sum(-1) / (signal * widths).sum(-1) + 1e-3).mean()
+    # The overall ratio is all about the loud low bins. This term gives the others weight,
+    # until their error is 25 dB below their talkers, or 40 dB below the average bin.
+    enough = 0.003 * (signal + signal.mean(1, True)) + 1e-4 * signal.mean(-1, True)
+    return overall + _BY_BIN_WEIGHT * _decibels(error / enough + 1).mean()
+
+
+def _cross_entropy(log_shares: Tensor, references: Tensor, warping: Warping) -> Tensor:
+    """Against each reference's share of every band and frame. Loud ones count for more."""
+    power = squared_magnitude(references).mT
+    bands = warping.pooled([power / (power.mean(-2, keepdim=True) + 1e-20)]) + 1e-3
+    total = bands.sum(1, keepdim=True)
+    return -(bands * total.rsqrt() * log_shares).sum() / total.sqrt().sum()
 
 
 def _decibels(ratio: Tensor) -> Tensor:
     return 10 * ratio.log10()
-
-
-class _SubsampledPrior(Prior):
-    """The network on a batch's bins."""
-
-    band = 1
-
-    def __init__(self, prior: Neural, batch: TrainingBatch) -> None:
-        super().__init__()
-        self.prior = prior
-        self.matrices = band_matrices(batch.hz, batch.bin_hz, prior.n_bands)
-        self.blocks = [(slice(0, len(batch.hz)), slice(0, prior.n_bands))]
-
-    def weigh(self, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
-        weights = self.prior._weigh_bins(power, grid, self.matrices, self.blocks)
-        if weights.requires_grad:
-            weights.register_hook(_clip_per_bin)
-        return weights, state
 
 
 def _clip_per_bin(gradient: Tensor) -> Tensor:

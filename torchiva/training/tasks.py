@@ -1,5 +1,6 @@
 """What differs between the models that the one loop trains: batches, loss, validation and file."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from itertools import chain
@@ -22,18 +23,20 @@ from ..talkers.linker import LINKER_FILE
 from ..talkers.tracker import TRACKER_FILE
 from ..talkers.voices import VOICE_FILE
 from . import fusing
-from .batches import TrainingBatch, draw_batch
+from .batches import N_ITERATIONS, TrainingBatch, draw_batch
 from .denoising import DenoisingBatch, DenoisingObjective, batch_of, errors_db
 from .examples import Examples, draw_examples
 from .group import ProcessGroup
 from .linking import LinkedScene, LinkingObjective, draw_linked, draw_rare, draw_walkers, varied
+from .mixtures import draw_mixtures
 from .objective import Objective
 from .settings import TrainingSettings
 from .tracking import TrackedWindow, TrackingObjective, draw_windows
 from .validation import Validation
 from .voices import VoiceObjective, draw_material, equal_error_rate, views_of
 
-_BATCHES_PER_ROUND, _STEPS_PER_BATCH = 4, 3
+_NEW_PRIOR: dict[str, Any] = {"n_bands": 64, "width": 96, "channels": 24, "joint": True}
+_BATCHES_PER_ROUND = 10
 _STEPS_PER_ROUND, _SCENES_PER_ROUND = 12, 5
 # A step draws from the scenes of so many rounds before its own, and after.
 _ROUNDS_BEHIND, _ROUNDS_AHEAD = 60, 3
@@ -42,46 +45,73 @@ _FUSED_PER_ROUND, _VALIDATION_SCENES = 3, 48
 _VOICES_PER_TALKER, _STEPS_PER_MATERIAL, _FEWEST_TO_SPLIT = 8, 12, 60
 
 
-class PriorTask:
-    """A round takes several steps on each of a few batches.
-
-    So the prior learns on the estimates that it made itself, and the rooms' cost is shared.
-    """
-
-    network = priors.Neural
-    load = staticmethod(named_prior)
+class _Task:
+    """What all models share: seeded draws, and a pool of scenes."""
 
     def __init__(
         self,
-        prior: priors.Neural,
+        network: Any,
         corpus: Corpus,
         held_out: Corpus,
         settings: TrainingSettings,
         group: ProcessGroup,
     ) -> None:
-        self._prior, self._corpus, self._settings, self._group = prior, corpus, settings, group
-        self._validation = Validation(held_out, group.device)
+        self._network, self._corpus, self._held_out = network, corpus, held_out
+        self._settings, self._group, self._scenes = settings, group, dict[int, Any]()
+
+    def _rng(self, *key: int) -> np.random.Generator:
+        return np.random.default_rng([self._settings.seed, self._group.rank, *key])
+
+    def _steps(self, first: int, per_round: int) -> range:
+        """From ``first`` to the end of its round."""
+        return range(first, min((first // per_round + 1) * per_round, self._settings.steps))
+
+    def _pool(self, rounds: range, draw: Callable[[np.random.Generator], Any]) -> list[Any]:
+        """What was drawn for each of ``rounds``. Scenes cost so much that they serve many."""
+        self._scenes = {k: self._scenes.get(k) or draw(self._rng(0, k)) for k in rounds if k >= 0}
+        return list(self._scenes.values())
+
+
+class PriorTask(_Task):
+    """A round takes a few batches through their iterations, a step for each, in a random order.
+
+    So the prior learns on the estimates that it made itself.
+    """
+
+    load = staticmethod(named_prior)
+
+    @staticmethod
+    def network(**config: Any) -> priors.Neural:
+        return priors.Neural(**(config or _NEW_PRIOR))
+
+    def __init__(self, prior: priors.Neural, *rest: Any) -> None:
+        super().__init__(prior, *rest)
+        self._validation = Validation(self._held_out, self._group.device)
         self.objective, self.config = Objective(prior), config_of(prior)
 
     def round(self, first: int) -> list[TrainingBatch]:
         """The batches of the steps from ``first`` on."""
-        settings, group = self._settings, self._group
-        rng = np.random.default_rng([settings.seed, group.rank, first])
-        size = settings.talkers_per_step, self._prior.n_bands
-        batches = [
-            draw_batch(self._corpus, *size, group.device, rng)
-            for _ in range(min(_BATCHES_PER_ROUND, settings.steps - first))
+        per_round = _BATCHES_PER_ROUND * N_ITERATIONS
+        now, n_steps = first // per_round, len(self._steps(first, per_round))
+        rounds = range(now - _ROUNDS_BEHIND // 2, now + _ROUNDS_AHEAD + 1)
+        pool = [
+            *chain(*self._pool(rounds, partial(draw_mixtures, self._corpus, _SCENES_PER_ROUND)))
         ]
-        return (batches * _STEPS_PER_BATCH)[: settings.steps - first]
+        rng, size = self._rng(1, first), self._settings.talkers_per_step
+        batches = [
+            draw_batch(pool, size, self._network, self._group.device, rng)
+            for _ in range(math.ceil(n_steps / N_ITERATIONS))
+        ]
+        return [batches[step // N_ITERATIONS] for step in rng.permutation(n_steps)]
 
     def report(self) -> str:
-        return self._validation.report(self._prior)
+        return self._validation.report(self._network)
 
     def save(self, path: Path) -> None:
-        priors.save(self._prior, path)
+        priors.save(self._network, path)
 
 
-class _NetworkTask:
+class _NetworkTask(_Task):
     """For a network in a ``file``, whose ``Loss`` holds it. ``draw`` gives its scenes."""
 
     file: ClassVar[NetworkFile]
@@ -96,16 +126,8 @@ class _NetworkTask:
     def load(cls, name: str) -> torch.nn.Module:
         return cls.file.load(None if name == SPEECH_PRIOR else name)
 
-    def __init__(
-        self,
-        network: Any,
-        corpus: Corpus,
-        held_out: Corpus,
-        settings: TrainingSettings,
-        group: ProcessGroup,
-    ) -> None:
-        self._network, self._corpus, self._held_out = network, corpus, held_out
-        self._settings, self._group, self._scenes = settings, group, dict[int, Any]()
+    def __init__(self, network: Any, *rest: Any) -> None:
+        super().__init__(network, *rest)
         self.objective, self.config = self.Loss(network), network.config
 
     def save(self, path: Path) -> None:
@@ -118,18 +140,6 @@ class _NetworkTask:
     @cached_property
     def _validation(self) -> Any:
         return self.draw(self._held_out, _VALIDATION_SCENES, np.random.default_rng(0))
-
-    def _rng(self, *key: int) -> np.random.Generator:
-        return np.random.default_rng([self._settings.seed, self._group.rank, *key])
-
-    def _steps(self, first: int, per_round: int) -> range:
-        """From ``first`` to the end of its round."""
-        return range(first, min((first // per_round + 1) * per_round, self._settings.steps))
-
-    def _pool(self, rounds: range, draw: Callable[[np.random.Generator], Any]) -> list[Any]:
-        """What was drawn for each of ``rounds``. Scenes cost so much that they serve many."""
-        self._scenes = {k: self._scenes.get(k) or draw(self._rng(0, k)) for k in rounds if k >= 0}
-        return list(self._scenes.values())
 
 
 class DenoiserTask(_NetworkTask):

@@ -15,16 +15,14 @@ from ..waveform import Separator
 from .mixtures import draw_mixtures
 from .objective import best_order
 
-_TALKERS = (2, 2, 3, 2, 3, 4) * 4
-_N_SAMPLES = 163840
+_N_MIXTURES = 24
 
 
 class Validation:
     """The same mixtures at every call and in every run on the same speech."""
 
     def __init__(self, corpus: Corpus, device: torch.device) -> None:
-        rng = np.random.default_rng(0)
-        self._scenes = [draw_mixtures(corpus, 1, n_src, _N_SAMPLES, rng) for n_src in _TALKERS]
+        self._mixtures = draw_mixtures(corpus, _N_MIXTURES, np.random.default_rng(0))
         self._device = device
 
     def report(self, prior: Neural) -> str:
@@ -37,16 +35,16 @@ class Validation:
     @torch.no_grad()
     def _gain(self, prior: Neural | None) -> float:
         """How far the ratio of signal to error rises above the first microphone's, in dB."""
-        separator = Separator(SAMPLE_RATE, prior=prior).to(self._device)
         gains = []
-        for scene in self._scenes:
-            mixture, references = (part.to(self._device) for part in scene)
+        for mixture in self._mixtures:
+            microphones, references = (part[None].to(self._device) for part in mixture)
+            separator = Separator(SAMPLE_RATE, n_src=references.shape[1], prior=prior)
             # Each signal is one long frame, in which every bin counts the same.
             microphone, sources, references = (
                 torch.fft.rfft(signals).unsqueeze(-1)
-                for signals in (mixture[:, :1], separator(mixture), references)
+                for signals in (microphones[:, :1], separator(microphones), references)
             )
-            references = best_order(references, sources, mixture.new_ones(1))
+            sources = sources[:, best_order(sources, references, microphones.new_ones(1))[0]]
             gains.append(_level(microphone - references) - _level(sources - references))
         return fmean(gains)
 

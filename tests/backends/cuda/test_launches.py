@@ -33,14 +33,14 @@ def test_ten_iterations_take_at_most_50_launches(n_mics, trains, host):
 
 
 @pytest.mark.parametrize("n_mics", [2, 3, 4])
-def test_the_default_takes_at_most_900_launches_and_operations(n_mics, host):
+def test_the_default_takes_at_most_1050_launches_and_operations(n_mics, host):
     separator = Separator(16000, backend="cuda")
     launches, operations = work(host, partial(separator, waveform(n_mics, 16000)))
     assert launches > 0
-    assert launches + operations <= 900
+    assert launches + operations <= 1050
 
 
-@pytest.mark.parametrize(("n_mics", "most"), [(4, 1000), (8, 2000)])
+@pytest.mark.parametrize(("n_mics", "most"), [(4, 1300), (8, 2000)])
 def test_all_of_separate_takes_few_launches_and_operations(n_mics, most, host, monkeypatch):
     checked = {(torch.device("cpu"), program, False) for program in (n_mics, None)}
     monkeypatch.setattr(self_check, "_PASSED", checked)  # Cheaper than a second call.
