@@ -8,6 +8,7 @@ import os
 import statistics
 import tempfile
 from collections.abc import Callable
+from copy import deepcopy
 from functools import partial
 
 import torch
@@ -80,13 +81,15 @@ def accuracy(args: argparse.Namespace) -> None:
 
     rows, stft = [], paper_separator().stft
     suites = [scenes.load_suite(name, args.data)[::3] for name in ("paper2", "paper3")]
-    for rule, make in RULES.items():
+    speech = priors.speech().to(args.device)
+    layers = RULES | {"evd, speech prior": lambda **x: FasterIVA(prior=deepcopy(speech), **x)}
+    for rule, make in layers.items():
         row = [rule]
         for suite in suites:
             errors = []
             for scene in suite:
                 X = stft(scene.mixture.to(args.device))
-                exact = gradient(make(backend="reference"), X.to(torch.complex128))
+                exact = gradient(make(backend="reference").double(), X.to(torch.complex128))
                 found = gradient(make(backend=timing.fast_backend(args.device)), X)
                 errors.append(100 * float((found - exact).norm() / exact.norm()))
             row.append(f"{statistics.median(errors):.3f} ({max(errors):.2f})")

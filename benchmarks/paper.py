@@ -20,17 +20,17 @@ from benchmarks.common import cache, peers, plots, scenes, scoring, timing
 from benchmarks.common.methods import (
     DEFAULT_FRAME,
     LONG_FRAME,
-    PAPER_FRAME,
     PAPER_METHODS,
     default_method,
     paper_separator,
     separator_method,
 )
-from benchmarks.common.scenes import Scene
+from benchmarks.common.scenes import SAMPLE_RATE, Scene
 from benchmarks.common.simulation import paper_scenes
+from torchiva.priors import Gauss, Relative
 
 ITERATIONS = (1, 2, 3, 4, 5, 7, 10, 20, 30)
-RACE_ITERATIONS = (1, 3, 10, 30)
+RACE_ITERATIONS = (1, 2, 3, 5, 10)
 # A peer's curve has these points before its full count. ILRMA has none.
 EARLY_ITERATIONS = {"AuxIVA": (3, 10), "IPA": (1, 3), "ISS": (3, 10)}
 
@@ -97,16 +97,23 @@ def race(suite: Sequence[Scene], args: argparse.Namespace) -> dict[str, plots.Cu
 
     No method here looks across frames, so the default runs with ``reverb="ignore"``.
     """
+    speech = torchiva.priors.speech().to(args.device)
     ours = {
         f"default, {frame.ms} ms": [default_method(args.device, "ignore", n_fft=frame.n_fft)]
         for frame in (DEFAULT_FRAME, LONG_FRAME)
     }
-    prior = torchiva.priors.speech().to(args.device)
-    ours[f"speech prior, {LONG_FRAME.ms} ms"] = [
-        default_method(args.device, "ignore", prior=prior, n_fft=LONG_FRAME.n_fft)
-    ]
-    for name, methods in paper_series(RACE_ITERATIONS, args.device).items():
-        ours[f"{name}, Laplace, {PAPER_FRAME.ms} ms"] = methods
+    ours["default with the speech prior"] = [default_method(args.device, "ignore", prior=speech)]
+    models = {
+        "FasterIVA, Laplace": (None, DEFAULT_FRAME),
+        "relative FasterIVA, Gauss": (Relative(Gauss()), DEFAULT_FRAME),
+        "trained FasterIVA": (speech, LONG_FRAME),
+    }
+    for name, (prior, frame) in models.items():
+        layers = (torchiva.FasterIVA(n_iter, prior=prior) for n_iter in RACE_ITERATIONS)
+        ours[f"{name}, {frame.ms} ms"] = [
+            separator_method(args.device, torchiva.Separator(SAMPLE_RATE, x, n_fft=frame.n_fft))
+            for x in layers
+        ]
     gains = {
         label: values[..., 0].mean(axis=0).tolist()
         for label, values in score(ours, RACE_ITERATIONS, suite, args).items()
@@ -130,8 +137,17 @@ def race(suite: Sequence[Scene], args: argparse.Namespace) -> dict[str, plots.Cu
 
 
 def print_race(title: str, curves: dict[str, plots.Curve]) -> None:
-    rows = [[name, f"{1e3 * c.seconds[-1]:.1f}", c.gains[-1]] for name, c in curves.items()]
-    timing.print_table(f"The end of each curve: {title}", ["Method", "ms", "SDR gain (dB)"], rows)
+    peer = max(
+        (c for name, c in curves.items() if not plots.is_ours(name)), key=lambda c: max(c.gains)
+    )
+    goal, taken = max(zip(peer.gains, peer.seconds, strict=True))
+    rows = []
+    for name, (seconds, gains) in curves.items():
+        reached = [time for time, gain in zip(seconds, gains, strict=True) if gain >= goal]
+        sooner = taken / min(reached) if reached else None
+        rows.append([name, f"{1e3 * seconds[-1]:.1f}", gains[-1], sooner])
+    header = ["Method", "ms", "SDR gain (dB)", f"Times sooner at the best peer's {goal:.2f} dB"]
+    timing.print_table(f"The end of each curve: {title}", header, rows)
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:

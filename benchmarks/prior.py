@@ -18,7 +18,7 @@ from benchmarks.common import scenes, scoring, simulation, timing
 from benchmarks.common.scenes import N_SAMPLES, SAMPLE_RATE, Scene, shortened
 from benchmarks.common.scoring import Method
 from torchiva.files.request import METHODS
-from torchiva.priors import Neural
+from torchiva.priors import Gauss, Neural, Relative
 from torchiva.recipes import refined_iva
 from torchiva.stft import default_n_fft
 
@@ -56,6 +56,22 @@ def each_method(prior: Neural, device: torch.device) -> dict[str, Method]:
         for name in METHODS
         for refine in (False, True)
     }
+
+
+def print_rules(prior: Neural, suites: dict[str, list[Scene]], device: torch.device) -> None:
+    """The paper's rule on its own, with each prior on the frame that ``Separator`` takes for it."""
+    models = {"Laplace": None, "relative Gauss": Relative(Gauss()), "trained": prior}
+
+    def separate(scene: Scene, model: torch.nn.Module | None) -> torch.Tensor:
+        layer = torchiva.FasterIVA(prior=model, n_src=scene.n_src)
+        return torchiva.Separator(scene.sample_rate, layer)(scene.mixture.to(device))
+
+    rows = []
+    for name, model in models.items():
+        gains = ([scoring.gains(x, separate(x, model)).sdr for x in one] for one in suites.values())
+        rows.append([name, *(f"{np.mean(each):.2f} ({min(each):.2f})" for each in gains)])
+    header = ["Prior", *(f"`{name}`" for name in suites)]
+    timing.print_table("SDR gain in dB, mean (worst scene): FasterIVA(10)", header, rows)
 
 
 def at_rate(method: Method, sample_rate: int) -> Method:
@@ -147,11 +163,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--file", help="a prior's file, in place of the speech prior")
     parser.add_argument("--only-speed", action="store_true", help="leave out the quality tables")
     parser.add_argument("--methods", action="store_true", help="score each --method instead")
+    parser.add_argument("--rule", action="store_true", help="score FasterIVA on its own instead")
     args = parser.parse_args(argv)
     timing.use_threads(1)
     print(timing.machine_line(args.device))
 
     prior = torchiva.priors.load(args.file) if args.file else torchiva.priors.speech()
+    if args.rule:
+        print_rules(prior.to(args.device), scenes.selected(parser, args), args.device)
+        return
     if args.methods:
         compared = each_method(prior.to(args.device), args.device)
         scores = scoring.measure(compared, scenes.selected(parser, args), args.check_every)

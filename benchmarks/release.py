@@ -1,8 +1,8 @@
 """This tree beside another checkout, such as a release: ``python -m benchmarks.release FOLDER``.
 
 Times the default ``Separator``, without and with backward, and a step of ``torchiva train``; or
-with ``--calls``, ``separate`` and ``separate_talkers``. Each tree runs in a process of its own, and
-needs its kernel built.
+with ``--calls``, ``separate`` and ``separate_talkers``; or with ``--recipes``, the blind solver and
+the speech prior. Each tree runs in a process of its own, and needs its kernel built.
 """
 
 import argparse
@@ -23,6 +23,7 @@ import torch
 from benchmarks.common import conversations, scenes, timing
 from benchmarks.common.inputs import speech_mixture
 from benchmarks.common.scenes import SAMPLE_RATE
+from torchiva.stft import STFT
 
 THIS_TREE = Path(__file__).resolve().parents[1]
 # Start-up and validation drop out of the difference between a short run and a long one.
@@ -32,12 +33,15 @@ TRAINING_STEPS = (12, 108)
 _SERVER = """
 import sys, time, warnings, torch, torchiva
 warnings.simplefilter("ignore")
-separator = torchiva.Separator(16000)
+separator, prior = torchiva.Separator(16000), torchiva.priors.speech()
 calls = {
     "forward": lambda x, _: separator(x),
     "backward": lambda x, _: separator(x.detach().requires_grad_())[0].square().sum().backward(),
     "separate": lambda x, rate: torchiva.separate(x, rate, n_src=2),
     "separate_talkers": torchiva.separate_talkers,
+    "solver": lambda x, _: separator.iva(x),
+    "blind": torchiva.separate,
+    "trained": lambda x, rate: torchiva.separate(x, rate, prior=prior),
 }
 for line in sys.stdin:
     name, call, rate = line.split()
@@ -50,7 +54,8 @@ for line in sys.stdin:
 """
 CONVERSATIONS = {2: "talk2x2", 4: "talk3x4", 8: "talk4x8"}
 
-Case = tuple[str, torch.Tensor, str, int]  # A name, the input, the call and the rate.
+# A name, the input, the call and the rate. "a/b" is call a in the other tree and b in this one.
+Case = tuple[str, torch.Tensor, str, int]
 
 
 def in_tree(tree: Path, scratch: Path) -> dict[str, Any]:
@@ -62,6 +67,16 @@ def separator_cases(data_dir: Path) -> Iterator[Case]:
     for n_src, call in itertools.product((2, 3), ("forward", "backward")):
         name = f"`Separator`, {n_src} sources" + ", with backward" * (call == "backward")
         yield name, speech_mixture(n_src, data_dir), call, SAMPLE_RATE
+
+
+def recipe_cases(data_dir: Path) -> Iterator[Case]:
+    for n_src in (2, 3, 4, 8):
+        spectra = STFT(SAMPLE_RATE)(speech_mixture(n_src, data_dir))
+        yield f"The blind solver, {n_src} sources", spectra, "solver", SAMPLE_RATE
+    for n_src in (2, 3, 4):
+        x = speech_mixture(n_src, data_dir)
+        yield f"`separate` with the prior, {n_src} sources", x, "trained", SAMPLE_RATE
+        yield "The same, against the other's without", x, "blind/trained", SAMPLE_RATE
 
 
 def call_cases(data_dir: Path) -> Iterator[Case]:
@@ -94,7 +109,8 @@ def timed_rows(
         ]
         for name, x, call, rate in cases:
             torch.save(x, scratch / "input.pt")
-            timers = {k: functools.partial(ask, one, call, rate) for k, one in enumerate(servers)}
+            each = zip(servers, itertools.cycle(call.split("/")))
+            timers = {k: functools.partial(ask, *pair, rate) for k, pair in enumerate(each)}
             rows.append(_row(name, *timing.best_of(timers, repeats).values()))
     return rows
 
@@ -128,6 +144,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="the other checkout")
     parser.add_argument("--repeats", type=int, default=4, help="timed rounds (default: 4)")
     parser.add_argument("--calls", action="store_true", help="time the two functions instead")
+    parser.add_argument("--recipes", action="store_true", help="time the two recipes instead")
     scenes.add_data_option(parser)
     args = parser.parse_args()
     if not (args.folder / "torchiva" / "__init__.py").is_file():
@@ -137,9 +154,9 @@ def main() -> None:
     trees, speech = [args.folder.resolve(), THIS_TREE], args.data.resolve() / "speech_train"
     speech = speech if speech.is_dir() else speech.with_name("speech")
     with tempfile.TemporaryDirectory() as name:
-        cases = (call_cases if args.calls else separator_cases)(args.data)
-        rows = timed_rows(cases, trees, Path(name), args.repeats)
-        if speech.is_dir() and not args.calls:
+        cases = call_cases if args.calls else recipe_cases if args.recipes else separator_cases
+        rows = timed_rows(cases(args.data), trees, Path(name), args.repeats)
+        if speech.is_dir() and cases is separator_cases:
             steps = (training_step(tree, Path(name), speech) for tree in trees)
             rows.append(_row("A step of `torchiva train`", *steps))
     timing.print_table("One thread", ["", "The other, ms", "This tree, ms", "Speed-up"], rows)

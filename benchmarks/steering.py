@@ -1,12 +1,19 @@
 """The layer under a guide beside torchaudio's MVDR beamformers, and what Remix delivers.
 
 Every method gets the same masks: true ratio masks at the first microphone, or those spoilt as a
-network might spoil them. Each MVDR has its best frame.
+network might spoil them. Each MVDR has its best frame. ``learning`` trains a mask network.
 """
 
 import argparse
 import functools
+import re
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from operator import itemgetter
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,6 +30,7 @@ from torchiva.stft import STFT
 FRAMES = (2048, 4096, 8192, 16384)
 LOADINGS = (1e-7, 1e-4, 1e-2)
 OUR_FRAME = 4096
+SEEDS = (0, 1, 2)
 Suites = Mapping[str, Sequence[Scene]]
 Method = Callable[[Tensor, Tensor], Tensor]  # From a mixture and masks to the sources.
 
@@ -149,7 +157,47 @@ def remixes(suites: Suites, args: argparse.Namespace) -> None:
     )
 
 
-TABLES = {"beamformers": beamformers, "remixes": remixes}
+def tutorial() -> dict[str, Any]:
+    """What the target-speaker tutorial defines before it trains."""
+    text = (Path(__file__).parents[1] / "docs" / "target-speaker.md").read_text(encoding="utf-8")
+    code, names = "".join(re.findall(r"(?s)```python\n(.*?)```", text)), dict[str, Any]()
+    with tempfile.TemporaryDirectory() as folder:
+        demo = [sys.executable, "-m", "torchiva", "demo"]
+        subprocess.run(demo, cwd=folder, check=True, capture_output=True)
+        exec(
+            code.partition("\nmodel, ")[0].replace("torchiva-demo", f"{folder}/torchiva-demo"),
+            names,
+        )
+    return names
+
+
+@torch.enable_grad()
+def learning(_: Suites, args: argparse.Namespace) -> None:
+    """The tutorial's network, trained on the output's SNR alone, at a rate that falls to zero."""
+    examples, snr, make = itemgetter("examples", "snr", "Extractor")(tutorial())
+
+    def trained(layer: torchiva.IVA, seed: int) -> float:
+        torch.manual_seed(seed)
+        model, (*held_out, wanted) = make(), examples(64)
+        model.iva, optimiser = layer, torch.optim.Adam(model.parameters(), lr=1e-2)
+        schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, args.steps)
+        for _ in range(args.steps):
+            *inputs, target = examples(8)
+            optimiser.zero_grad()
+            (-snr(model(*inputs)[0], target)).backward()
+            torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+            optimiser.step()
+            schedule.step()
+        return snr(model(*held_out)[0], wanted).item()
+
+    layers = {"FasterIVA(2)": torchiva.FasterIVA(2), 'AuxIVA(2, "ip2")': torchiva.AuxIVA(2, "ip2")}
+    results = {name: [trained(layer, seed) for seed in SEEDS] for name, layer in layers.items()}
+    rows = [[f"`{name}`", *each, float(np.mean(each))] for name, each in results.items()]
+    header = ["Layer", *(f"Seed {seed}" for seed in SEEDS), "Mean"]
+    timing.print_table(f"Held-out SNR in dB after {args.steps} steps", header, rows)
+
+
+TABLES = {"beamformers": beamformers, "remixes": remixes, "learning": learning}
 
 
 @torch.no_grad()
@@ -158,6 +206,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("table", choices=TABLES)
     scenes.add_selection_options(parser, suites=("paper2", "over2x4"))
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--steps", type=int, default=200, help="of training, in `learning`")
     args = parser.parse_args(argv)
     suites = scenes.selected(parser, args)
     timing.use_threads(1)

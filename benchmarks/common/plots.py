@@ -20,9 +20,15 @@ COLOURS = {
     "FasterIVA": "#D55E00",
     "Hybrid": "#009E73",
     "pairwise": "#0072B2",
+    "relative FasterIVA": "#009E73",
+    "trained FasterIVA": "#0072B2",
 }
 # The recipes that run a fixed number of iterations are single points.
-RECIPE_MARKERS = {"default": "oX", "speech prior": "*"}
+RECIPE_MARKERS = {"default": "oX", "default with the speech prior": "*"}
+
+
+def is_ours(label: str) -> bool:
+    return label.partition(",")[0] in COLOURS | RECIPE_MARKERS
 
 
 def gain_over_iterations(
