@@ -107,13 +107,13 @@ def test_a_talker_who_does_not_move_is_convolved(rng):
     ),
 )
 def test_a_scene_is_its_talkers_plus_noise_at_the_stated_level(corpus, rng, noise, layout, how):
-    mixture, images, *_ = render(Conditions(2, 2, 32768, 7, layout, how, (noise,)), corpus, rng)
+    mixture, images, _ = render(Conditions(2, 2, 32768, 7, layout, how, (noise,)), corpus, rng)
     assert 20 * np.log10(error(mixture[0], images.sum(0))) == pytest.approx(-7, abs=0.05)
 
 
 def test_close_microphones_hear_their_own_talkers_best_and_in_their_turns(corpus, rng):
     conditions = Conditions(2, 2, 96000, 60, "close", takes_turns=True, spread_db=0)
-    mixture, images, script, _ = render(conditions, corpus, rng)
+    mixture, images, script = render(conditions, corpus, rng)
     assert max(map(error, mixture, images)) < 0.5
     for talker, image in enumerate(images):
         spans = [slice(int(16000 * a), int(16000 * b)) for k, a, b in script if k == talker]
@@ -121,7 +121,7 @@ def test_close_microphones_hear_their_own_talkers_best_and_in_their_turns(corpus
 
 
 def test_faults_do_what_they_are_named_for(corpus, rng):
-    clean, images, *_ = render(Conditions(1, 2, 48000, 90, "dry"), corpus, rng)
+    clean, images, _ = render(Conditions(1, 2, 48000, 90, "dry"), corpus, rng)
 
     def faulty(name):
         return with_fault(name, clean, images, [0], rng)

@@ -19,8 +19,8 @@ from .clocks import Clock
 REGION_SECONDS = 16
 RATE, _N_FFT, _FRAMES_PER_BLOCK, _N_BLOCKS = 8000, 1024, 12, 24
 UPSAMPLING = 8
-# Less slip than this over the whole recording does no harm, and the estimate is no finer.
-_LEAST_SLIP_SECONDS = 2e-5
+# Less slip than this over the whole recording does little harm, and talkers who move can feign it.
+_LEAST_SLIP_SECONDS = 0.5 / 16000
 _SURE_LIKENESS = 0.05  # The least mean cosine between the echoes of distant blocks.
 # A talker who sways can pass for so small a slip. Then that cosine must be higher, also as a share
 # of the one between neighbouring blocks.
