@@ -1,5 +1,6 @@
 """The processes that train together, as ``torchrun`` starts them; usually there is only one."""
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -46,5 +47,8 @@ def join(rank: int, size: int, device: torch.device) -> Iterator[ProcessGroup]:
     distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         yield ProcessGroup(rank, size, device)
+        distributed.barrier()
     finally:
+        # A model in a reference cycle keeps the group's threads alive, and they abort at exit.
+        gc.collect()
         distributed.destroy_process_group()
