@@ -5,9 +5,11 @@ import os
 import torch
 
 from .. import methods, priors
+from ..audio.framing import frame_length
 from ..choices import NOISE_LIMIT_DB
 from ..denoise import Denoiser
 from ..errors import InputError, first_line
+from ..limits import check_frame
 from ..pipeline.api import Pipeline
 from ..talkers.enrolment import read_samples
 from .request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
@@ -39,7 +41,9 @@ def named_pipeline(settings: Settings, options: Options, sample_rate: float) -> 
         if settings.enroll:
             shared["enroll"] = read_samples(settings.samples, sample_rate)
         pipeline = Pipeline(iva=iva, prior=prior, backend=options.backend, device=device, **shared)
-        trial = pipeline._separator(sample_rate, 2, pipeline._layer(None, 0), "ignore")
+        iva = pipeline._layer(None, 0)
+        check_frame(settings.n_fft or frame_length(sample_rate, iva), settings.hop_length)
+        trial = pipeline._separator(sample_rate, 2, iva, "ignore")
         spectra = torch.zeros(2, trial.stft.n_fft // 2 + 1, 2, dtype=torch.complex64, device=device)
         trial.iva.backend_for(spectra)
     except (ValueError, RuntimeError, OSError) as error:
