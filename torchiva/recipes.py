@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .core.loop import Plan
 from .layers import IVA
 from .priors import Banded, Gauss, Relative
 from .priors.neural import is_joint
@@ -73,6 +74,11 @@ class _Trained(IVA):
     def stages(self) -> Sequence[Stage]:
         prior = self._stages[0].prior
         return self._stages if is_joint(prior) else _blind_stages(prior)
+
+    def _plan(self, call: Any) -> Plan:
+        plan = super()._plan(call)
+        # The blind stages give noise a spare output better, by up to 2 dB.
+        return replace(plan, stages=_blind_stages(self._stages[0].prior)) if call.n_spare else plan
 
 
 def refined_iva(blind: IVA, prior: Callable[..., Tensor]) -> IVA:

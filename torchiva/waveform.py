@@ -296,7 +296,7 @@ class Separator(Migrated, nn.Module):
     ) -> Tensor:
         def fit() -> tuple[Tensor, SpareRuns]:
             stft = wide = self._stft_for(n_mics := waveform.shape[-2])
-            size = spare_frame_length(self.sample_rate, self.iva, n_mics)
+            size = spare_frame_length(self.sample_rate, n_mics)
             if stft is not self.stft and size is not None:  # The frame was left to us.
                 wide = STFT(self.sample_rate, size)
             how = self.denoiser.networks.quality, (stft, wide)

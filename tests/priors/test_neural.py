@@ -1,6 +1,7 @@
 """The network, and the speech prior that ships with it."""
 
 import copy
+from functools import partial
 from statistics import fmean
 
 import pytest
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torchaudio.functional import resample
 
+from benchmarks import noise
 from benchmarks.common.scenes import load_suite
 from benchmarks.common.scoring import gains
 from torchiva import AuxIVA, FasterIVA, Separator, priors, separate
@@ -186,6 +188,15 @@ def test_the_papers_rule_alone_separates_well_with_it(speech, data_dir, suite, l
     found = [gains(scene, layer(scene.mixture)).sdr for scene in scenes]
     assert fmean(found) > least
     assert min(found) > 4
+
+
+def test_it_costs_nothing_when_noise_is_removed(speech, data_dir):
+    scenes = noise.everyday(data_dir, "noisy1x2")[::2]
+    blind, trained = (
+        noise.gains(partial(noise.told, noise="remove", prior=prior), scenes).mean()
+        for prior in (None, speech)
+    )
+    assert trained > blind - 0.2
 
 
 @pytest.mark.parametrize("method", [name for name in LAYERS if name != "fixed_point"])

@@ -34,10 +34,10 @@ def frame_length(
     return default_n_fft(sample_rate, min([prior_seconds(iva) or seconds, *limits]))
 
 
-def spare_frame_length(sample_rate: float, iva: nn.Module, n_dry_mics: int) -> int | None:
+def spare_frame_length(sample_rate: float, n_dry_mics: int) -> int | None:
     """The frame of the run with a spare output, or None if it is that of the run without."""
     limits = [most for least, most in _SPARE_FRAME_SECONDS.items() if n_dry_mics >= least]
-    return default_n_fft(sample_rate, min(limits)) if limits and not prior_seconds(iva) else None
+    return default_n_fft(sample_rate, min(limits)) if limits else None
 
 
 def prior_seconds(iva: nn.Module | None) -> float | None:
