@@ -39,7 +39,7 @@ MEMBERS = {
     "Stream": "n_src n_talkers speaking latency latency_samples flush reset",
     "ChannelHealth": "has_own_mics",
     "Signal": "of read seconds between blocks chained channels levels spans split stacked",
-    "Grid": "of masked mean pool spread band_sizes",
+    "Grid": "of masked mean pool spread band_sizes every bins_of hop_seconds",
 }
 REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
 

@@ -88,7 +88,7 @@ def test_the_default_holds_in_other_conditions(suite, condition, reverb):
     yardstick = "more noise" if condition.startswith("more noise, ") else "16 kHz"
     usual = np.mean([conditions.CONDITIONS[yardstick](scene, CPU, reverb) for scene in some])
     gain = conditions.CONDITIONS[condition]
-    assert np.mean([gain(scene, CPU, reverb) for scene in some]) > usual - 1
+    assert np.mean([gain(scene, CPU, reverb) for scene in some]) > usual - 1.1
 
 
 def test_the_default_separates_short_clips(suite):

@@ -65,15 +65,11 @@ class Conditions:
 
 
 class Scene(NamedTuple):
-    """``mixture`` ``(M, samples)``, and each talker at the first microphone or at their own.
-
-    ``spectra`` are the talkers' transforms at every microphone, before any fault, ``(N, M, bins)``.
-    """
+    """``mixture`` ``(M, samples)``, and each talker at the first microphone or at their own."""
 
     mixture: Tensor
     images: Tensor
     script: Script
-    spectra: Tensor | None = None
 
 
 def choose(probabilities: dict[Option, float], rng: np.random.Generator) -> Option:
@@ -106,7 +102,14 @@ def draw_conditions(
 def render(
     conditions: Conditions, corpus: Corpus, rng: np.random.Generator, room: Room | None = None
 ) -> Scene:
-    """A scene at 16 kHz. A ``room`` needs one more place than talkers, for a noise.
+    """A scene at 16 kHz. A ``room`` needs one more place than talkers, for a noise."""
+    return render_with_spectra(conditions, corpus, rng, room)[0]
+
+
+def render_with_spectra(
+    conditions: Conditions, corpus: Corpus, rng: np.random.Generator, room: Room | None = None
+) -> tuple[Scene, Tensor]:
+    """Also the talkers' transforms at every microphone, before any fault, ``(N, M, bins)``.
 
     The convolutions are circular, so the room already rings when the scene begins.
     """
@@ -145,7 +148,7 @@ def render(
     recorded, talkers = (gain * signals).split([len(mixture), n_talkers])
     if conditions.fault is not None:
         recorded, talkers = with_fault(conditions.fault, recorded, talkers, mics, rng)
-    return Scene(recorded, talkers, script, gain * spectra)
+    return Scene(recorded, talkers, script), gain * spectra
 
 
 def acoustics(

@@ -11,7 +11,7 @@ from ..audio.framing import SHORT_FRAME_SECONDS, frame_length
 from ..enhance import WPE
 from ..simulation.corpus import Corpus
 from ..simulation.rooms import SAMPLE_RATE
-from ..simulation.scenes import Conditions, choose, draw_conditions, render
+from ..simulation.scenes import Conditions, choose, draw_conditions, render_with_spectra
 from ..stft import STFT
 
 N_SAMPLES = 163840
@@ -37,9 +37,9 @@ def draw_mixtures(corpus: Corpus, count: int, rng: np.random.Generator) -> list[
     mixtures = []
     for _ in range(count):
         conditions = _draw_conditions(corpus, rng)
-        scene = render(conditions, corpus, rng)
-        if rng.random() < _DRY_SHARE and conditions.fault is None and scene.spectra is not None:
-            images = torch.fft.irfft(scene.spectra, N_SAMPLES)
+        scene, spectra = render_with_spectra(conditions, corpus, rng)
+        if rng.random() < _DRY_SHARE and conditions.fault is None:
+            images = torch.fft.irfft(spectra, N_SAMPLES)
             mixtures.append(_dereverberated(scene.mixture, images))
         else:
             mixtures.append(Mixture(scene.mixture, scene.images))

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 import torch
@@ -82,10 +83,16 @@ def test_the_number_of_threads_changes_no_bit(layer, use_threads):
         assert torch.equal(layer(mixture, lengths), expected)
 
 
+def default_on_all_bins():
+    """With coarse stages, the banded prior's gradient is torch's work and not the kernel's."""
+    stages = [replace(stage, spacing_hz=None) for stage in default_iva().stages]
+    return torchiva.IVA(
+        stages, n_src=3, backend="native", start="principal", sort=True, skip_pauses=True
+    )
+
+
 @pytest.mark.parametrize(
-    "layer",
-    [WHOLE, STEPWISE, default_iva(n_src=3, backend="native")],
-    ids=["whole", "stepwise", "default"],
+    "layer", [WHOLE, STEPWISE, default_on_all_bins()], ids=["whole", "stepwise", "default"]
 )
 @pytest.mark.parametrize("batch", [1, 3])
 def test_the_number_of_threads_changes_no_bit_of_the_gradient(layer, batch, use_threads):
