@@ -70,12 +70,12 @@ def separator_cases(data_dir: Path) -> Iterator[Case]:
 
 
 def recipe_cases(data_dir: Path) -> Iterator[Case]:
-    for n_src in (2, 3, 4, 8):
-        spectra = STFT(SAMPLE_RATE)(speech_mixture(n_src, data_dir))
-        yield f"The blind solver, {n_src} sources", spectra, "solver", SAMPLE_RATE
-    for n_src in (2, 3, 4):
-        x = speech_mixture(n_src, data_dir)
-        yield f"`separate` with the prior, {n_src} sources", x, "trained", SAMPLE_RATE
+    suites = "paper2", "paper3", "four", "over2x8"
+    mixtures = [next(scenes.iter_suite(suite, data_dir)).mixture for suite in suites]
+    for x in mixtures:
+        yield f"The blind solver, {len(x)} sources", STFT(SAMPLE_RATE)(x), "solver", SAMPLE_RATE
+    for x in mixtures[:-1]:
+        yield f"`separate` with the prior, {len(x)} sources", x, "trained", SAMPLE_RATE
         yield "The same, against the other's without", x, "blind/trained", SAMPLE_RATE
 
 
