@@ -294,7 +294,8 @@ def test_a_conversations_folder_counts_as_done_and_is_completed(release):
     Path("tracks/room/guest.wav").unlink()
     assert torchiva(*cases.CONVERSATION).exit_code == 0
     now, then = (soundfile.read(root / "tracks/room/guest.wav")[0] for root in (Path(), release))
-    assert error(now, then) < 0.05
+    # 0.3.0 undid a drift of 5 ppm that this recording does not have.
+    assert error(now, then) < (0.07 if release.name == "0.3.0" else 0.05)
 
 
 @from_0_4
