@@ -21,7 +21,7 @@ _MOST_MICS = 8
 # Fine distinctions are learnt where talkers can be separated well: still, and in little noise.
 _QUIET_SHARE, _QUIET_SNR_DB = 0.7, (15.0, 40.0)
 _IN_TURNS_SHARE = 0.12
-_DRY_SHARE = 0.5
+_DRY_SHARE = 0.6
 
 
 class Mixture(NamedTuple):
