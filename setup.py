@@ -16,7 +16,7 @@ from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import BaseError, CCompilerError, PlatformError
 
-SOURCES = Path("torchiva/backends/native/src")
+SOURCES = Path("torchiva/iva/backends/native/src")
 FAILURE_NOTE = "build-failure.txt"
 FLAGS = [
     "-std=c++17",
@@ -101,7 +101,7 @@ class WheelForAnyPython(bdist_wheel):
 setup(
     ext_modules=[
         Extension(
-            "torchiva.backends.native.kernel",
+            "torchiva.iva.backends.native.kernel",
             sources=sorted(path.as_posix() for path in SOURCES.glob("*.cpp")),
             depends=sorted(path.as_posix() for path in SOURCES.glob("*.h")),
             optional=True,

@@ -20,8 +20,8 @@ from torch.utils.data import DataLoader, default_collate
 from benchmarks.common import peers, scenes, scoring, timing
 from benchmarks.common.scenes import SAMPLE_RATE, Scene
 from torchiva.augment import Remix
-from torchiva.recipes import default_iva
-from torchiva.stft import STFT
+from torchiva.frontend.stft import STFT
+from torchiva.iva.recipes import default_iva
 
 CLIP_SAMPLES = 4 * SAMPLE_RATE
 # Gains far apart, so that the two sources can be solved for from the input and the output.

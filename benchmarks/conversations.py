@@ -21,10 +21,10 @@ from benchmarks.common import command, conversations, scenes, tables, timing
 from benchmarks.common.conversations import Conversation, mean_gain, suite_scene
 from benchmarks.common.methods import hann
 from benchmarks.common.scenes import SAMPLE_RATE
-from torchiva.audio.signal import Signal
-from torchiva.choices import NOISES
-from torchiva.stft import STFT
-from torchiva.talkers.diarization import Diarizer
+from torchiva.base.choices import NOISES
+from torchiva.frontend.stft import STFT
+from torchiva.io.signal import Signal
+from torchiva.recording.talkers.diarization import Diarizer
 
 # The collar reaches a quarter of a second to either side of every true boundary.
 COLLAR_SECONDS = 0.5

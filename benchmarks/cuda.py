@@ -17,8 +17,8 @@ from benchmarks.common.cuda_log import Resources, reserved_gigabytes, resources
 from benchmarks.common.inputs import random_spectrum
 from benchmarks.common.tracing import Trace
 from torchiva import FasterIVA, separate
-from torchiva.backends import native
-from torchiva.backends.cuda.compiler import compile_kernels
+from torchiva.iva.backends import native
+from torchiva.iva.backends.cuda.compiler import compile_kernels
 
 
 def work(device: HostDevice, call: Callable[[], object]) -> str:

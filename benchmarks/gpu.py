@@ -23,13 +23,13 @@ from torchiva import FasterIVA, Separator
 BACKENDS = ("cuda", "tensor")
 N_SAMPLES = 160000
 TESTS = (
-    "tests/backends",
-    "tests/core",
-    "tests/enhance/test_regression_backward.py",
+    "tests/iva/backends",
+    "tests/iva/core",
+    "tests/frontend/reverb/test_regression_backward.py",
     "tests/priors",
-    "tests/test_layers.py",
-    "tests/test_module.py",
-    "tests/test_waveform.py",
+    "tests/iva/test_layers.py",
+    "tests/iva/test_module.py",
+    "tests/frontend/test_waveform.py",
 )
 
 

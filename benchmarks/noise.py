@@ -23,10 +23,10 @@ from benchmarks.common.conversations import Conversation, everyday, mean_gain, s
 from benchmarks.common.methods import hann
 from benchmarks.common.peers import Peer
 from benchmarks.common.scenes import SAMPLE_RATE
-from torchiva.choices import NOISE_LIMIT_DB, NOISES
-from torchiva.simulation.corpus import find_corpus
-from torchiva.simulation.rooms import Room
-from torchiva.simulation.scenes import Conditions, render
+from torchiva.base.choices import NOISE_LIMIT_DB, NOISES
+from torchiva.training.simulation.corpus import find_corpus
+from torchiva.training.simulation.rooms import Room
+from torchiva.training.simulation.scenes import Conditions, render
 
 SUITES = ("noisy1x2", "noisy2x2", "noisy2x4", "still2", "still4", "still8")
 WALKERS = ("walker2", "walker4", "walker8")

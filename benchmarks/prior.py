@@ -18,9 +18,9 @@ from benchmarks.common import scenes, scoring, simulation, timing
 from benchmarks.common.scenes import N_SAMPLES, SAMPLE_RATE, Scene, shortened
 from benchmarks.common.scoring import Method
 from torchiva.files.request import METHODS
+from torchiva.frontend.stft import default_n_fft
+from torchiva.iva.recipes import refined_iva
 from torchiva.priors import Gauss, Neural, Relative
-from torchiva.recipes import refined_iva
-from torchiva.stft import default_n_fft
 
 N_DUETS = 6
 PENTATONIC = (0, 2, 4, 7, 9, 12)

@@ -23,7 +23,7 @@ import torch
 from benchmarks.common import conversations, scenes, timing
 from benchmarks.common.inputs import speech_mixture
 from benchmarks.common.scenes import SAMPLE_RATE
-from torchiva.stft import STFT
+from torchiva.frontend.stft import STFT
 
 THIS_TREE = Path(__file__).resolve().parents[1]
 # Start-up and validation drop out of the difference between a short run and a long one.

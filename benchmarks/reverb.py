@@ -14,8 +14,8 @@ from benchmarks.common import peers, scenes, scoring, simulation, timing
 from benchmarks.common.inputs import speech_mixture
 from benchmarks.common.methods import default_method, hann
 from benchmarks.common.scenes import SAMPLE_RATE, Scene, shortened
-from torchiva.enhance import Postfilter
-from torchiva.stft import STFT
+from torchiva.frontend.reverb import Postfilter
+from torchiva.frontend.stft import STFT
 
 Suites = dict[str, list[Scene]]
 

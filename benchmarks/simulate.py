@@ -19,10 +19,10 @@ import soxr
 from benchmarks.common import conversations, scenes, simulation
 from benchmarks.common.scenes import N_SAMPLES, SAMPLE_RATE
 from benchmarks.common.stream_scenes import ROOMS, SPEAKERS
-from torchiva.audio.decoding import blocks, read_header
 from torchiva.files.discovery import find_recordings
-from torchiva.simulation.rooms import Room, impulse_responses
-from torchiva.talkers.rttm import encode_rttm
+from torchiva.io.decoding import blocks, read_header
+from torchiva.io.rttm import encode_rttm
+from torchiva.training.simulation.rooms import Room, impulse_responses
 
 N_VOICES = 12
 # The first four are long, and of unequal lengths, so that their loops do not repeat together.

@@ -23,7 +23,7 @@ from benchmarks.common.methods import (
     separator_method,
 )
 from benchmarks.common.peers import Peer
-from torchiva.backends import native
+from torchiva.iva.backends import native
 
 N_ITER = 10
 _MOST_MICS_BATCHED = 4  # Beyond, the peer takes minutes for a batch, and longer than item by item.

@@ -25,7 +25,7 @@ import torchiva
 from benchmarks.common import scenes, scoring, timing
 from benchmarks.common.scenes import SAMPLE_RATE, Scene
 from torchiva.augment import Remix
-from torchiva.stft import STFT
+from torchiva.frontend.stft import STFT
 
 FRAMES = (2048, 4096, 8192, 16384)
 LOADINGS = (1e-7, 1e-4, 1e-2)

@@ -18,13 +18,13 @@ from benchmarks.common import conversations, scenes, tables, timing
 from benchmarks.common.conversations import Conversation, everyday, talker_gains
 from benchmarks.common.scenes import SAMPLE_RATE
 from benchmarks.conversations import diarization_error
-from torchiva.simulation.conversations import Meeting, converse
-from torchiva.simulation.corpus import find_corpus
-from torchiva.simulation.scenes import Conditions
+from torchiva.io.rttm import read_rttm
+from torchiva.recording.talkers.enrolment import voice_likeness
+from torchiva.recording.talkers.voices import Embedder, embed
 from torchiva.steps import Diarizer
-from torchiva.talkers.enrolment import voice_likeness
-from torchiva.talkers.rttm import read_rttm
-from torchiva.talkers.voices import Embedder, embed
+from torchiva.training.simulation.conversations import Meeting, converse
+from torchiva.training.simulation.corpus import find_corpus
+from torchiva.training.simulation.scenes import Conditions
 from torchiva.training.voices import equal_error_rate
 
 LIVE = tuple(f"{kind}{mics}" for kind in ("still", "walker", "walkers") for mics in (2, 4, 8))

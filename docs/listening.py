@@ -16,8 +16,8 @@ from sphinx.util.docutils import SphinxDirective
 import torchiva
 from examples.make_demo_recordings import PAIR, ROOM, SAMPLE_RATE, mixed, play
 from torchiva.cli.demo import RECORDING
-from torchiva.simulation import motion, noises, rooms
-from torchiva.simulation.corpus import Corpus
+from torchiva.training.simulation import motion, noises, rooms
+from torchiva.training.simulation.corpus import Corpus
 
 FOLDER = "_listening"
 # Each recording's options for `separate_files`.

@@ -15,10 +15,10 @@ from hypothesis import HealthCheck, settings
 from benchmarks.common import scenes
 from benchmarks.common.cuda_host import on_the_host
 from benchmarks.common.scenes import DEFAULT_DATA_DIR, has_data, load_suite
-from torchiva.backends import native
+from torchiva.cli.allocator import keep_freed_memory
 from torchiva.cli.demo import RECORDING
-from torchiva.heap import keep_freed_memory
-from torchiva.simulation.corpus import find_corpus
+from torchiva.iva.backends import native
+from torchiva.training.simulation.corpus import find_corpus
 
 INSTRUCTION_SETS = ["avx512", "avx2", "baseline"]
 

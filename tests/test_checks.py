@@ -9,7 +9,7 @@ from helpers import LAYERS, degenerate_waveforms, error, mixed_spectra, spectra,
 
 import torchiva
 from torchiva import IVA, Denoiser, FasterIVA, Separator, Stage, priors, separate, steps
-from torchiva.recipes import default_iva
+from torchiva.iva.recipes import default_iva
 
 METHODS = {
     **LAYERS,

@@ -20,7 +20,7 @@ def test_the_sdist_holds_all_that_the_tests_need_and_nothing_built(tmp_path):
     for path in (path for pattern in FILES for path in ROOT.glob(pattern)):
         shutil.copy(path, tmp_path)
     needed = {p.relative_to(tmp_path).as_posix() for p in tmp_path.rglob("*") if p.is_file()}
-    unwanted = {"tests/helpers.pyc", "torchiva/backends/native/kernel.ctypes.so"}
+    unwanted = {"tests/helpers.pyc", "torchiva/iva/backends/native/kernel.ctypes.so"}
     for name in unwanted:
         (tmp_path / name).touch()
 

@@ -10,7 +10,7 @@ from torch import nn
 
 import torchiva
 from torchiva import IVA, AuxIVA, FasterIVA, Stage, directions_of_arrival, priors, steering_vectors
-from torchiva.recipes import default_iva
+from torchiva.iva.recipes import default_iva
 
 CIRCLE = [[0.05 * math.cos(k * math.pi / 2), 0.05 * math.sin(k * math.pi / 2)] for k in range(4)]
 
@@ -321,7 +321,7 @@ CHANNELS = torch.tensor([[1, 1, 1, 1], [1, 1, 0, 0], [0, 1, 1, 1], [1, 0, 0, 1]]
 def either_mask(request, monkeypatch):
     """As if the mask of channels lay on the host, and on an accelerator."""
     if request.param == "unread":
-        monkeypatch.setattr("torchiva.subarrays.is_readable", lambda tensor: False)
+        monkeypatch.setattr("torchiva.iva.subarrays.is_readable", lambda tensor: False)
 
 
 def padded_channels():

@@ -7,26 +7,26 @@ from . import compat  # noqa: F401
 
 if TYPE_CHECKING:
     from . import augment, priors, steps
-    from .denoise import Denoiser
-    from .enhance import WPE, WPESolution
-    from .export import export_onnx
     from .files.run import separate_files
-    from .findings import Finding
-    from .geometry import directions_of_arrival, steering_vectors
-    from .layers import IVA
-    from .methods import AuxIVA, FasterIVA, FastIVA, HybridIVA
-    from .pipeline.api import Pipeline
-    from .pipeline.presets import Talkers, separate, separate_talkers
-    from .pipeline.result import Result
-    from .prepare.alignment import Alignment, align
-    from .prepare.channels import ChannelReport, check_channels
-    from .separation import Separation
-    from .solution import Solution
-    from .stage import Stage
+    from .frontend.denoise import Denoiser
+    from .frontend.export import export_onnx
+    from .frontend.geometry import directions_of_arrival, steering_vectors
+    from .frontend.reverb import WPE, WPESolution
+    from .frontend.separation import Separation
+    from .frontend.separator import Separator
+    from .iva.core.stage import Stage
+    from .iva.layers import IVA
+    from .iva.methods import AuxIVA, FasterIVA, FastIVA, HybridIVA
+    from .iva.solution import Solution
+    from .recording.findings import Finding
+    from .recording.pipeline import Pipeline
+    from .recording.prepare.alignment import Alignment, align
+    from .recording.prepare.channels import ChannelReport, check_channels
+    from .recording.presets import Talkers, separate, separate_talkers
+    from .recording.result import Result
+    from .recording.talkers.turns import Turn
     from .stream import Stream
-    from .talkers.turns import Turn
     from .training.api import train
-    from .waveform import Separator
 
 __version__ = "0.4.0"
 
@@ -67,9 +67,10 @@ __all__ = [
 
 # Each name is taken from the first of these that has it. The light ones come first.
 _HOMES = (
-    "findings", "files.run", "stage", "solution", "methods", "enhance", "waveform",
-    "prepare.alignment", "prepare.channels", "pipeline.presets", "pipeline.result", "stream",
-    "geometry", "export", "training.api",
+    "recording.findings", "files.run", "iva.core.stage", "iva.solution", "iva.methods",
+    "frontend.reverb", "frontend.separator", "recording.prepare.alignment",
+    "recording.prepare.channels", "recording.presets", "recording.result", "stream",
+    "frontend.geometry", "frontend.export", "training.api",
 )  # fmt: skip
 
 

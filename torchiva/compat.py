@@ -12,24 +12,65 @@ from typing import Any
 # The paths that a release's pickles or its reference name, and where their members are now.
 _FORMER_MODULES = {
     "grid": ["priors.grid"],
-    "solver": ["backends", "core.loop"],
+    "solver": ["iva.backends", "iva.core.loop"],
     "analysis": [],
-    "analysis.alignment": ["prepare.alignment"],
-    "analysis.channels": ["prepare.channels"],
-    "analysis.diarization": ["talkers.turns"],
+    "analysis.alignment": ["recording.prepare.alignment"],
+    "analysis.channels": ["recording.prepare.channels"],
+    "analysis.diarization": ["recording.talkers.turns"],
     "longform": [],
-    "longform.talkers": ["pipeline.presets"],
-    "reverb": ["enhance"],
-    "reverb.dereverberation": ["enhance.dereverberation"],
-    "reverb.postfilter": ["enhance.postfilter"],
-    "reverb.wpe": ["enhance.wpe"],
+    "longform.talkers": ["recording.presets"],
+    "reverb": ["frontend.reverb"],
+    **{
+        f"{old}.{name}": [f"frontend.reverb.{name}"]
+        for old in ("reverb", "enhance")
+        for name in ("dereverberation", "postfilter", "wpe", "regression")
+    },
     **{f"stream.{name}": [] for name in ("activity", "fitting", "framing", "memory", "tracker")},
+    **{
+        name: [f"iva.{name}"]
+        for name in ("backends", "core", "core.loop", "core.side_inputs", "methods", "solution")
+    },
+    "enhance": [],
+    "checks": ["base.checks"],
+    "stage": ["iva.core.stage"],
+    "layers": ["iva.layers", "iva.methods", "compat"],
+    "waveform": ["frontend.separator", "recording.presets"],
+    **{
+        name: [f"frontend.{name}"]
+        for name in (
+            "stft",
+            "denoise",
+            "denoise.denoiser",
+            "denoise.networks",
+            "geometry",
+            "export",
+        )
+    },
+    **{
+        name: [f"recording.{name}"]
+        for name in (
+            "findings",
+            "prepare",
+            "prepare.aligner",
+            "prepare.alignment",
+            "prepare.channels",
+            "prepare.clocks",
+            "prepare.tones",
+            "talkers",
+            "talkers.turns",
+            "talkers.diarization",
+        )
+    },
+    "pipeline": [],
+    "pipeline.api": ["recording.pipeline"],
+    "pipeline.echoes": ["recording.prepare.echo_canceller"],
+    "pipeline.treble": ["frontend.treble"],
+    **{
+        f"pipeline.{name}": [f"recording.{name}"]
+        for name in ("presets", "result", "check", "following", "gates", "segments", "stitching")
+    },
 }
-_FORMER_HOMES = {
-    "waveform": ["pipeline.presets"],
-    "layers": ["methods", "compat"],
-    "priors.neural": ["priors.network"],
-}
+_FORMER_HOMES = {"priors.neural": ["priors.network"]}
 _FORMER_NAMES = {"_Peers": "Peers", "_WholeSpectrum": "WholeSpectrum", "_Blend": "Blend"}
 # The parts of a pickled stream. They open as `_Retired`, for `resume_stream` to read.
 _RETIRED = {"Activity", "Block", "Fit", "Fitter", "Framer", "Memory", "Tracker"}

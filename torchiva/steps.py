@@ -1,19 +1,19 @@
 """The steps of a :class:`~torchiva.Pipeline`, and the types that pass between them."""
 
-from .audio.signal import Signal
-from .enhance import Dereverberation, Postfilter
-from .pipeline.check import SpeechCheck
-from .pipeline.echoes import EchoCanceller
-from .pipeline.following import Follower
-from .pipeline.gates import Gate
-from .pipeline.segments import Segmenter
-from .pipeline.stitching import Stitcher
-from .pipeline.treble import Treble
-from .prepare.aligner import Aligner
-from .prepare.channels import ChannelCheck, ChannelHealth
-from .prepare.clocks import Clock
-from .prepare.tones import ToneFinder
-from .talkers.diarization import Diarizer
+from .frontend.reverb import Dereverberation, Postfilter
+from .frontend.treble import Treble
+from .io.signal import Signal
+from .recording.check import SpeechCheck
+from .recording.following import Follower
+from .recording.gates import Gate
+from .recording.prepare.aligner import Aligner
+from .recording.prepare.channels import ChannelCheck, ChannelHealth
+from .recording.prepare.clocks import Clock
+from .recording.prepare.echo_canceller import EchoCanceller
+from .recording.prepare.tones import ToneFinder
+from .recording.segments import Segmenter
+from .recording.stitching import Stitcher
+from .recording.talkers.diarization import Diarizer
 
 __all__ = [
     "Aligner", "ChannelCheck", "ChannelHealth", "Clock", "Dereverberation", "Diarizer",

@@ -10,7 +10,7 @@ import torch
 import torchiva
 from benchmarks.common.scenes import SAMPLE_RATE, Scene
 from benchmarks.common.scoring import Method
-from torchiva.choices import REVERBS
+from torchiva.base.choices import REVERBS
 
 
 class Frame(NamedTuple):

@@ -25,8 +25,8 @@ from command_line import (  # noqa: F401
 )
 
 import torchiva as library
-from torchiva.backends import native
 from torchiva.cli import main
+from torchiva.iva.backends import native
 
 
 def test_help_and_refusals_import_no_torch():

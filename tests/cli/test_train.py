@@ -15,11 +15,11 @@ from command_line import demo_audio, in_empty_folder, save, torchiva  # noqa: F4
 
 import torchiva as library
 from torchiva import priors
-from torchiva.denoise.fusion import FUSION_FILE
-from torchiva.denoise.networks import DENOISER_FILE, Networks
-from torchiva.talkers.linker import LINKER_FILE
-from torchiva.talkers.tracker import TRACKER_FILE
-from torchiva.talkers.voices import VOICE_FILE
+from torchiva.frontend.denoise.networks import DENOISER_FILE, Networks
+from torchiva.recording.talkers.fusion import FUSION_FILE
+from torchiva.recording.talkers.linker import LINKER_FILE
+from torchiva.recording.talkers.tracker import TRACKER_FILE
+from torchiva.recording.talkers.voices import VOICE_FILE
 from torchiva.training import checkpoint
 
 OUTPUT = Path("prior.safetensors")

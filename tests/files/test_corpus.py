@@ -31,11 +31,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.distributed import TCPStore
 
-from torchiva.audio.reading import AudioLayout
 from torchiva.cli import ranks
 from torchiva.files.execute import make_batches
 from torchiva.files.plan import Job
 from torchiva.files.request import Options, Recording, Settings
+from torchiva.io.reading import AudioLayout
 
 
 def corpus(n_clips):

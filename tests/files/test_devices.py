@@ -11,10 +11,10 @@ from command_line import RATE, clip, in_empty_folder, result_folders, save, sepa
 
 from benchmarks.common.tracing import peak_bytes
 from torchiva import Separator, priors
-from torchiva.audio.reading import AudioLayout
 from torchiva.files import budget, separators, writing
 from torchiva.files.request import Options, Settings
-from torchiva.recipes import default_iva
+from torchiva.io.reading import AudioLayout
+from torchiva.iva.recipes import default_iva
 
 TORCHRUN = {"RANK": "0", "WORLD_SIZE": "2", "TORCHELASTIC_RUN_ID": "none"}
 

@@ -12,9 +12,9 @@ from pyannote.database.util import load_rttm
 from rooms import RATE, in_turns, sdr, talk
 
 from torchiva import Pipeline, separate_files
-from torchiva.errors import InputError
-from torchiva.talkers import ids
-from torchiva.talkers.rttm import plain_names, read_rttm
+from torchiva.base.errors import InputError
+from torchiva.io import ids
+from torchiva.io.rttm import plain_names, read_rttm
 
 LINES = "SPEAKER a 1 0.5 2.25 <NA> <NA> Zoë <NA> <NA>\nSPEAKER a 1 3 1 <NA> <NA> B <NA> <NA>\n"
 

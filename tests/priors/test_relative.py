@@ -5,7 +5,7 @@ import torch
 from helpers import SmallNet, error, input_gradient, mixed_spectra, spectra, wide
 
 from torchiva import IVA, FasterIVA, Stage, priors
-from torchiva.backends import native
+from torchiva.iva.backends import native
 from torchiva.priors import Relative
 
 PRIORS = {

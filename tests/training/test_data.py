@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from rooms import RATE
 
 from torchiva import priors
-from torchiva.denoise.bands import ShortSTFT, as_pairs, weighted_sum
-from torchiva.denoise.networks import Networks
-from torchiva.simulation.corpus import Corpus, hold_out
+from torchiva.frontend.denoise.bands import ShortSTFT, as_pairs, weighted_sum
+from torchiva.frontend.denoise.networks import Networks
 from torchiva.training import batches, examples, mixtures
 from torchiva.training.denoising import DenoisingObjective, batch_of, errors_db
 from torchiva.training.objective import Objective, best_order
+from torchiva.training.simulation.corpus import Corpus, hold_out
 from torchiva.training.trainer import Trainer
 
 CPU = torch.device("cpu")

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import get_worker_info
 
-from ..audio.waveforms import as_float32, from_numpy
-from ..checks import Lengths, as_lengths, check_waveform, without_padding
-from ..layers import IVA
-from ..prepare.channels import channel_covariance, live_and_copied
+from ..base.checks import Lengths, as_lengths, check_waveform, without_padding
+from ..frontend.channels import channel_covariance, live_and_copied
+from ..frontend.separation import Separation
+from ..frontend.separator import Separator
+from ..frontend.waveforms import as_float32, from_numpy
+from ..iva.layers import IVA
+from ..iva.solution import Solution
 from ..priors.placement import on_device
-from ..separation import Separation
-from ..solution import Solution
-from ..waveform import Separator
 
 # On a CPU, a sub-batch of about this many samples keeps its spectra in the cache.
 _SUB_BATCH_SAMPLES = 2**19

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..audio.framing import LIGHT_FRAME_SECONDS, frame_length
-from ..audio.waveforms import as_float32, from_numpy
-from ..checks import check_count
-from ..enhance.regression import Regression
-from ..layers import IVA
+from ..base.checks import check_count
+from ..frontend.framing import LIGHT_FRAME_SECONDS, frame_length
+from ..frontend.reverb.regression import Regression
+from ..frontend.separator import Separator
+from ..frontend.stft import Window
+from ..frontend.waveforms import as_float32, from_numpy
+from ..iva.layers import IVA
+from ..iva.solution import Solution
 from ..linalg import product
-from ..solution import Solution
-from ..stft import Window
-from ..waveform import Separator
 from .base import Augmentation, ClipBatch, RandomSource, check_probability
 
 _BY_BIN = Regression(most_taps=1, delay=0, n_iter=0, loading=1e-5, one_target=True)

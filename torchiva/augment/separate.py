@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..audio.activity import decayed, noise_floor, speech_bands
-from ..checks import check_count
-from ..layers import IVA
-from ..waveform import Separator
+from ..base.checks import check_count
+from ..frontend.activity import decayed, speech_bands
+from ..frontend.separator import Separator
+from ..iva.core.pauses import noise_floor
+from ..iva.layers import IVA
 from .base import Augmentation, ClipBatch, RandomSource
 
 # Of the bands and blocks in which any source stands out. In simulated rooms with one talker or two,

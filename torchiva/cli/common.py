@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from ..errors import InputError, as_flags, printable, shown
+from ..base.errors import InputError, as_flags, printable, shown
 
 POSITIVE = click.IntRange(min=1)
 LOG_SECONDS = 30  # Between lines of progress, where there is no terminal for a bar.

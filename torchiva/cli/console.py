@@ -11,11 +11,11 @@ from pathlib import Path
 import click
 from tqdm import tqdm
 
-from ..errors import as_flags, printable, shown
+from ..base.errors import as_flags, printable, shown
 from ..files.manifest import Manifest
 from ..files.report import REPORT, Outcome
 from ..files.run import Listener
-from ..heap import keep_freed_memory, release_free_memory
+from .allocator import keep_freed_memory, release_free_memory
 from .common import LOG_SECONDS
 
 _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ..disk.atomic import write_atomically
+from ..base.atomic import write_atomically
 
 if TYPE_CHECKING:
     import numpy as np
@@ -33,7 +33,7 @@ def demo(output: Path, overwrite: bool) -> None:
     import soundfile
     import torch
 
-    from ..waveform import Separator
+    from ..frontend.separator import Separator
 
     audio, sample_rate = soundfile.read(RECORDING, dtype="float32")
     mixture, voices = audio.T[:2].copy(), audio.T[2:]

@@ -14,8 +14,8 @@ def info() -> None:
     import soundfile
     import torch
 
-    from ..backends import native
-    from ..waveform import Separator
+    from ..frontend.separator import Separator
+    from ..iva.backends import native
 
     separator = Separator(16000)
     gpus = [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())]

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..choices import AUTO, NOISES, REVERBS, talker_range
-from ..errors import as_flags
-from ..limits import RATES
+from ..base.choices import AUTO, NOISES, REVERBS, talker_range
+from ..base.errors import as_flags
+from ..base.limits import RATES
 from .common import GroupedCommand, number_or_word, usage_errors
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from typing import BinaryIO
 
 from filelock import FileLock
 
-from ..disk.atomic import write_atomically
-from ..errors import InputError
+from ..base.atomic import write_atomically
+from ..base.errors import InputError
 
 _POLL_SECONDS = 0.2
 _STORE_TIMEOUT = timedelta(seconds=30)

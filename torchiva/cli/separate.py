@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import click
 
-from ..choices import AUTO, BACKENDS, FORMATS, NOISE_LIMIT_DB, NOISES, OWN, REVERBS
+from ..base.choices import AUTO, BACKENDS, FORMATS, NOISE_LIMIT_DB, NOISES, OWN, REVERBS
 from ..files.request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
 from .common import (
     POSITIVE,

@@ -12,7 +12,7 @@ import click
 from click.core import ParameterSource
 from tqdm import tqdm
 
-from ..errors import printable
+from ..base.errors import printable
 from ..files.request import SPEECH_PRIOR, check_prior_name
 from ..training.settings import MODELS, NEEDS_SIMULATOR, VALIDATE_EVERY, TrainingSettings
 from .common import (

@@ -4,12 +4,12 @@ from functools import cache
 
 import torch
 
-from ..audio.reading import AudioLayout
-from ..backends import choose_backend
-from ..checks import MAX_MICS
-from ..pipeline.segments import WHOLE_SECONDS, Segmenter
-from ..stft import default_n_fft
-from ..threads import BYTES_PER_SAMPLE
+from ..base.checks import MAX_MICS
+from ..frontend.stft import default_n_fft
+from ..io.reading import AudioLayout
+from ..iva.backends import choose_backend
+from ..recording.segments import WHOLE_SECONDS, Segmenter
+from ..recording.threads import BYTES_PER_SAMPLE
 from .request import Options, Settings
 
 # Peak bytes for a sample on the tensor backend, whose outer products grow with the microphones.

@@ -8,13 +8,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..audio.scratch import Scratch
-from ..audio.signal import Signal, resample
-from ..errors import InputError, as_flags
-from ..findings import Finding, summary
-from ..pipeline.preparation import Prepared
-from ..pipeline.result import Result
-from ..talkers.rttm import encode_rttm
+from ..base.errors import InputError, as_flags
+from ..io.rttm import encode_rttm
+from ..io.scratch import Scratch
+from ..io.signal import Signal, resample
+from ..recording.findings import Finding, summary
+from ..recording.preparation import Prepared
+from ..recording.result import Result
 from .cuts import TurnFile, encode_cuts, on_tracks, supervisions_checksum, turn_file
 from .encoding import Encoding
 from .manifest import CUTS, PLOT, TURNS, Manifest

@@ -6,12 +6,12 @@ A cut of one utterance is too short to learn a room from, and need not name who 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from ..talkers.rttm import Turns, plain_names
+from ..io.rttm import Turns, plain_names
 from .request import Span, Utterance, within
 
 if TYPE_CHECKING:
-    from ..pipeline.preparation import Prepared
-    from ..pipeline.result import Result
+    from ..recording.preparation import Prepared
+    from ..recording.result import Result
 
 _SECONDS = 5.0  # On either side. Three times as much gains little.
 
@@ -44,7 +44,7 @@ class Context:
         self, recording: "Prepared", result: "Result", own: Turns
     ) -> tuple["Prepared", "Result"]:
         """With only the speakers of the cut's ``own`` turns. The others join the rest."""
-        from ..talkers.turns import Turn  # Planning must not load torch.
+        from ..recording.talkers.turns import Turn  # Planning must not load torch.
 
         rate, speakers = result.sample_rate, sorted({turn[0] for turn in self.turns})
         first = round(self.cut[0] * rate) - round(self.span[0] * rate)

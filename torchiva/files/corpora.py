@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ..disk.text import read_text_file
-from ..errors import InputError, shown
-from ..talkers.ids import IdTable, turns_of
-from ..talkers.rttm import distinct_names, read_rttm
+from ..base.errors import InputError, shown
+from ..io.ids import IdTable, turns_of
+from ..io.rttm import distinct_names, read_rttm
+from ..io.text import read_text_file
 from .discovery import listed_files
 from .entries import Entry, Utterances
 from .grouping import AmbiguousNames, group_microphones

@@ -10,8 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ..disk.atomic import write_atomically
-from ..talkers.rttm import plain_names
+from ..base.atomic import write_atomically
+from ..io.rttm import plain_names
 from .manifest import CUTS, MANIFEST, TURN_FOLDER, Manifest
 from .report import Line
 from .request import Utterance, stored

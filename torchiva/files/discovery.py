@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from ..audio.continuations import joined
-from ..disk.text import UNDECODED, text_lines
-from ..errors import InputError
+from ..base.errors import InputError
+from ..io.continuations import joined
+from ..io.text import UNDECODED, text_lines
 from .grouping import AmbiguousNames, group_microphones
 from .manifest import read_manifest
 from .ownership import owned

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..audio.broadcast import TimeOfDay
-from ..audio.signal import Signal
+from ..io.broadcast import TimeOfDay
+from ..io.signal import Signal
 
 _LARGEST_RIFF = 2**32 - 1
 _PCM, _IEEE_FLOAT = 1, 3

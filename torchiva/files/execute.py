@@ -15,20 +15,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..audio.reading import open_channels
-from ..audio.scratch import Scratch
-from ..choices import OWN
-from ..enhance import WPE, Dereverberation, Postfilter
-from ..errors import InputError, first_line, shown, unexpected
-from ..pipeline.api import Pipeline
-from ..pipeline.clips import is_clip, separate_clips
-from ..pipeline.driver import Driver
-from ..pipeline.preparation import Prepared, prepare
-from ..pipeline.result import Result
-from ..pipeline.segments import WHOLE_SECONDS
-from ..talkers.turns import Turn
-from ..threads import MOST_AT_ONCE, pool_of, threads_for
-from ..waveform import regression_backend
+from ..base.choices import OWN
+from ..base.errors import InputError, first_line, shown, unexpected
+from ..frontend.reverb import WPE, Dereverberation, Postfilter
+from ..frontend.separator import regression_backend
+from ..io.reading import open_channels
+from ..io.scratch import Scratch
+from ..recording.clips import is_clip, separate_clips
+from ..recording.driver import Driver
+from ..recording.pipeline import Pipeline
+from ..recording.preparation import Prepared, prepare
+from ..recording.result import Result
+from ..recording.segments import WHOLE_SECONDS
+from ..recording.talkers.turns import Turn
+from ..recording.threads import MOST_AT_ONCE, pool_of, threads_for
 from .budget import batch_size, item_bytes
 from .contents import contents_of
 from .manifest import fingerprint

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..talkers.rttm import distinct_names
+from ..io.rttm import distinct_names
 from .gathering import ALL_CUTS
 from .manifest import CUTS, PLOT, TURN_FOLDER, TURNS, Manifest, read_manifest
 from .report import REPORT

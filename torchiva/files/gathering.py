@@ -7,8 +7,8 @@ import zlib
 from collections import Counter
 from pathlib import Path, PurePath
 
-from ..disk.atomic import write_atomically
-from ..errors import InputError, shown
+from ..base.atomic import write_atomically
+from ..base.errors import InputError, shown
 from .cuts import UNREADABLE, amend, encode_cuts, read_cuts
 from .manifest import TURN_FOLDER
 from .report import Line, Report

@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..disk.text import UNDECODED, read_text_file, text_lines
-from ..errors import InputError, shown
-from ..talkers.ids import IdTable
+from ..base.errors import InputError, shown
+from ..io.ids import IdTable
+from ..io.text import UNDECODED, read_text_file, text_lines
 from .entries import COMMAND, Entry, Utterances
 from .request import Utterance
 

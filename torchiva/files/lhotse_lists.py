@@ -9,8 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..disk.text import UNDECODED, text_lines
-from ..errors import InputError, shown
+from ..base.errors import InputError, shown
+from ..io.text import UNDECODED, text_lines
 from .entries import COMMAND, Entry, Utterances
 from .request import Utterance
 

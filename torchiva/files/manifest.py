@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, shown
+from ..base.errors import InputError, shown
 from .request import Recording, checksum, stored
 
 MANIFEST = ".torchiva.json"

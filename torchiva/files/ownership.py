@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..errors import InputError, shown
+from ..base.errors import InputError, shown
 from .manifest import Manifest
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..audio.cache import DecodedCache
-from ..audio.reading import AudioLayout, read_layout
-from ..choices import OWN, noise_in_effect
-from ..errors import InputError, shown, unexpected
-from ..talkers.rttm import Turns, distinct_names, plain_names
+from ..base.choices import OWN, noise_in_effect
+from ..base.errors import InputError, shown, unexpected
+from ..io.cache import DecodedCache
+from ..io.reading import AudioLayout, read_layout
+from ..io.rttm import Turns, distinct_names, plain_names
 from .context import Context
 from .corpora import GivenTurns
 from .cuts import with_corrections

@@ -9,11 +9,11 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..choices import OWN
+from ..base.choices import OWN
 from ..linalg.basics import CPU_FLOAT
-from ..pipeline.preparation import Prepared
-from ..pipeline.result import Result
-from ..talkers.turns import Turn
+from ..recording.preparation import Prepared
+from ..recording.result import Result
+from ..recording.talkers.turns import Turn
 
 _FRAME_SECONDS = 0.032
 _HIGHEST_HZ = 8000

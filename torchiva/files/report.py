@@ -11,8 +11,8 @@ from typing import Any
 
 from filelock import FileLock
 
-from ..disk.atomic import write_atomically
-from ..errors import InputError, as_flags, shown
+from ..base.atomic import write_atomically
+from ..base.errors import InputError, as_flags, shown
 from .manifest import CUTS, PLOT, TURNS, Manifest, too_new
 from .request import Recording, spelled_locally, stored
 

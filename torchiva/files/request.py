@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..choices import (
+from ..base.choices import (
     AUTO,
     BACKENDS,
     BITS,
@@ -29,9 +29,9 @@ from ..choices import (
     check_request,
     talker_range,
 )
-from ..errors import InputError, shown
-from ..limits import MEMORY_MIB, MOST_ITERATIONS, RATES, check_frame
-from ..talkers.rttm import plain_names
+from ..base.errors import InputError, shown
+from ..base.limits import MEMORY_MIB, MOST_ITERATIONS, RATES, check_frame
+from ..io.rttm import plain_names
 
 DEFAULT_METHOD = "default"
 SPEECH_PRIOR = "speech"

@@ -10,12 +10,12 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, cast
 
-from ..audio.cache import DecodedCache
-from ..choices import Count, check_inputs, check_names
-from ..disk.text import read_text_file
-from ..errors import InputError, as_value_error, printable
-from ..findings import Finding, summary
-from ..limits import MEMORY_MIB
+from ..base.choices import Count, check_inputs, check_names
+from ..base.errors import InputError, as_value_error, printable
+from ..base.limits import MEMORY_MIB
+from ..io.cache import DecodedCache
+from ..io.text import read_text_file
+from ..recording.findings import Finding, summary
 from .corpora import is_corpus, listed_recordings
 from .discovery import find_recordings, read_list
 from .gathering import GatheredCuts

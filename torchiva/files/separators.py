@@ -4,14 +4,15 @@ import os
 
 import torch
 
-from .. import methods, priors
-from ..audio.framing import frame_length
-from ..choices import NOISE_LIMIT_DB
-from ..denoise import Denoiser
-from ..errors import InputError, first_line
-from ..limits import check_frame
-from ..pipeline.api import Pipeline
-from ..talkers.enrolment import read_samples
+from .. import priors
+from ..base.choices import NOISE_LIMIT_DB
+from ..base.errors import InputError, first_line
+from ..base.limits import check_frame
+from ..frontend.denoise import Denoiser
+from ..frontend.framing import frame_length
+from ..iva import methods
+from ..recording.pipeline import Pipeline
+from ..recording.talkers.enrolment import read_samples
 from .request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
 
 # Where Slurm and Open MPI state a process's rank in the job, and on its node.

@@ -14,7 +14,7 @@ from typing import BinaryIO
 
 from filelock import FileLock, Timeout
 
-from ..errors import shown
+from ..base.errors import shown
 from .manifest import MANIFEST, TURN_FOLDER, Manifest, read_manifest
 from .ownership import Ownership, Refusal, owned
 from .plan import Job

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..checks import check_positive
+from ..base.checks import check_positive
 from ..linalg import matmul
 from .base import Prior, State
 from .grid import Grid

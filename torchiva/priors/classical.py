@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..checks import check_positive
+from ..base.checks import check_positive
 from .base import Prior, State, floored
 from .grid import Grid
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..checks import length_mask, specialised
+from ..base.checks import length_mask, specialised
 
 DEFAULT_SAMPLE_RATE = 16000
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..checks import check_count, check_positive
+from ..base.checks import check_count, check_positive
+from ..base.limits import MOST_UNITS
 from ..compat import Migrated, former_members
-from ..limits import MOST_UNITS
 from .base import Prior, State
 from .grid import Grid
 from .network import N_GUESSES, REACHES, Blend, Items, Peers, WholeSpectrum

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..checks import check_count
-from ..limits import MOST_UNITS
+from ..base.checks import check_count
+from ..base.limits import MOST_UNITS
 from ..linalg import matmul
 from .base import Prior, State
 from .grid import Grid

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import check_prior
+from ..base.checks import check_prior
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY
 from .classical import Laplace

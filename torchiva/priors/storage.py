@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..disk.tensors import damaged, read_tensors, write_tensors
+from ..base.tensor_files import damaged, read_tensors, write_tensors
 from .neural import Neural, config_in
 
 SPEECH_FILE = Path(__file__).with_name("speech.safetensors")

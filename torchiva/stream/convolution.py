@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
 
-from ..stft import default_n_fft
+from ..frontend.stft import default_n_fft
 
 
 def convolved(taps: np.ndarray, signals: Tensor, lead: int = 0) -> Tensor:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..stft import default_n_fft
+from ..frontend.stft import default_n_fft
 
 _FRAME_SECONDS, _N_BINS = 0.016, 64  # Up to 4 kHz.
 _TINY = 1e-100

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from ..enhance.regression import FRAMES_PER_COEFFICIENT, Regression
-from ..stft import STFT
+from ..frontend.reverb.regression import FRAMES_PER_COEFFICIENT, Regression
+from ..frontend.stft import STFT
 from .convolution import Convolver, convolved, partitions
 from .history import AudioHistory, Block
 from .layout import Layout

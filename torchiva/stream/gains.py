@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..choices import NOISE_LIMIT_DB
+from ..base.choices import NOISE_LIMIT_DB
 from .layout import Layout
 
 _UPDATE_SECONDS, _FAST_SECONDS, _SLOW_SECONDS = 0.012, 0.02, 0.2

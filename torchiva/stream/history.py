@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..audio.spans import bridged
+from ..base.runs import bridged
 
 # Shares of a block's power from which a talker is present in it, leads it, and is alone in it.
 _PRESENT, _LEADS, _ALONE = 0.2, 0.35, 0.85

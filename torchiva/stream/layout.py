@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..audio.framing import FRAME_SECONDS
-from ..stft import default_n_fft
+from ..frontend.framing import FRAME_SECONDS
+from ..frontend.stft import default_n_fft
 
 _SHORT_OVERLAP, _LONGEST_OVERLAP, _LONGEST_LEAD = 0.001, 0.008, 0.192
 LONGEST_FILTER = 0.384

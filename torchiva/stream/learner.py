@@ -6,7 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 import torch
 
-from ..audio.activity import detect_activity, speech_bands
+from ..frontend.activity import speech_bands
+from ..iva.core.pauses import detect_activity
 from .convolution import Convolver
 from .crosstalk import crosstalk
 from .far_end import EchoPath

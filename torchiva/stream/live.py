@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..audio.waveforms import Audio, as_float32, from_numpy
-from ..checks import check_finite
-from ..choices import Count
+from ..base.checks import check_finite
+from ..base.choices import Count
 from ..compat import resume_stream
-from ..layers import IVA
+from ..frontend.waveforms import Audio, as_float32, from_numpy
+from ..iva.layers import IVA
 from .learner import Learner
 from .options import configured
 from .path import AudioPath

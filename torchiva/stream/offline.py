@@ -9,21 +9,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..audio.framing import block_samples, frame_length
-from ..audio.signal import Signal
-from ..denoise import shared_denoiser
-from ..enhance import Dereverberation
-from ..layers import IVA
-from ..limits import MOST_MICS
+from ..base.limits import MOST_MICS
+from ..frontend.channels import channel_covariance, live_and_copied
+from ..frontend.denoise import shared_denoiser
+from ..frontend.framing import block_samples, frame_length
+from ..frontend.reverb import Dereverberation
+from ..frontend.separator import Separator
+from ..frontend.stft import STFT
+from ..io.signal import Signal
+from ..iva.layers import IVA
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY
-from ..prepare.channels import channel_covariance, live_and_copied
-from ..prepare.tones import ToneFinder
 from ..priors.placement import on_device
-from ..stft import STFT
-from ..talkers.diarization import Diarizer
-from ..talkers.voices import VOICE_FILE
-from ..waveform import Separator
+from ..recording.prepare.tones import ToneFinder
+from ..recording.talkers.diarization import Diarizer
+from ..recording.talkers.voices import VOICE_FILE
 
 # A few seconds are too few for long frames and many microphones.
 _FRAMES_PER_FIT, _MICS_PER_SECOND = 28, 1.6

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..audio.framing import frame_length
-from ..checks import MAX_MICS, check_count, check_positive, check_rate
-from ..choices import AUTO, Count, talker_range
-from ..layers import IVA
-from ..limits import MOST_MICS, MOST_STREAM_SAMPLES
+from ..base.checks import MAX_MICS, check_count, check_positive, check_rate
+from ..base.choices import AUTO, Count, talker_range
+from ..base.limits import MOST_MICS, MOST_STREAM_SAMPLES
+from ..frontend.framing import frame_length
+from ..frontend.separator import Separator
+from ..iva.layers import IVA
+from ..iva.recipes import default_iva
 from ..priors import speech
 from ..priors.placement import on_device
-from ..recipes import default_iva
-from ..waveform import Separator
 from .layout import Layout
 from .offline import OfflineSteps
 

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..frontend.stft import default_n_fft
 from ..linalg import best_match, matmul, squared_magnitude
 from ..linalg.basics import TINY
-from ..stft import default_n_fft
-from ..talkers.voices import RATE, embed, on_host
+from ..recording.talkers.voices import RATE, embed, on_host
 
 _FRAME_SECONDS, _N_BINS = 0.032, 128
 _FAINT = 0.03  # A track with this share of the power counts half.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import first_line
+from ..base.errors import first_line
 from .learner import Learner
 from .path import FilterSet
 

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from ..checks import check_count, check_positive
-from ..choices import check_choice
-from ..errors import as_value_error
+from ..base.checks import check_count, check_positive
+from ..base.choices import check_choice
+from ..base.errors import as_value_error
 from ..files.request import check_prior_name
 from ..files.run import PathLike
 from ..files.separators import named_device
@@ -104,8 +104,8 @@ class TrainingOrder:
         world_size: int = 1,
     ) -> None:
         # These import pyroomacoustics, which is optional.
-        from ..simulation.corpus import find_corpus
         from . import run, tasks
+        from .simulation.corpus import find_corpus
 
         try:
             first = None if self.init is None else tasks.TASKS[settings.model].load(self.init)

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..frontend.stft import STFT
+from ..iva.recipes import default_iva
 from ..priors import Grid, Neural
 from ..priors.warping import band_position
-from ..recipes import default_iva
-from ..simulation.rooms import SAMPLE_RATE
-from ..simulation.scenes import choose
-from ..stft import STFT
 from .mixtures import Mixture
+from .simulation.rooms import SAMPLE_RATE
+from .simulation.scenes import choose
 
 N_ITERATIONS = 7
 _UNITARY_ITERATIONS = {2: 0.2, 3: 0.3, 4: 0.15, 5: 0.1, 7: 0.25}  # The rest are IP2.

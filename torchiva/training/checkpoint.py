@@ -9,7 +9,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 from torch import Tensor
 
-from ..disk.tensors import read_tensors, write_tensors
+from ..base.tensor_files import read_tensors, write_tensors
 
 _VERSION = 1
 _KIND = "training checkpoint"

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from ..denoise.networks import Networks
-from ..simulation.scenes import choose
+from ..frontend.denoise.networks import Networks
 from .examples import Choice, Examples
+from .simulation.scenes import choose
 
 _FRAMES = {64: 0.08, 192: 0.62, 288: 0.3}
 _USUAL_FRAMES = 192

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..choices import OWN
-from ..denoise.bands import ShortSTFT, as_pairs, coarse_gram, gram, product
+from ..base.choices import OWN
+from ..frontend.denoise.bands import ShortSTFT, as_pairs, coarse_gram, gram, product
+from ..frontend.separator import Separator
 from ..linalg import best_match
-from ..pipeline.api import Pipeline
-from ..simulation.corpus import Corpus
-from ..simulation.rooms import SAMPLE_RATE
-from ..simulation.scenes import Scene, choose, draw_conditions, render
-from ..waveform import Separator
+from ..recording.pipeline import Pipeline
+from .simulation.corpus import Corpus
+from .simulation.rooms import SAMPLE_RATE
+from .simulation.scenes import Scene, choose, draw_conditions, render
 
 _SIZES = {  # Talkers and microphones.
     (1, 2): 0.15, (1, 4): 0.04, (2, 2): 0.33, (2, 3): 0.04, (2, 4): 0.18, (2, 6): 0.02,

@@ -8,20 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..audio.signal import Signal
-from ..denoise.bands import ShortSTFT, as_pairs, product
-from ..denoise.fusion import FusionNetwork, weights_of
-from ..pipeline.api import Pipeline
-from ..pipeline.following import estimates_in
-from ..simulation.conversations import Meeting, converse
-from ..simulation.corpus import Corpus
-from ..simulation.scenes import Scene, choose, draw_conditions
-from ..talkers.diarization import Diarizer
-from ..talkers.direct_sound import BLOCK
-from ..talkers.turns import Diarization, Trajectory, Turn, from_trajectories, from_turns
-from ..talkers.voices import RATE
+from ..frontend.denoise.bands import ShortSTFT, as_pairs, product
+from ..io.signal import Signal
+from ..recording.following import estimates_in
+from ..recording.pipeline import Pipeline
+from ..recording.talkers.diarization import Diarizer
+from ..recording.talkers.direct_sound import BLOCK
+from ..recording.talkers.fusion import FusionNetwork, weights_of
+from ..recording.talkers.turns import Diarization, Trajectory, Turn, from_trajectories, from_turns
+from ..recording.talkers.voices import RATE
 from .denoising import ratios_db, saturation
 from .linking import labelled_tracklets
+from .simulation.conversations import Meeting, converse
+from .simulation.corpus import Corpus
+from .simulation.scenes import Scene, choose, draw_conditions
 
 _BLOCKS, _FRAMES = 128, 192
 _MICS = {2: 0.42, 3: 0.08, 4: 0.38, 6: 0.03, 8: 0.09}

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, normalize, one_hot
 
-from ..audio.signal import Signal
-from ..simulation.conversations import Meeting, converse, draw_meeting
-from ..simulation.corpus import Corpus
-from ..simulation.rooms import log_uniform, seeded
-from ..simulation.scenes import Conditions, Scene, choose, draw_conditions
-from ..talkers.direct_sound import BLOCK
-from ..talkers.linker import OVERLAP, Linker, Relations, relations_of
-from ..talkers.tracker import TRACKER_FILE
-from ..talkers.tracklets import Tracklet, channel_gains, tracklets_in, windows_of
-from ..talkers.voices import RATE, cosines, embed
+from ..io.signal import Signal
+from ..recording.talkers.direct_sound import BLOCK
+from ..recording.talkers.linker import OVERLAP, Linker, Relations, relations_of
+from ..recording.talkers.tracker import TRACKER_FILE
+from ..recording.talkers.tracklets import Tracklet, channel_gains, tracklets_in, windows_of
+from ..recording.talkers.voices import RATE, cosines, embed
+from .simulation.conversations import Meeting, converse, draw_meeting
+from .simulation.corpus import Corpus
+from .simulation.rooms import log_uniform, seeded
+from .simulation.scenes import Conditions, Scene, choose, draw_conditions
 from .tracking import true_paths
 
 _BLOCKS = {128: 0.12, 160: 0.18, 256: 0.2, 480: 0.3, 704: 0.2}

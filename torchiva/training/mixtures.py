@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..audio.framing import SHORT_FRAME_SECONDS, frame_length
-from ..enhance import WPE
-from ..simulation.corpus import Corpus
-from ..simulation.rooms import SAMPLE_RATE
-from ..simulation.scenes import Conditions, choose, draw_conditions, render_with_spectra
-from ..stft import STFT
+from ..frontend.framing import SHORT_FRAME_SECONDS, frame_length
+from ..frontend.reverb import WPE
+from ..frontend.stft import STFT
+from .simulation.corpus import Corpus
+from .simulation.rooms import SAMPLE_RATE
+from .simulation.scenes import Conditions, choose, draw_conditions, render_with_spectra
 
 N_SAMPLES = 163840
 _TALKERS = {1: 0.04, 2: 0.32, 3: 0.33, 4: 0.31}  # Many talkers take longest to learn.

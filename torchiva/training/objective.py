@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from torch import Tensor, nn
 
-from ..backends import choose_backend, make_engine
-from ..core.start import blind_start
-from ..core.updates import UNITARY_RULES
+from ..iva.backends import choose_backend, make_engine
+from ..iva.core.start import blind_start
+from ..iva.core.updates import UNITARY_RULES
 from ..linalg import best_match, gather, matmul, product, squared_magnitude
 from ..priors import Neural
 from ..priors.warping import Warping, band_matrices

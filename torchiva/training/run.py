@@ -17,11 +17,11 @@ import numpy as np
 import pyroomacoustics
 import torch
 
-from ..disk.tensors import checksum
-from ..simulation.corpus import Clip, Corpus, hold_out
+from ..base.tensor_files import checksum
 from .checkpoint import Checkpoint, find_checkpoint, locked
 from .group import ProcessGroup
 from .settings import TrainingSettings
+from .simulation.corpus import Clip, Corpus, hold_out
 from .tasks import TASKS
 from .trainer import Trainer, rate_factor
 

@@ -12,16 +12,15 @@ import torch
 from torch import Tensor
 
 from .. import priors
-from ..denoise.fusion import FUSION_FILE, weights_of
-from ..denoise.networks import DENOISER_FILE
-from ..disk.networks import NetworkFile
+from ..base.network_files import NetworkFile
 from ..files.request import SPEECH_PRIOR
 from ..files.separators import named_prior
+from ..frontend.denoise.networks import DENOISER_FILE
 from ..priors.storage import config_of
-from ..simulation.corpus import Clip, Corpus
-from ..talkers.linker import LINKER_FILE
-from ..talkers.tracker import TRACKER_FILE
-from ..talkers.voices import VOICE_FILE
+from ..recording.talkers.fusion import FUSION_FILE, weights_of
+from ..recording.talkers.linker import LINKER_FILE
+from ..recording.talkers.tracker import TRACKER_FILE
+from ..recording.talkers.voices import VOICE_FILE
 from . import fusing
 from .batches import N_ITERATIONS, TrainingBatch, draw_batch
 from .denoising import DenoisingBatch, DenoisingObjective, batch_of, errors_db
@@ -31,6 +30,7 @@ from .linking import LinkedScene, LinkingObjective, draw_linked, draw_rare, draw
 from .mixtures import draw_mixtures
 from .objective import Objective
 from .settings import TrainingSettings
+from .simulation.corpus import Clip, Corpus
 from .tracking import TrackedWindow, TrackingObjective, draw_windows
 from .validation import Validation
 from .voices import VoiceObjective, draw_material, equal_error_rate, views_of

@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from ..linalg import squared_magnitude
-from ..simulation.conversations import converse, draw_meeting
-from ..simulation.corpus import Corpus
-from ..simulation.scenes import Scene, choose
-from ..talkers.direct_sound import BINS, BLOCK, Window, spectra_in_blocks
-from ..talkers.tracker import Evidence, TrackerNetwork, evidence_of
-from ..talkers.voices import RATE
+from ..recording.talkers.direct_sound import BINS, BLOCK, Window, spectra_in_blocks
+from ..recording.talkers.tracker import Evidence, TrackerNetwork, evidence_of
+from ..recording.talkers.voices import RATE
+from .simulation.conversations import converse, draw_meeting
+from .simulation.corpus import Corpus
+from .simulation.scenes import Scene, choose
 
 _BLOCKS = {256: 0.75, 160: 0.17, 64: 0.08}
 _WALK_BLOCKS, _LEAN_BLOCKS = 5, 40

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..frontend.separator import Separator
 from ..linalg import squared_magnitude
 from ..priors import Neural
-from ..simulation.corpus import Corpus
-from ..simulation.rooms import SAMPLE_RATE
-from ..waveform import Separator
 from .mixtures import draw_mixtures
 from .objective import best_order
+from .simulation.corpus import Corpus
+from .simulation.rooms import SAMPLE_RATE
 
 _N_MIXTURES = 24
 

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, interpolate
 
 from ..linalg import squared_magnitude
-from ..simulation.corpus import Corpus, draw_excerpts
-from ..simulation.rooms import SAMPLE_RATE, colour, draw_room, impulse_responses, seeded
-from ..simulation.scenes import choose
-from ..talkers.voices import VoiceNetwork, spectra_of
+from ..recording.talkers.voices import VoiceNetwork, spectra_of
+from .simulation.corpus import Corpus, draw_excerpts
+from .simulation.rooms import SAMPLE_RATE, colour, draw_room, impulse_responses, seeded
+from .simulation.scenes import choose
 
 _EXCERPT = 9 * SAMPLE_RATE
 _SAMPLES = {16000: 0.3, 24576: 0.4, 36864: 0.3}

@@ -15,8 +15,8 @@ from unittest import mock
 from filelock import FileLock
 
 from benchmarks.common import timing
-from torchiva.backends.cuda import compiler, driver
-from torchiva.backends.native.interface import fields
+from torchiva.iva.backends.cuda import compiler, driver
+from torchiva.iva.backends.native.interface import fields
 
 FOLDERS = (Path(__file__).parent, compiler.SOURCES, compiler.SHARED_SOURCES)
 SECTOR_BYTES = 32

@@ -1,0 +1,250 @@
+"""``noise=`` on every entry point, and ``--noise``."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from command_line import in_empty_folder, report, save, sources, torchiva  # noqa: F401
+from helpers import degenerate_waveforms, error
+from rooms import RATE, in_noise, sdr, table
+
+import torchiva as library
+from benchmarks import noise as benchmark
+from benchmarks.common.scoring import gains
+from torchiva import Denoiser, Pipeline, Separator, augment, separate, separate_talkers
+from torchiva.frontend.denoise import spare
+
+
+def remove(scene, **options):
+    return separate(scene.mixture, RATE, n_src=len(scene.images), noise="remove", **options)
+
+
+@pytest.mark.parametrize(
+    ("n_talkers", "n_mics", "reverb"), [(1, 2, "keep"), (2, 2, "ignore"), (2, 4, "keep")]
+)
+def test_removing_noise_gains_decibels(n_talkers, n_mics, reverb):
+    scene = in_noise(n_talkers, n_mics)
+    kept = separate(scene.mixture, RATE, n_src=n_talkers, reverb=reverb)
+    removed = remove(scene, reverb=reverb)
+    change = sdr(scene.images, removed) - sdr(scene.images, kept)
+    assert (change > 0).all()
+    assert change.mean() > 3
+    assert (np.diff(removed.std(1)) <= 0).all()
+
+
+def test_the_talker_is_picked_and_not_the_louder_noise():
+    scene = in_noise(1, 2, snr_db=-8)
+    assert sdr(scene.images, separate(scene.mixture, RATE, n_src=1)) < -3
+    assert sdr(scene.images, remove(scene, denoiser=Denoiser(0))) > 0
+
+
+def test_without_the_spare_output_the_linear_part_is_that_of_keep(monkeypatch):
+    monkeypatch.setattr(spare, "_MARGIN", np.inf)
+    scene = in_noise(2, 3)
+    kept = separate(scene.mixture, RATE, n_src=2)
+    assert error(remove(scene, denoiser=Denoiser(0)), kept) < 1e-3
+
+
+@pytest.mark.parametrize("suite", ["paper2", "over2x4"])
+def test_quiet_rooms_lose_nothing(scene, suite):
+    for one in (scene(suite, index) for index in (0, 7)):
+        kept, removed = (separate(one.mixture, RATE, n_src=2, noise=n) for n in ("keep", "remove"))
+        assert gains(one, removed).sdr > gains(one, kept).sdr
+
+
+@pytest.mark.parametrize(("suite", "least"), [("noisy1x2", 8), ("noisy2x4", 12)])
+def test_recorded_noise(data_dir, suite, least):
+    assert benchmark.gains(remove, benchmark.everyday(data_dir, suite)[::3]).mean() > least
+
+
+def test_each_item_of_a_padded_batch_makes_its_own_choice():
+    items = [torch.from_numpy(in_noise(2, 3, snr).mixture) for snr in (0, 45)]
+    separator, sizes = Separator(RATE, n_src=2, reverb="keep", noise="remove"), [70000, 80000]
+    batch = separator(torch.stack(items), sizes)
+    for found, item, size in zip(batch, items, sizes, strict=True):
+        assert error(found[:, :size], separator(item[:, :size])) < 1e-2
+        assert not found[:, size:].any()
+
+
+@pytest.mark.parametrize(
+    "options", [{"n_src": 2, "reverb": "keep", "ref_mic": 1}, {"n_src": 1}, {"reverb": "remove"}]
+)
+def test_a_solve_has_the_same_sources_and_linear_filters(options):
+    x = torch.from_numpy(in_noise(2, 3, 0).mixture[:, :48000])
+    separator = Separator(RATE, noise="remove", **options)
+    found, part = separator.solve(x), 0.01 * torch.randn_like(x)
+    assert error(found.sources, separator(x)) < 1e-4
+    assert error(found.apply(part) + found.apply(x - part), found.sources) < 1e-3
+    assert error(found.images[:, options.get("ref_mic", 0)], found.sources) < 1e-2
+    assert len(found.solution.sources) == len(found.sources)
+    assert found.cost.isfinite().all()
+    with pytest.raises(ValueError, match="as long as the input"):
+        found.apply(x[:, :40000])
+
+
+def test_a_guide_and_a_start_still_set_the_order():
+    scene = in_noise(2, 3, 18)
+    x, separator = torch.from_numpy(scene.mixture), Separator(RATE, n_src=2, noise="remove")
+    guide = separator.stft(torch.from_numpy(scene.images)).abs()
+    start = separator.solve(x, guide=guide).solution.demixing
+    for order in ([0, 1], [1, 0]):
+        for side in ({"guide": guide[order]}, {"init": start[:, order]}):
+            assert (scene.images @ separator(x, **side).numpy().T).argmax(0).tolist() == order
+
+
+def test_gradients_flow_and_odd_input_stays_finite():
+    x = torch.stack([*degenerate_waveforms(3, 4000).values()]).requires_grad_()
+    result = Separator(RATE, n_src=2, n_fft=256, noise="remove")(x)
+    (gradient,) = torch.autograd.grad(result.square().sum(), x)
+    assert result.isfinite().all()
+    assert gradient.isfinite().all()
+    assert gradient.any()
+
+
+def test_no_value_is_read_on_the_host():
+    separator = Separator(RATE, n_src=2, reverb="keep", noise="remove").to("meta")
+    assert separator(torch.empty(2, 3, RATE, device="meta")).shape == (2, 2, RATE)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("untraced_compiler")
+def test_it_compiles_as_one_graph():
+    x = torch.from_numpy(in_noise(1, 2).mixture[:, :RATE])
+    separator = Separator(RATE, library.AuxIVA(1, n_src=1), noise="remove")
+    compiled = torch.compile(separator, backend="eager", fullgraph=True)
+    assert error(compiled(x), separator(x)) < 1e-3
+
+
+def test_hum_is_not_given_back():
+    scene = in_noise(2, 2, 30)
+    hum = 0.05 * np.sin(2 * np.pi * 100 * np.arange(5 * RATE) / RATE, dtype="f")
+    shares = [
+        separate(scene.mixture + hum, RATE, noise=noise).sum(0) @ hum / (hum @ hum)
+        for noise in ("keep", "remove")
+    ]
+    assert shares == pytest.approx([1, 0], abs=0.05)
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_only_tracks_that_follow_turns_lose_their_noise_by_default(own):
+    scene, turns = in_noise(), [("a", 0, 5), ("b", 0, 4)]
+    x, options = scene.mixture, {"turns": turns, "ref_mic": "own" if own else 0}
+    kept, usual = (
+        separate_talkers(x, RATE, **options, **o).tracks for o in ({"noise": "keep"}, {})
+    )
+    assert not usual[1, int(4.6 * RATE) :].any()
+    assert usual[:, : RATE // 10].std() < kept[:, : RATE // 10].std()
+    assert (
+        sdr(scene.images[:, : 4 * RATE], usual[:, : 4 * RATE]).mean()
+        > 1 + sdr(scene.images[:, : 4 * RATE], kept[:, : 4 * RATE]).mean()
+    )
+    if not own:
+        off = Pipeline(denoiser=None, aligner=None)._run(x, RATE, turns).tracks
+        assert error(off, kept) < 1e-4
+        assert error(Pipeline()._run(x, RATE, None).tracks, separate(x, RATE)) < 1e-4
+
+
+def test_dry_tracks_do_not_get_their_echo_back_from_the_denoiser(scene):
+    x, turns = scene("paper2", 25).mixture, [("a", 0, 10), ("b", 0, 10)]
+
+    def tracks(reverb, noise):
+        return Pipeline(reverb=reverb, noise=noise, aligner=None)._run(x, RATE, turns).tracks
+
+    dry = tracks("remove", "keep")
+    echo, change = tracks("keep", "keep") - dry, tracks("remove", "remove") - dry
+    assert (change * echo).sum() / echo.square().sum() < 0.05
+
+
+def test_talkers_with_their_own_microphones_are_denoised_at_those():
+    scene = table()
+    hiss = np.random.default_rng(0).standard_normal(scene.mixture.shape, "f")
+    x = scene.mixture + 0.3 * scene.mixture.std(1, keepdims=True) * hiss
+    kept, removed = (separate(x, RATE, ref_mic="own", noise=n) for n in ("keep", "remove"))
+    for talker, before, after in zip(scene.images, kept, removed, strict=True):
+        assert error(after, talker) < 0.8 * error(before, talker)
+
+
+def test_a_recording_in_chunks_loses_its_noise():
+    scene, chunks = in_noise(2, 2, 12), library.steps.Segmenter(whole_seconds=2, chunk_seconds=3)
+    kept, removed = (
+        sdr(
+            scene.images, Pipeline(noise=n, segmenter=chunks)._run(scene.mixture, RATE, None).tracks
+        )
+        for n in ("keep", "remove")
+    )
+    assert removed.mean() > kept.mean() + 2
+
+
+def test_removed_noise_is_a_note_and_removed_speech_a_warning():
+    def kinds(scene):
+        pipeline = Pipeline(n_src=1, noise="remove", aligner=None)
+        return {
+            (one.kind, one.is_warning) for one in pipeline._run(scene.mixture, RATE, None).findings
+        }
+
+    assert kinds(in_noise(1, 2, -3)) == {("noise", False)}
+    assert ("lost", True) in kinds(in_noise(2, 2, 30))
+
+
+def test_the_augmentations_remove_it_or_refuse():
+    x = torch.from_numpy(in_noise().mixture[None, :, :32000])
+    expected = Separator(RATE, noise="remove")(x)
+    assert error(augment.Separate(RATE, p=1, noise="remove")(x), expected) < 1e-4
+    with pytest.raises(ValueError, match="use Separate"):
+        augment.Remix(RATE, noise="remove")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: Separator(RATE, noise="ignore"), "noise must be one of"),
+        (lambda: Pipeline(noise=False), "noise must be one of"),
+        (lambda: Separator(RATE, denoiser=Denoiser()), 'Pass noise="remove"'),
+        (lambda: Pipeline(noise="keep", denoiser=Denoiser()), 'Pass noise="remove"'),
+        (lambda: Pipeline(denoiser=print), "torchiva.Denoiser"),
+        (lambda: library.separate_files("a.wav", "out", noise_limit=-3), "from 0 up"),
+        (lambda: library.separate_files("a.wav", "out", noise="keep", noise_limit=3), "leave out"),
+        (lambda: library.separate_files("a.wav", "out", denoiser="nothing"), "not a file"),
+    ],
+)
+def test_bad_options_are_named(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()
+
+
+def run(*arguments, exit_code=0):
+    result = torchiva("separate", "a.wav", "-o", "out", *arguments)
+    assert result.exit_code == exit_code, result.output
+    return result.output
+
+
+def test_the_command_gives_what_the_function_gives_and_records_it():
+    scene = in_noise(1)
+    save("a.wav", scene.mixture, subtype="FLOAT")
+    run("--n-src", 1, "--noise", "remove")
+    assert error(sources("out/a"), remove(scene)) < 1e-4
+    assert report()[0]["settings"]["noise"] == "remove"
+    assert "another --noise;" in run("--n-src", 1, exit_code=1)
+    assert "another --noise-limit;" in run("--n-src", 1, "--noise-limit", 6, exit_code=1)
+    run("--n-src", 1, "--noise-limit", 6, "--overwrite")
+    assert error(sources("out/a"), remove(scene, denoiser=Denoiser(6))) < 1e-4
+
+
+def test_a_conversation_that_an_earlier_release_began_keeps_its_noise():
+    save("a.wav", in_noise().mixture[:, :48000], subtype="FLOAT")
+    Path("t.rttm").write_text("SPEAKER a 1 0 3 <NA> <NA> ann <NA> <NA>\n")
+    run("--turns", "t.rttm", "--noise", "keep")
+    assert "another --noise;" in run("--turns", "t.rttm", exit_code=1)
+    path, track = Path("out/a/.torchiva.json"), Path("out/a/ann.wav")
+    manifest, before = json.loads(path.read_text()), track.read_bytes()[-4000:]
+    for key in ("noise", "noise_limit", "denoiser"):
+        del manifest["settings"][key]
+    path.write_text(json.dumps(manifest))
+    assert "already done" in run("--turns", "t.rttm")
+    assert "another --noise;" in run("--turns", "t.rttm", "--noise", "remove", exit_code=1)
+    track.unlink()
+    run("--turns", "t.rttm")
+    assert track.read_bytes()[-4000:] == before
+    assert "already done" in run("--turns", "t.rttm")

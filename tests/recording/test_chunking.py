@@ -1,0 +1,165 @@
+"""Recordings that are separated in chunks."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from command_line import (  # noqa: F401
+    RATE,
+    assert_adds_up,
+    clip,
+    in_empty_folder,
+    save,
+    separate,
+    sources,
+    torchiva,
+    written,
+)
+from rooms import sdr, talk
+
+import torchiva as library
+from benchmarks.common.scoring import gains
+from benchmarks.long import WINDOW, Meeting, ScriptedMeeting
+from torchiva.io.signal import Signal
+from torchiva.recording.segments import Segment
+from torchiva.recording.stitching import continued
+from torchiva.steps import Segmenter, Stitcher
+
+BLOCK = 64  # At 1000 Hz.
+
+
+@pytest.mark.parametrize(
+    ("n_mics", "n_src", "batch_size"), [(2, 2, 1), (3, 3, 3), (4, 2, 1), (4, 4, 1)]
+)
+def test_talkers_keep_their_outputs_across_any_pauses(n_mics, n_src, batch_size, monkeypatch):
+    n_talkers, windows = min(n_src, 3), ["1", "", "0", "02", "", "", "12", "01"]
+    script = [
+        (k, 8 * n + 0.2, 8 * n + 8)
+        for n, who in enumerate(windows)
+        for k in range(n_talkers)
+        if str(k) in who
+    ]
+    scene = talk(script, 64, n_mics)
+    sizes = []
+
+    def forward(self, waveform, lengths, forward=library.Separator.forward, **side):
+        sizes.append(waveform.shape)
+        return forward(self, waveform, lengths, **side)
+
+    monkeypatch.setattr(library.Separator, "forward", forward)
+    monkeypatch.setattr("torchiva.files.execute.batch_size", lambda *_: batch_size)
+    save("a.wav", scene.mixture, subtype="FLOAT")
+    library.separate_files("a.wav", "out", n_src=n_src, reverb="ignore")
+    tracks = sources("out/a")
+    outputs = {
+        (k, (tracks[:, span] @ scene.images[k, span]).argmax())
+        for k, start, end in script
+        for span in [slice(round(start * RATE), end * RATE)]
+    }
+    assert len(outputs) == len({output for _, output in outputs}) == n_talkers
+    assert sdr(scene.images, tracks).min() > 7
+    assert max(size[0] for size in sizes) == batch_size
+    assert max(size[-1] for size in sizes) <= 1.2 * Segmenter()._samples_held(n_src, RATE, False)
+
+
+def test_sources_without_known_talkers_are_continued_by_the_overlap():
+    noise = np.random.default_rng(0).standard_normal((3, 400 * BLOCK), np.float32)
+    segments = [Segment(a, b, [], [(max(a - 20, 0), b)]) for a, b in pairwise([0, 100, 250, 400])]
+    signal = Signal.of(noise, 1000)
+    results = ((s, np.roll(s.read(signal), shift, 0)) for shift, s in enumerate(segments))
+    chunks = Stitcher()(continued(results, [0, 1, 2], BLOCK), signal, 8)
+    np.testing.assert_allclose(np.hstack([*chunks]), noise, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [20, 3])
+def test_chunks_that_disagree_are_joined_without_a_step(size):
+    results = [
+        (Segment(a, b, [], [(max(a - 16, 0), b)]), np.full((1, 80 * BLOCK), gain, np.float32))
+        for (a, b), gain in zip(pairwise([0, 20, 20 + size, 60]), (1, 3, 1), strict=True)
+    ]
+    (result,) = np.hstack([*Stitcher()(results, Signal.of(np.zeros((2, 3800)), 1000), 8)])
+    assert len(result) == 3800
+    assert np.ptp(result) == pytest.approx(2) or size < 8
+    assert np.abs(np.diff(result)).max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("method", "room"),
+    [
+        ("default", "medium1_near"),
+        ("fasteriva-pairwise", "small1_near"),
+        ("auxiva-ip2", "medium1_near"),
+    ],
+)
+def test_talkers_keep_their_outputs_and_their_gain(data_dir, method, room):
+    check_outputs_and_gain(data_dir, method, room)
+
+
+def test_talkers_keep_them_when_chunks_are_batched_as_on_a_gpu(data_dir, monkeypatch):
+    monkeypatch.setattr("torchiva.files.execute.batch_size", lambda *_: 4)
+    check_outputs_and_gain(data_dir, "default", "medium1_near")
+
+
+def check_outputs_and_gain(data_dir, method, room):
+    meeting = ScriptedMeeting(data_dir, room)
+    windows = [meeting.scene(window) for window in range(len(meeting.script))]
+    mixture = torch.cat([window.mixture for window in windows], dim=1).numpy()
+    save("a.flac", mixture)
+    assert torchiva("separate", "a.flac", "-o", "out", "--method", method).exit_code == 0
+    assert_adds_up("out/a", mixture[0])
+
+    results = sources("out/a").reshape(2, -1, WINDOW).swapaxes(0, 1)
+    iva = {
+        "default": None,
+        "fasteriva-pairwise": library.FasterIVA(update="pairwise"),
+        "auxiva-ip2": library.AuxIVA(update="ip2"),
+    }[method]
+    outputs, losses = set(), []
+    for window, result, names in zip(windows, results, meeting.script, strict=True):
+        nearest = (window.references.numpy() @ result.T).argmax(axis=1)
+        outputs |= {(name, nearest["AB".index(name)]) for name in names}
+        if names == "AB":
+            alone = library.separate(window.mixture, RATE, iva)
+            losses.append(gains(window, alone).sdr - gains(window, result).sdr)
+    assert outputs in ({("A", 0), ("B", 1)}, {("A", 1), ("B", 0)})
+    assert np.mean(losses) < 1
+
+
+def test_a_talker_who_moves_stays_on_their_output(data_dir):
+    meeting, moved = Meeting(data_dir, "medium1_near"), Meeting(data_dir, "medium1_far")
+    windows = [meeting.scene(window) for window in range(2)]
+    meeting.loops[0] = moved.loops[0]
+    windows += [meeting.scene(window) for window in range(2, 5)]
+    save("a.wav", torch.cat([window.mixture for window in windows], dim=1).numpy())
+    assert torchiva("separate", "a.wav", "-o", "out").exit_code == 0
+    results = sources("out/a").reshape(2, -1, WINDOW).swapaxes(0, 1)
+    orders = {
+        tuple((window.references.numpy() @ result.T).argmax(axis=1))
+        for window, result in zip(windows, results, strict=True)
+    }
+    assert orders in ({(0, 1)}, {(1, 0)})
+
+
+def test_digital_silence_inside_a_long_recording_stays_silent():
+    x = np.tile(clip(), 25)
+    x[:, :20000] = x[:, 40000:80000] = 0
+    save("a.wav", x, 1000)
+    separate("a.wav")
+    assert_adds_up("out/a", x[0])
+    assert not sources("out/a")[:, 42000:78000].any()
+
+
+def test_a_fault_late_in_a_long_recording_leaves_nothing_behind():
+    x = np.tile(clip(), 15)
+    x[0, 55000] = np.nan
+    save("a.wav", x, 1000, subtype="FLOAT")
+    assert "NaN in channel 0 at 55.000 s" in separate("a.wav", exit_code=1).stderr
+    assert not written()
+
+
+def test_a_long_mp3_is_read_without_glitches():
+    save("a.mp3", np.tile(clip(n_samples=100000), 3), 8000)
+    separate("a.mp3")
+    assert_adds_up("out/a", soundfile.read("a.mp3")[0][:, 0])

@@ -1,0 +1,168 @@
+"""``Pipeline``: its inputs, its result and its steps."""
+
+import functools
+import pickle
+import re
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from command_line import in_empty_folder, save, sources  # noqa: F401
+from helpers import error
+from rooms import RATE, in_turns, overlapped, sdr, talk
+
+import torchiva
+from torchiva import Pipeline, steps
+from torchiva.base.errors import as_flags
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@functools.cache
+def dialogue():
+    return talk(*in_turns([0, 1, 0, 1], overlap=1.2))
+
+
+@functools.cache
+def usual():
+    return Pipeline(n_src="auto")(dialogue().mixture, RATE)
+
+
+def test_arrays_tensors_paths_and_the_command_agree():
+    x = dialogue().mixture
+    save("a.wav", x, subtype="FLOAT")
+    mono = [save(f"{k}.wav", x[k], subtype="FLOAT") for k in range(2)]
+    torchiva.separate_files("a.wav", "out", n_src="auto")
+    assert error(sources("out/a"), usual().tracks) < 1e-4
+    pipeline = pickle.loads(pickle.dumps(Pipeline(n_src="auto", in_memory_mib=0.1)))
+    for arguments in (["a.wav"], [mono], [torch.from_numpy(x), RATE], [[*x], [RATE, RATE]]):
+        result = pipeline(*arguments)
+        assert isinstance(result.tracks, torch.Tensor) == isinstance(arguments[0], torch.Tensor)
+        assert error(np.asarray(result.tracks), usual().tracks) < 1e-4
+        assert (result.turns, result.findings) == (usual().turns, [])
+    assert (result.speakers, result.ref_mic) == (["source_1", "source_2"], 0)
+
+
+def test_a_clip_is_what_separate_gives_and_has_turns():
+    scene = dialogue()
+    result = Pipeline()(scene.mixture, RATE)
+    assert error(result.tracks, torchiva.separate(scene.mixture, RATE)) < 1e-4
+    starts = [turn.start for turn in result.turns]
+    for _, start, _ in scene.turns:
+        assert np.abs(np.subtract(starts, start)).min() < 0.5
+
+
+def test_alignment_can_be_switched_off_or_replaced():
+    x = overlapped().mixture
+    late = np.stack([x[0], np.roll(x[1], 1600)])
+    with pytest.warns(UserWarning, match="ran only|lie outside"):
+        found, told = (
+            Pipeline(**step)(late, RATE)
+            for step in ({}, {"aligner": lambda channels: [steps.Clock(), steps.Clock(0.1)]})
+        )
+    (aligned,) = (one for one in found.findings if one.kind == "aligned")
+    assert (aligned.channel, aligned.is_warning, aligned.start, aligned.end) == (1, False, 0, 8)
+    assert min(sdr(overlapped().images, one.tracks).min() for one in (found, told)) > 8
+    assert not Pipeline(aligner=None, ref_mic=0)(late, RATE).findings
+
+
+def test_a_diariser_of_ones_own_a_list_and_a_file_name_the_tracks():
+    scene = dialogue()
+    turns = [(["Host", "Guest"][k], start, end) for k, start, end in scene.turns]
+    lines = (f"SPEAKER a 1 {a} {b - a} <NA> <NA> {name} <NA> <NA>\n" for name, a, b in turns)
+    Path("a.rttm").write_text("".join(lines))
+    for result in (
+        Pipeline(diarizer=lambda signal, n_talkers: turns)(scene.mixture, RATE),
+        Pipeline()(scene.mixture, RATE, turns=turns),
+        Pipeline()(scene.mixture, RATE, turns="a.rttm"),
+    ):
+        assert result.speakers == ["Guest", "Host"]
+        assert [turn.speaker for turn in result.turns] == ["Host", "Guest"] * 2
+        assert sdr(scene.images[:1], result.tracks[1:]) > 15
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        {"dereverberation": None},
+        {"dereverberation": steps.Dereverberation(torchiva.WPE(n_iter=2))},
+        {"postfilter": None},
+        {"postfilter": steps.Postfilter(crosstalk_taps=0, least_gain=1)},
+        {"gate": None},
+        {"gate": steps.Gate(after=1)},
+        {"segmenter": steps.Segmenter(turn_seconds=6), "stitcher": None},
+        {"segmenter": steps.Segmenter(turn_seconds=6), "stitcher": steps.Stitcher(turn_fade=1)},
+        {"iva": torchiva.AuxIVA(update="ip2")},
+    ],
+    ids=lambda step: "+".join(step),
+)
+def test_each_step_has_its_say(step):
+    result = Pipeline(n_src="auto", **step)(dialogue().mixture, RATE)
+    assert error(result.tracks, usual().tracks) > 1e-3
+    assert sdr(dialogue().images, result.tracks).min() > 10
+
+
+def test_with_every_step_off_it_is_the_bare_layer():
+    names = [*vars(Pipeline())]
+    bare = Pipeline(**dict.fromkeys(names[names.index("aligner") :]))
+    x = np.tile(overlapped().mixture, 4)
+    assert error(bare(x, RATE).tracks, torchiva.Separator(RATE)(torch.from_numpy(x)).numpy()) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda x: Pipeline()(x), "sample_rate"),
+        (lambda x: Pipeline()("a.wav", RATE), "Leave out sample_rate"),
+        (lambda x: Pipeline()("missing.wav"), "(?i)no such file"),
+        (lambda x: Pipeline()(save("mono.wav", x[0])), "mono"),
+        (lambda x: Pipeline()(x.T, RATE), "(?i)transpose"),
+        (lambda x: Pipeline(n_src=0), "n_src"),
+        (lambda x: Pipeline(channels=[0, 2])(x, RATE), "channels"),
+        (lambda x: Pipeline(gate=steps.Gate), "gate must be"),
+        (lambda x: steps.Gate(after=-1), "after must be"),
+        (lambda x: Pipeline(segmenter=print), "subclass"),
+        (lambda x: Pipeline(scratch="missing"), "not a folder"),
+        (lambda x: Pipeline(n_src="auto", follow_turns=False), "Leave out follow_turns"),
+        (lambda x: Pipeline(diarizer=lambda *_: None)(x, RATE), "diarizer must give"),
+        (lambda x: torchiva.separate(x, RATE, guide=x), "Separator's call"),
+        (lambda x: Pipeline(n_src="auto", diarizer=None)(x, RATE), "give the turns"),
+        (lambda x: Pipeline(iva=torchiva.FasterIVA(n_src=1)), "to the Pipeline"),
+        (lambda x: torchiva.separate_files(save("a.wav"), "out", n_iter=3), "`method`"),
+        (lambda x: torchiva.separate_files(save("a.wav"), "out", device="x"), 'device="x"'),
+    ],
+)
+def test_errors_name_arguments_and_no_flag(call, cause):
+    with pytest.raises((ValueError, TypeError), match=cause) as caught:
+        call(overlapped().mixture)
+    assert not re.search(r"--[a-z]", str(caught.value))
+
+
+def test_the_command_spells_arguments_as_flags():
+    text = 'use `ref_mic=1, channels=[1, 2, 3], overwrite=True`, `output` or `device="cpu"`'
+    assert as_flags(text) == "use --ref-mic 1 --channels 1-3 --overwrite, -o or --device cpu"
+
+
+def test_no_other_thread_loses_cores(monkeypatch):
+    seen, inside, forward = [], [], torchiva.Separator.forward
+
+    def spying(self, *arguments):
+        other = threading.Thread(target=lambda: seen.append(torch.get_num_threads()))
+        other.start()
+        other.join()
+        inside.append(torch.get_num_threads())
+        return forward(self, *arguments)
+
+    monkeypatch.setattr(torchiva.Separator, "forward", spying)
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        clips = [
+            save(f"{rate}.wav", overlapped().mixture[:, : 2 * RATE], rate) for rate in (8000, 9000)
+        ]
+        torchiva.separate_files(clips, "out", method="fasteriva", n_iter=1)
+        assert (seen, inside, torch.get_num_threads()) == ([2, 2], [1, 1], 2)
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,163 @@
+"""The simulator's rooms, people, noises and equipment, against physics."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyroomacoustics
+import pytest
+import scipy.signal
+import soundfile
+import torch
+from helpers import error
+from hypothesis import given
+from hypothesis import strategies as st
+from pyroomacoustics.experimental import measure_rt60
+
+from torchiva.training.simulation import motion, rooms
+from torchiva.training.simulation.conversations import Meeting, converse
+from torchiva.training.simulation.corpus import Clip, draw_excerpts
+from torchiva.training.simulation.faults import with_fault
+from torchiva.training.simulation.noises import NOISES
+from torchiva.training.simulation.scenes import Conditions, render
+
+ROOM = rooms.Room(
+    size=np.array([5.0, 4.2, 3.1]),
+    t60=0.35,
+    mics=np.array([[2.0, 1.7, 1.2], [2.1, 1.7, 1.2]]),
+    talkers=np.array([[3.1, 2.9, 1.6]]),
+)
+
+
+def test_arrays_span_two_centimetres_to_a_metre(rng):
+    gaps = [np.linalg.norm(np.diff(rooms.draw_room(2, rng).mics, axis=0)) for _ in range(1000)]
+    assert 0.02 <= min(gaps) < 0.022
+    assert 0.9 < max(gaps) <= 1
+
+
+@given(st.integers(2, 4), st.integers(0, 2**32))
+def test_everything_is_inside_the_room(n_src, seed):
+    room = rooms.draw_room(n_src, np.random.default_rng(seed))
+    places = np.concatenate([room.mics, room.talkers])
+    assert ((places > 0) & (places < room.size)).all()
+
+
+@pytest.mark.parametrize("t60", [0.2, 0.7])
+def test_responses_decay_as_asked(rng, t60):
+    response = rooms.impulse_responses(replace(ROOM, t60=t60), rng)[0, 0].numpy()
+    assert measure_rt60(response, 16000, decay_db=30) == pytest.approx(t60, rel=0.15)
+
+
+def test_the_diffuse_tail_has_the_energy_of_the_image_sources_it_replaces(rng):
+    absorption = -np.expm1(-0.161 * ROOM.size.prod() / 99.04 / ROOM.t60)  # 99.04 m² of surface
+    walls = pyroomacoustics.Material(absorption)
+    full = pyroomacoustics.ShoeBox(ROOM.size, fs=16000, materials=walls, max_order=25)
+    full.add_microphone(ROOM.mics[0]).add_source(ROOM.talkers[0]).compute_rir()
+    ours = rooms.impulse_responses(ROOM, rng)[0, 0].numpy()
+    for part in (slice(0, 400), slice(400, 900), slice(900, 2000)):
+        ratio = np.square(ours[part]).sum() / np.square(full.rir[0][0][part]).sum()
+        assert abs(10 * np.log10(ratio)) < 2
+
+
+def test_diffuse_noise_has_the_coherence_of_a_diffuse_field(rng):
+    noise = torch.fft.irfft(rooms.diffuse_noise(ROOM.mics, 1, 2**18, rng))[0].numpy()
+    hz, coherence = scipy.signal.coherence(*noise, fs=16000)
+    np.testing.assert_allclose(coherence, np.sinc(2 * hz * 0.1 / 343) ** 2, atol=0.06)
+    np.testing.assert_allclose(noise.std(-1), 1, atol=0.02)
+
+
+@pytest.mark.parametrize("sample_rate", [8000, 22050, 48000])
+def test_short_files_of_any_rate_keep_their_pitch_but_for_the_speed(tmp_path, rng, sample_rate):
+    tone = np.sin(2 * np.pi * 1000 * np.arange(sample_rate) / sample_rate)
+    soundfile.write(tmp_path / "tone.wav", np.stack([tone, 0 * tone], -1), sample_rate)
+    (talker,) = draw_excerpts(
+        [Clip(tmp_path / "tone.wav", sample_rate, sample_rate)], 1, 48000, rng
+    )
+    assert 795 < torch.fft.rfft(talker).abs().argmax() / 3 < 1255
+    assert talker[-16000:].std() > 0.5
+
+
+def test_a_talker_on_the_way_to_a_microphone_sounds_higher(rng):
+    tone = torch.fft.rfft(torch.sin(2 * np.pi * 2000 * torch.arange(32000) / 16000))
+    direct = torch.zeros(2, 1024).index_fill_(1, torch.tensor(50), 1)
+    offsets, path = np.array([[-5.0, 0, 0], [5, 0, 0]]), np.linspace((0, 0, 0), (2, 0, 0), 127)
+    heard = motion.heard_moving(tone, direct, offsets, path, rng)
+    doppler = 2000 / 343  # At 1 m/s.
+    np.testing.assert_allclose(
+        heard.abs().argmax(-1) / 2, [2000 + doppler, 2000 - doppler], atol=0.6
+    )
+
+
+def test_a_talker_who_does_not_move_is_convolved(rng):
+    speech, responses = torch.fft.rfft(torch.randn(32768)), rooms.impulse_responses(ROOM, rng)[0]
+    heard = motion.heard_moving(
+        speech, responses, ROOM.talkers - ROOM.mics, np.zeros((130, 3)), rng
+    )
+    assert error(heard, speech * torch.fft.rfft(responses, 32768)) < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("noise", "layout", "how"),
+    list(
+        zip(
+            NOISES,
+            ["array", "dry", "measured"] * 2,
+            ["walk", "fixed", "sway", "sway", "fixed", "fixed"],
+            strict=True,
+        )
+    ),
+)
+def test_a_scene_is_its_talkers_plus_noise_at_the_stated_level(corpus, rng, noise, layout, how):
+    mixture, images, _ = render(Conditions(2, 2, 32768, 7, layout, how, (noise,)), corpus, rng)
+    assert 20 * np.log10(error(mixture[0], images.sum(0))) == pytest.approx(-7, abs=0.05)
+
+
+def test_close_microphones_hear_their_own_talkers_best_and_in_their_turns(corpus, rng):
+    conditions = Conditions(2, 2, 96000, 60, "close", takes_turns=True, spread_db=0)
+    mixture, images, script = render(conditions, corpus, rng)
+    assert max(map(error, mixture, images)) < 0.5
+    for talker, image in enumerate(images):
+        spans = [slice(int(16000 * a), int(16000 * b)) for k, a, b in script if k == talker]
+        assert sum(image[span].square().sum() for span in spans) > 0.97 * image.square().sum()
+
+
+def test_faults_do_what_they_are_named_for(corpus, rng):
+    clean, images, _ = render(Conditions(1, 2, 48000, 90, "dry"), corpus, rng)
+
+    def faulty(name):
+        return with_fault(name, clean, images, [0], rng)
+
+    clipped, coded = faulty("clipping")[0], faulty("coding")[0]
+    assert (clipped.abs() == clipped.abs().max()).sum() > 10
+    assert 0.01 < error(coded, clean) < 0.5  # Lossy, and in time.
+    gated, narrow = faulty("gate"), faulty("narrowband")
+    assert (gated[0].abs() < 0.21 * clean.abs()).float().mean() > 0.02
+    assert torch.fft.rfft(narrow[0])[:, 21100:].abs().max() < 1e-3
+    assert max(error(mixture[0], talker[0]) for mixture, talker in (gated, narrow)) < 1e-3
+
+
+def conversation(corpus, layout="dry", **meeting):
+    conditions = Conditions(2, 3, 8 * 16000, 60, layout, takes_turns=True)
+    return converse(Meeting(conditions, **meeting), corpus, np.random.default_rng(1))
+
+
+def test_in_a_conversation_each_talks_in_their_turns_alone(corpus):
+    scene, talks = conversation(corpus, n_walkers=1), torch.zeros(2, 8 * 16000, dtype=torch.bool)
+    for talker, start, end in scene.script:
+        talks[talker, int(start * 16000) : int(end * 16000) + 500] = True
+    assert (scene.images.square() * talks).sum(1).div(scene.images.square().sum(1)).min() > 0.999
+    assert error(scene.images.sum(0), scene.mixture[0]) < 0.01
+
+
+@pytest.mark.parametrize("change", ["gain", "delay"])
+def test_a_change_strikes_one_channel_from_some_time_on(corpus, change):
+    differs = conversation(corpus, change=change).mixture != conversation(corpus).mixture
+    assert differs.any(1).sum() == 1
+    assert 0.3 <= differs.any(0).float().argmax() / differs.shape[1] <= 0.7
+
+
+def test_bleed_is_a_plain_mix_of_the_talkers(corpus):
+    conditions = Conditions(2, 2, 4 * 16000, 80, "bleed")
+    mixture, images, _ = converse(Meeting(conditions), corpus, np.random.default_rng(0))
+    mixing = torch.linalg.lstsq(images.T, mixture.T).solution.T
+    assert error(mixing @ images, mixture) < 1e-3
+    assert mixing.diagonal().tolist() == pytest.approx([1, 1], abs=1e-3)

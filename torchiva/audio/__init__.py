@@ -1,1 +1,0 @@
-"""Sound before anything is known of it: files, signals, frames, activity and delays."""

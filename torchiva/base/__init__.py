@@ -1,0 +1,1 @@
+"""What both halves share: checks, limits, option values, errors and files of tensors."""

@@ -1,1 +1,0 @@
-"""File-system operations that every layer may use. Nothing here imports torch."""

@@ -1,0 +1,1 @@
+"""The layers on waveforms: the STFT, `Separator`, and the steps around its IVA layer."""

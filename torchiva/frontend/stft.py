@@ -1,0 +1,256 @@
+"""An STFT pair that honours lengths and never reads a value on the host.
+
+``torch.istft`` does read one, to check its window, and knows nothing of padded items.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import Function
+from torch.nn.functional import pad
+
+from ..base.checks import (
+    check_count,
+    check_positive,
+    check_rate,
+    holds_values,
+    is_readable,
+    length_mask,
+)
+from ..base.choices import check_choice
+from ..base.limits import MOST_LAYER_OVERLAP, check_frame
+from ..linalg import matmul
+
+Window = str | Tensor | Callable[..., Tensor]
+_Count = TypeVar("_Count", int, Tensor)
+
+_LARGE = 2**23
+_WINDOWS = {
+    "hann": torch.hann_window,
+    "hamming": torch.hamming_window,
+    "blackman": torch.blackman_window,
+}
+
+
+def default_n_fft(sample_rate: float, seconds: float = 0.256) -> int:
+    """The size nearest to ``seconds`` that is quick to transform and divides by four."""
+    check_positive("sample_rate", sample_rate)
+    target = seconds * sample_rate
+    sizes = [odd << max(round(math.log2(target / odd)), 2) for odd in (1, 3, 5, 9, 15, 45)]
+    return min(sizes, key=lambda size: abs(size - target))
+
+
+def overlap_add(frames: Tensor, tapers: Sequence[Tensor], tail: Tensor | None = None) -> Tensor:
+    """Window and overlap-add ``(..., T, n_fft)`` into ``(..., T + K - 1, hop_length)``.
+
+    Args:
+        frames: One hop apart.
+        tapers: The synthesis window, cut into K parts ``(hop_length,)``.
+        tail: The last K - 1 hops of the result for the frames before these, to continue from.
+    """
+    n_frames, hop_length = frames.shape[-2], tapers[0].shape[0]
+    if tail is None:
+        total = frames.new_zeros(*frames.shape[:-2], n_frames + len(tapers) - 1, hop_length)
+    else:
+        total = pad(tail, (0, 0, 0, n_frames))
+    parts = _in_hops(frames, hop_length).unbind(-2)
+    for k, (part, taper) in enumerate(zip(parts, tapers, strict=True)):
+        total[..., k : k + n_frames, :].addcmul_(part, taper)
+    return total
+
+
+def _in_hops(frames: Tensor, hop_length: int) -> Tensor:
+    """Cut ``(..., n_fft)`` into ``(..., K, hop_length)``, padding the last part with zeros."""
+    if frames.shape[-1] % hop_length:
+        frames = pad(frames, (0, -frames.shape[-1] % hop_length))
+    return frames.unflatten(-1, (-1, hop_length))
+
+
+def _analyse(padded: Tensor, window: Tensor, hop_length: int) -> Tensor:
+    """``(..., samples)`` to ``(..., frames, freq)``."""
+    return torch.fft.rfft(padded.unfold(-1, len(window), hop_length) * window)
+
+
+def _is_large(signal: Tensor, growth: int, n_item_dims: int = 2) -> bool:
+    """Whether one item's frames would overflow a processor's cache, and nothing is recorded."""
+    if not is_readable(signal) or signal.requires_grad or signal.ndim < n_item_dims:
+        return False
+    shape = signal.shape[-n_item_dims:]
+    return shape[0] > 1 and math.prod(shape) * growth > _LARGE
+
+
+def _by_channel(
+    transform: Callable[[Tensor], Tensor], signal: Tensor, dim: int, result_dim: int
+) -> Tensor:
+    """That halves the time for a long segment, and the memory on the way."""
+    first, *others = signal.split(1, dim)
+    shape = [*(part := transform(first)).shape]
+    shape[result_dim] = signal.shape[dim]
+    slots = (result := part.new_empty(shape)).split(1, result_dim)
+    slots[0].copy_(part)
+    for slot, channel in zip(slots[1:], others, strict=True):
+        slot.copy_(transform(channel))
+    return result
+
+
+class _Analysis(Function):
+    """Autograd's own rule takes a complex transform of twice the size, and four times as long."""
+
+    @staticmethod
+    def forward(ctx: Any, padded: Tensor, window: Tensor, hop_length: int) -> Tensor:
+        ctx.save_for_backward(window)
+        ctx.hop_length, ctx.n_samples = hop_length, padded.shape[-1]
+        return _analyse(padded, window, hop_length)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        (window,) = ctx.saved_tensors
+        n_fft = len(window)
+        # The inverse transform counts every bin twice, but for those that are real.
+        frames = inverse_rfft(grad * (2 - _is_complex(n_fft, window)), n_fft)
+        tapers = _in_hops(window * (n_fft / 2), ctx.hop_length).unbind()
+        return overlap_add(frames, tapers).flatten(-2)[..., : ctx.n_samples], None, None
+
+
+def inverse_rfft(spectra: Tensor, n_fft: int) -> Tensor:
+    """``irfft`` along the last dimension, for spectra that may be complex at DC and Nyquist."""
+    if not spectra.is_cpu:
+        # Filtering leaves imaginary parts there. CPUs ignore them, but cuFFT is reported not to.
+        parts = torch.view_as_real(spectra.resolve_conj())
+        keep = pad(_is_complex(n_fft, parts).unsqueeze(-1), (1, 0), value=1)
+        spectra = torch.view_as_complex(parts * keep)
+    return torch.fft.irfft(spectra, n=n_fft)
+
+
+def _is_complex(n_fft: int, like: Tensor) -> Tensor:
+    """One for each bin of a real signal's spectrum, but zero at DC and Nyquist."""
+    return (2 * torch.arange(n_fft // 2 + 1, device=like.device) % n_fft != 0).to(like.dtype)
+
+
+class STFT(nn.Module):
+    """Centred frames over a zero-padded signal, and their least-squares inverse."""
+
+    _custom_window: Tensor | None
+
+    def __init__(
+        self,
+        sample_rate: float,
+        n_fft: int | None = None,
+        hop_length: int | None = None,
+        window: Window = "hann",
+    ) -> None:
+        super().__init__()
+        check_rate(sample_rate, least=0)
+        self.n_fft = default_n_fft(sample_rate) if n_fft is None else n_fft
+        check_count("n_fft", self.n_fft, least=4)
+        self.hop_length = self.n_fft // 4 if hop_length is None else hop_length
+        check_count("hop_length", self.hop_length)
+        check_frame(self.n_fft, self.hop_length, MOST_LAYER_OVERLAP)
+
+        self._window_name = window if isinstance(window, str) else None
+        custom = None
+        if isinstance(window, str):
+            check_choice("window", window, tuple(_WINDOWS))
+        else:
+            custom = torch.as_tensor(window(self.n_fft) if callable(window) else window).detach()
+            if custom.shape != (self.n_fft,) or not custom.is_floating_point():
+                raise ValueError(
+                    f"window must hold n_fft={self.n_fft} real values, not {custom.dtype} of "
+                    f"shape {tuple(custom.shape)}. Set n_fft to its length."
+                )
+        self.register_buffer("_custom_window", custom, persistent=False)
+        self._check_overlap()
+
+    def _check_overlap(self) -> None:
+        if self.hop_length <= self.n_fft // 2 and self._window_name:
+            return
+        squares = _in_hops(self.window(torch.empty(0, device="cpu")).square(), self.hop_length).sum(
+            0
+        )
+        if not squares.min() > 1e-4 * squares.max():
+            raise ValueError(
+                f"hop_length={self.hop_length} leaves samples that no window of n_fft="
+                f"{self.n_fft} covers. Use a hop of at most half the frame."
+            )
+
+    def window(self, like: Tensor) -> Tensor:
+        """The window ``(n_fft,)``, in the dtype and on the device of the real tensor ``like``."""
+        if self._custom_window is not None:
+            return self._custom_window.to(like)
+        return _WINDOWS[str(self._window_name)](self.n_fft, dtype=like.dtype, device=like.device)
+
+    def n_frames(self, n_samples: _Count) -> _Count:
+        """Enough frames that the last sample lies well inside one."""
+        return 1 + (n_samples + max(self.hop_length - self.n_fft // 4, 0)) // self.hop_length
+
+    def frames_of(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
+        """The valid frames ``(...)`` of each item of ``(..., channels, samples)``."""
+        if lengths is None:
+            lengths = torch.full(waveform.shape[:-2], waveform.shape[-1], device=waveform.device)
+        return self.n_frames(lengths)
+
+    def fewest_samples(self, n_frames: int) -> int:
+        """The shortest signal that has ``n_frames`` frames."""
+        return max((n_frames - 2) * self.hop_length + min(self.hop_length, self.n_fft // 4), 1)
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """``(..., channels, samples)`` to ``(..., channels, freq, frames)``.
+
+        Samples past ``lengths`` ``(...)`` count as zero. Frequency is innermost in memory.
+        """
+        n_samples = waveform.shape[-1]
+        if lengths is not None:
+            waveform = torch.where(length_mask(lengths, n_samples).unsqueeze(-2), waveform, 0)
+        before = self.n_fft // 2
+        after = (self.n_frames(n_samples) - 1) * self.hop_length + self.n_fft - before - n_samples
+        padded, window = pad(waveform, (before, after)), self.window(waveform)
+        if _is_large(padded, self.n_fft // self.hop_length):
+            return _by_channel(lambda x: _analyse(x, window, self.hop_length), padded, -2, -3).mT
+        analyse = _Analysis.apply if padded.requires_grad and holds_values(padded) else _analyse
+        return analyse(padded, window, self.hop_length).mT
+
+    def inverse(self, spectra: Tensor, n_samples: int, lengths: Tensor | None = None) -> Tensor:
+        """``(..., channels, freq, frames)`` to ``(..., channels, n_samples)``.
+
+        Frames past those of ``lengths`` must be zero, as the layers leave them.
+        """
+        if _is_large(spectra, 2, n_item_dims=3):
+            return _by_channel(lambda x: self.inverse(x, n_samples, lengths), spectra, -3, -2)
+        frames = inverse_rfft(spectra.mT, self.n_fft)
+        window, n_frames = self.window(frames), frames.shape[-2]
+        if lengths is None:
+            valid = frames.new_ones(n_frames)
+        else:
+            valid = length_mask(self.n_frames(lengths), n_frames).unsqueeze(-2).to(frames.dtype)
+        keep = slice(self.n_fft // 2, self.n_fft // 2 + n_samples)
+        coverage = self._coverage(valid, window)[..., keep]
+        if lengths is not None:
+            coverage = torch.where(
+                length_mask(lengths, n_samples).unsqueeze(-2), coverage, math.inf
+            )
+        tapers = _in_hops(window, self.hop_length).unbind()
+        return overlap_add(frames, tapers).flatten(-2)[..., keep] / coverage
+
+    def _coverage(self, valid: Tensor, window: Tensor) -> Tensor:
+        """The overlap-add of the squared window in the frames that are one in ``valid``."""
+        squares = _in_hops(window.square(), self.hop_length).flip(0)
+        overlap = len(squares) - 1
+        return matmul(pad(valid, (overlap, overlap)).unfold(-1, overlap + 1, 1), squares).flatten(
+            -2
+        )
+
+    def extra_repr(self) -> str:
+        return f"n_fft={self.n_fft}, hop_length={self.hop_length}"
+
+
+class SineSTFT(STFT):
+    """Half-overlapping frames under a sine window, whose squares add up to one."""
+
+    def __init__(self, sample_rate: float, n_fft: int) -> None:
+        super().__init__(sample_rate, n_fft, n_fft // 2)
+
+    def window(self, like: Tensor) -> Tensor:
+        return super().window(like).clamp_min(0).sqrt()

@@ -1,0 +1,112 @@
+"""Separates what lies above 8 kHz cheaply, guided by the talkers found in the band below.
+
+Up there is little speech and little echo, but at 48 kHz two thirds of the bins.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..base.checks import check_count, check_positive, length_mask
+from ..base.limits import MOST_ITERATIONS
+from ..iva.core.stage import Stage
+from ..iva.layers import IVA
+from ..linalg import squared_magnitude
+from ..linalg.basics import TINY
+from ..priors import Banded
+from .framing import block_samples, treble_hop_blocks
+from .stft import SineSTFT
+
+_LOW_BLOCK = 1024  # At about 16 kHz.
+_SEAM = 32  # Of the lower band, the top 32nd is spoilt by its edge.
+
+
+@dataclass(frozen=True)
+class Treble:
+    """Lets all other steps work at about 16 kHz, and separates the band above by one filter a bin.
+
+    Args:
+        least_rate: Recordings at a lower rate than this are separated in one band.
+        least_seconds: So are shorter ones than this, which give those filters too few frames.
+        n_iter: The iterations after the start from the lower band.
+    """
+
+    least_rate: float = 30_000
+    least_seconds: float = 8.0
+    n_iter: int = 4
+
+    def __post_init__(self) -> None:
+        check_positive("least_rate", self.least_rate)
+        check_positive("least_seconds", self.least_seconds)
+        check_count("n_iter", self.n_iter, least=0, most=MOST_ITERATIONS)
+
+    def _serves(self, sample_rate: float, seconds: float) -> bool:
+        is_wide = sample_rate >= self.least_rate and block_samples(sample_rate) > _LOW_BLOCK
+        return is_wide and seconds >= self.least_seconds
+
+    def _rate_below(self, sample_rate: float) -> float:
+        """That of the lower band. Its blocks last as long as the recording's."""
+        return sample_rate * _LOW_BLOCK / block_samples(sample_rate)
+
+    def __call__(
+        self,
+        separate: Callable[[Tensor, Tensor | None], Tensor],
+        waveform: Tensor,
+        samples: Tensor | None,
+        sample_rate: float,
+        like: IVA,
+    ) -> Tensor:
+        """``(..., sources, samples)``, from ``separate`` for the lower band and its lengths.
+
+        ``like`` is the layer there, whose reference microphone and backend serve here too.
+        """
+        low_rate = self._rate_below(sample_rate)
+        (n_mics, size), block = waveform.shape[-2:], block_samples(sample_rate)
+        hop, mic = treble_hop_blocks(n_mics), int(like.ref_mic)
+        full, low = SineSTFT(sample_rate, 2 * hop * block), SineSTFT(low_rate, 2 * hop * _LOW_BLOCK)
+        n_hops, top, scale = (
+            max(-(-size // full.hop_length), n_mics + 2),
+            low.hop_length,
+            _LOW_BLOCK / block,
+        )
+        frames = lengths = None
+        if samples is not None:
+            waveform = torch.where(length_mask(samples, size).unsqueeze(-2), waveform, 0)
+            frames = ((samples - 1) // full.hop_length + 1).clamp_min(n_mics + 2) + 1
+            lengths = (frames - 1) * top
+        spectra = full(pad(waveform, (0, n_hops * full.hop_length - size)))
+        below = low.inverse(spectra[..., : top + 1, :], n_hops * top, lengths)
+        sources = separate(below * scale, lengths) / scale
+
+        found, edge, n_src = low(sources, lengths), top - top // _SEAM, sources.shape[-2]
+        gain = 1 / below.detach().abs().amax((-2, -1)).clamp_min(TINY)[..., None, None, None]
+        power = squared_magnitude(found.detach()[..., top // 2 : edge, :] * gain)
+        power = power.mean(-2, keepdim=True)
+        guide = power / (power.sum(-3, keepdim=True) + TINY)
+        stage = Stage("ip2", self.n_iter, Banded(), normalize=True)
+        layer = IVA([stage], n_src=n_src, ref_mic=mic, backend=like.backend)
+        upper = spectra[..., edge:, :]
+        if n_mics == n_src == 2:
+            # A pair has little else to cancel echo with than its last frame.
+            both = torch.cat([upper.mT, pad(upper.mT, (0, 0, 1, -1))], -3).mT
+            # As real pairs in memory order, which torch takes three times as fast.
+            parts = torch.view_as_real(layer(both, frames, guide=guide).mT)
+            first, second = parts.unbind(-4)
+            rest = torch.view_as_real(upper.mT).select(-4, mic) - first - second
+            own, other = (squared_magnitude(torch.view_as_complex(parts) * gain) + 1e-20).unbind(-3)
+            taken = rest * (own / (own + other)).unsqueeze(-1)
+            above = torch.view_as_complex(
+                torch.stack([first + taken, second + rest - taken], -4)
+            ).mT
+        else:
+            above = layer(upper, frames, guide=guide)
+        # What the edge took from the lower band is shared out, so that the sources still add up.
+        lack = (
+            spectra[..., mic : mic + 1, :edge, :]
+            - low(below[..., [mic], :], lengths)[..., :edge, :]
+        )
+        found = found[..., :edge, :] + lack / n_src
+        return full.inverse(torch.cat([found.mT, above.mT], -1).mT, size, samples)

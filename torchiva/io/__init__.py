@@ -1,0 +1,1 @@
+"""Reading: audio of any length and format as a `Signal`, text, and turns."""

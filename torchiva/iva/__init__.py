@@ -1,0 +1,1 @@
+"""The layers on spectra: stages, the one loop, the update rules and their backends."""

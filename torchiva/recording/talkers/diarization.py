@@ -1,0 +1,101 @@
+"""Who spoke when, by each talker's direct sound and voice."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+
+from ...base.checks import check_count
+from ...base.choices import talker_range
+from ...io.signal import Signal
+from ..findings import Finding
+from ..threads import BYTES_PER_SAMPLE, map_on_threads, threads_for
+from .clustering import Clustering
+from .direct_sound import BLOCK, Window
+from .linker import LINKER_FILE
+from .tracker import TRACKER_FILE
+from .tracklets import (
+    WINDOW_SAMPLES,
+    Tracklet,
+    analysed_channels,
+    channel_gains,
+    tracklets_in,
+    windows_of,
+)
+from .turns import Diarization, from_trajectories
+from .voices import RATE, Embedder, embed, on_host
+
+_GIVE_COUNT = 'if you know it, give it as a range, such as `n_src="2-2"`'
+
+
+@dataclass(frozen=True)
+class Diarizer:
+    """Finds who spoke when, wherever they go. It reads the recording twice.
+
+    In its place, any ``diarizer(signal, n_talkers)`` may give ``(speaker, start, end)`` turns.
+
+    Args:
+        most_talkers: The most that it finds.
+        least_seconds: Who says less in a minute is taken for one of the others. In a longer
+            recording it rises with the square root of the length.
+        shortest_pause: The seconds of silence that end a turn.
+        embedder: A speaker-embedding model, which turns a tensor ``(samples,)`` at 16 kHz into a
+            vector. None is the shipped one.
+    """
+
+    most_talkers: int = 8
+    least_seconds: float = 1.0
+    shortest_pause: float = 0.6
+    embedder: Embedder | None = None
+
+    def __post_init__(self) -> None:
+        check_count("most_talkers", self.most_talkers)
+        for name in ("least_seconds", "shortest_pause"):
+            if not (isinstance(value := getattr(self, name), Real) and float(value) >= 0):
+                raise ValueError(f"{name} must be a number from 0 up, not {value!r}.")
+        if self.embedder is not None and not callable(self.embedder):
+            raise TypeError(f"embedder must be a function of a waveform, not {self.embedder!r}.")
+
+    @property
+    def _embedders(self) -> list[Embedder]:
+        """The shipped model always runs, because it sets the scale for another's cosines."""
+        return [embed] if self.embedder is None else [embed, self.embedder]
+
+    def __call__(
+        self, signal: Signal, n_talkers: int | tuple[int, int] | None = None
+    ) -> Diarization:
+        """The talkers, most heard first. ``n_talkers`` may be the fewest and the most."""
+        fewest, most = talker_range(n_talkers) or (1, self.most_talkers)
+        if most > self.most_talkers:
+            raise ValueError(
+                f"At most {self.most_talkers} talkers can be found, not the {most} of `n_src`. "
+                "For more, pass torchiva.Pipeline a steps.Diarizer with a greater most_talkers."
+            )
+        signal = signal.channels(analysed_channels(signal.n_channels))
+        least = self.least_seconds * max(signal.seconds / 60, 1) ** 0.5 * RATE / BLOCK
+        with on_host():
+            clustering, tracker = (
+                Clustering(LINKER_FILE.shared(), fewest, most, least),
+                TRACKER_FILE.shared(),
+            )
+
+            def track(place: tuple[int, range, Window]) -> list[Tracklet]:
+                with on_host():
+                    heard = tracklets_in(place[2], *place[:2], tracker, self._embedders)
+                    return [tracklet for tracklet, _ in heard]
+
+            # Nothing says that another's embedder may be called from two threads at once.
+            n_bytes = BYTES_PER_SAMPLE * signal.n_channels * WINDOW_SAMPLES
+            n_threads = threads_for(n_bytes) if self.embedder is None else 1
+            windows = windows_of(signal, channel_gains(signal))
+            for tracklets in map_on_threads(track, windows, n_threads):
+                clustering.add(tracklets)
+            is_doubtful, is_capped = clustering.finish()
+
+        paths, findings = [group.paths for group in clustering.groups], []
+        if is_capped and fewest < most:
+            message = f"the count has reached its cap of {most}, and there seem to be more talkers"
+            findings.append(Finding("count", message, "some of them share a track"))
+        elif is_doubtful and fewest < most:
+            message = f"the count of {len(paths)} talker{'s' * (len(paths) != 1)} is uncertain"
+            findings.append(Finding("count", message, _GIVE_COUNT))
+        found = from_trajectories(paths, signal, self.shortest_pause)
+        return replace(found, likeness=clustering.links, findings=findings)

@@ -1,0 +1,217 @@
+"""Follows the direct sound through a recording, in tracklets: a second or two of one talker."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import soxr
+import torch
+from torch import Tensor
+
+from ...base.runs import runs
+from ...frontend.stft import STFT
+from ...io.signal import Signal
+from ...linalg import squared_magnitude
+from .direct_sound import BINS, BLOCK, Window, steering
+from .tracker import Evidence, TrackerNetwork, evidence_of
+from .turns import Trajectory
+from .voices import RATE, Embedder, embedding
+
+_WINDOW_BLOCKS, _MARGIN_BLOCKS, _LAST_WINDOW = 224, 16, 160
+WINDOW_SAMPLES = (_WINDOW_BLOCKS + 2 * _MARGIN_BLOCKS) * BLOCK
+_MOST_MICS = 8  # More add little but cost.
+_SHORTEST, _LONGEST = 3, 40
+# A path keeps to logits above the first, and no block counts for more than the second.
+_LEAST_LOGIT, _MOST_LOGIT = -1.5, 2.0
+_SAME_DIRECTION, _STEP_COST = 0.3, 3.0
+_SHARPNESS = 8.0
+_CHANGE_BLOCKS = 8
+_BINS = np.array(BINS)  # Torch converts a list anew for every use.
+
+
+@dataclass(frozen=True)
+class Tracklet:
+    """What the linker knows of one.
+
+    Attributes:
+        scatter: The sum of ``z zᴴ`` over its onsets, echo and all, ``(F, M, M)``.
+        voices: Its embedding by each embedder.
+        traits: How long, loud, direct and like speech it is.
+    """
+
+    path: Trajectory
+    scatter: Tensor
+    voices: list[Tensor]
+    traits: Tensor
+
+    @property
+    def certainty(self) -> np.ndarray:
+        """The speech detector's greatest probability, and the tracker's mean logit."""
+        return (self.traits[[8, 9]].numpy() + 1) * (0.5, 2)
+
+
+def analysed_channels(n_channels: int) -> list[int]:
+    return np.linspace(0, n_channels - 1, min(n_channels, _MOST_MICS)).round().astype(int).tolist()
+
+
+def channel_gains(signal: Signal) -> Tensor:
+    """What gives each channel unit power, ``(M, 1)``. A dead one's noise stays faint."""
+    levels = signal.levels()
+    return torch.from_numpy(1 / (np.maximum(levels, 1e-2 * levels.max()) + 1e-30)).float()[:, None]
+
+
+def windows_of(signal: Signal, gains: Tensor) -> Iterator[tuple[int, range, Window]]:
+    """Each one's first block, the blocks for which it is not a margin, and itself."""
+    n_blocks, ratio = int(np.ceil(signal.seconds * RATE / BLOCK)), signal.sample_rate / RATE
+    edges = range(_WINDOW_BLOCKS + _MARGIN_BLOCKS, n_blocks - _MARGIN_BLOCKS, _WINDOW_BLOCKS)
+    for start, stop in pairwise([0, *edges, n_blocks]):
+        last = min(stop + _MARGIN_BLOCKS, n_blocks)
+        first = max(min(start - _MARGIN_BLOCKS, last - _LAST_WINDOW), 0)
+        audio = signal.read(*(round(edge * BLOCK * ratio) for edge in (first, last)))
+        yield (
+            first,
+            range(start, stop),
+            Window.of(at_rate(audio * gains.numpy(), signal.sample_rate)),
+        )
+
+
+def at_rate(audio: np.ndarray, sample_rate: float) -> Tensor:
+    """``(channels, samples)`` at 16 kHz."""
+    if sample_rate != RATE:
+        audio = soxr.resample(audio.T, sample_rate, RATE).T
+    return torch.from_numpy(np.ascontiguousarray(audio))
+
+
+def tracklets_in(
+    window: Window, first: int, own: range, tracker: TrackerNetwork, embedders: list[Embedder]
+) -> Iterator[tuple[Tracklet, np.ndarray]]:
+    """Those within the blocks ``own``, each with its candidate in every block."""
+    evidence = evidence_of(window)
+    logits = tracker(Evidence(*(part[None] for part in evidence)))[-1][0]
+    logits[:, window.audio.view(len(window.audio), -1, BLOCK).abs().amax((0, 2)) == 0] = -10
+    paths = list(trace(logits.numpy(), window.nearness.numpy()))
+    masks = _masks(window, paths)
+    for (start, path), mask in zip(paths, masks, strict=True):
+        for a, b in _cut(start, start + len(path), evidence.matches):
+            kept = range(max(first + a, own.start), min(first + b, own.stop))
+            if not kept:
+                continue
+            part, frames = path[a - start : b - start], slice(2 * a, 2 * b)
+            share = mask[:, 2 * (a - start) : 2 * (b - start)]
+            fits = window.fits[:, part.repeat(2), np.arange(2 * a, 2 * b)]
+            onsets = (window.onsets[:, frames] * share[_BINS] * fits.square()).sum(0).view(-1, 2)
+            inside = slice(kept.start - first - a, kept.stop - first - a)
+            found = Trajectory(
+                kept.start, window.directions[part[inside]], onsets.sum(1).numpy()[inside]
+            )
+            how = share, fits, logits[part, np.arange(a, b)], embedders
+            described = _described(window, frames, part, *how)
+            yield Tracklet(found, *described), part[inside]
+
+
+def trace(logits: np.ndarray, nearness: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """The first block and the candidates of each path through the tracker's ``(C, N, 2)``.
+
+    The best path (Viterbi) is taken, with all that lies near it, and so on through what is left.
+    """
+    near, right = logits.transpose(2, 1, 0)
+    scores = near.clip(max=_MOST_LOGIT) * (0.5 + (near > 0) / (1 + np.exp(-right.clip(-30))))
+    scores[near < _LEAST_LOGIT] = -np.inf
+    is_near = (nearness > _SAME_DIRECTION) | np.eye(len(nearness), dtype=bool)
+    costs = np.where(is_near, _STEP_COST * (1 - nearness), np.inf) * 1.0
+    np.fill_diagonal(costs, 0)
+    spans = [(0, len(scores))]
+    while spans:
+        first, last = spans.pop()
+        for a, b in (first + runs(scores[first:last].max(1) > _LEAST_LOGIT)).tolist():
+            start, path, total = _best_path(scores[a:b], costs)
+            if total > _SHORTEST:
+                scores[a + start : a + start + len(path)][is_near[path]] = -np.inf
+                spans.append((a, b))
+                if len(path) >= _SHORTEST:
+                    yield a + start, path
+
+
+def _best_path(scores: np.ndarray, costs: np.ndarray) -> tuple[int, np.ndarray, float]:
+    """It may start and end anywhere."""
+    totals = scores.copy()
+    for before, now in pairwise(totals):
+        now += (before - costs).max(1).clip(0)
+    block, candidate = map(int, np.unravel_index(totals.argmax(), totals.shape))
+    path = [candidate]
+    while block and (options := totals[block - 1] - costs[path[-1]]).max() > 0:
+        block -= 1
+        path.append(int(options.argmax()))
+    return block, np.array(path[::-1]), float(totals.max())
+
+
+def _cut(start: int, stop: int, matches: Tensor) -> list[tuple[int, int]]:
+    """Short spans, cut where the echo changes most: there another may take over from close by."""
+    if stop - start <= _LONGEST:
+        return [(start, stop)]
+
+    def match(at: int) -> float:
+        across = matches[:, at - _CHANGE_BLOCKS : at - 1, at + 1 : at + _CHANGE_BLOCKS]
+        product, count = across.sum((1, 2)).tolist()
+        return float(product / (count + 20))
+
+    at = min(range(start + _LONGEST // 3, stop - _LONGEST // 3, 2), key=match)
+    return _cut(start, at, matches) + _cut(at, stop, matches)
+
+
+def _masks(window: Window, paths: list[tuple[int, np.ndarray]]) -> list[Tensor]:
+    """Each path's share ``(513, frames)`` of the points in its blocks, by its direct sound."""
+    bins = torch.arange(BLOCK // 2 + 1).to(window.power)
+    conjugates = steering(window.directions, bins).permute(2, 0, 1).conj().contiguous()
+    counts, odds = np.zeros(window.spectra.shape[-1], int), []
+    spans = [slice(2 * start, 2 * (start + len(path))) for start, path in paths]
+    for frames in spans:
+        counts[frames] += 1
+    for (_, path), frames in zip(paths, spans, strict=True):
+        shared = np.flatnonzero(counts[frames] > 1)
+        odds.append(bins.new_ones(len(bins), 2 * len(path)))
+        if len(shared):
+            points = window.spectra.mT[:, frames.start + shared]
+            fit = squared_magnitude((conjugates[:, path[shared // 2]] * points).sum(0))
+            fit /= squared_magnitude(points).sum(0) + 1e-20
+            odds[-1][:, shared] = (_SHARPNESS * fit).exp().T
+    total = torch.zeros_like(window.spectra[0].real)
+    for own, frames in zip(odds, spans, strict=True):
+        total[:, frames] += own
+    return [own / total[:, frames] for own, frames in zip(odds, spans, strict=True)]
+
+
+def _described(
+    window: Window,
+    frames: slice,
+    path: np.ndarray,
+    mask: Tensor,
+    fits: Tensor,
+    logits: Tensor,
+    embedders: list[Embedder],
+) -> tuple[Tensor, list[Tensor], Tensor]:
+    """A tracklet's scatter, voices and traits."""
+    share, directions = mask[_BINS], window.directions[path]
+    onsets = window.onsets[:, frames] * share.square()
+    nearest = int((directions[:, 1].mean(0) * window.favour).argmax())
+    spectrum = window.spectra[nearest, :, frames] * mask
+    voice = STFT(RATE, BLOCK, BLOCK // 2).inverse(spectrum[None], len(path) * BLOCK - BLOCK // 2)[0]
+    voice = voice * (0.1 / voice.std().clamp_min(1e-20))
+
+    power, speech = window.power[:, frames], window.speech[frames.start // 2 : frames.stop // 2]
+    n_mics, count = directions.shape[-1], onsets.sum()
+    traits = [
+        np.log(len(path) / 16),
+        np.log(n_mics / 3),
+        (count / 100 + 0.1).log(),
+        ((power * share).mean() / n_mics / 300 + 1e-6).log() / 3,
+        ((power * share / window.floor).mean(1) + 0.1).log().mean() / 2 - 1,
+        4 * ((fits - 1 / n_mics) * onsets).sum() / (count + 5) - 1,
+        (power * share).sum() / power.sum() * 2 - 1,
+        *(speech.mean() * 2 - 1, speech.max() * 2 - 1),
+        *(logits.clamp(-4, 8).mean(0) / 2 - 1),
+        window.nearness[path[0], path[-1]] * 2 - 1,
+    ]
+    voices = [embedding(embedder, voice) for embedder in embedders]
+    return window.scatter(onsets, frames), voices, torch.tensor([*map(float, traits)]).to(mask)
