@@ -63,7 +63,11 @@ def test_every_form_is_read_and_its_truncation_noticed(name, container, subtype,
     path = save(Path("in", name), clip(n_samples=40000), format=container, subtype=subtype)
     whole, decoded = path.read_bytes(), soundfile.read(path)[0]
     path.write_bytes(whole[: len(whole) * 4 // 5])
-    assert "truncated" in refusal("in")
+    if container in ("W64", "CAF"):  # FFmpeg takes their length from the file's size.
+        assert "cut short" in separate("in").stderr
+        shutil.rmtree("out")
+    else:
+        assert "truncated" in refusal("in")
     assert capfd.readouterr().err == ""
     path.write_bytes(whole)
     separate("in")

@@ -3,6 +3,7 @@
 import os
 from contextlib import closing
 from pathlib import Path
+from tempfile import SpooledTemporaryFile
 
 import numpy as np
 import pytest
@@ -10,15 +11,22 @@ import soundfile
 from command_line import clip, in_empty_folder, save, separate, sources  # noqa: F401
 
 from torchiva import Pipeline
-from torchiva.io import cache, decoding
+from torchiva.io import cache
 from torchiva.io.reading import open_channels, read_layout
 from torchiva.io.scratch import Scratch
 
 
 @pytest.fixture
 def decodings(monkeypatch):
-    calls, decoded = [], decoding._decoded
-    monkeypatch.setattr(decoding, "_decoded", lambda *how: calls.append(how) or decoded(*how))
+    """The files that were read from their start."""
+    calls, read = [], soundfile.SoundFile.read
+
+    def counted(sound, *arguments, **options):
+        if sound.format == "OGG" and sound.tell() == 0:
+            calls.append(sound)
+        return read(sound, *arguments, **options)
+
+    monkeypatch.setattr(soundfile.SoundFile, "read", counted)
     return calls
 
 
@@ -37,19 +45,20 @@ def test_the_command_and_the_pipeline_decode_each_file_once(decodings):
     save("in/a.ogg", clip(0, 20000)), save("in/b.ogg", clip(1, 21000))
     separate("in")
     assert len(decodings) == 2
+    Pipeline(check=None, channel_check=None)("in/a.ogg")
+    assert len(decodings) == 3
     for name in "ab":
         heard = soundfile.read(f"in/{name}.ogg")[0][:, 0]
         np.testing.assert_allclose(sources(f"out/{name}").sum(0), heard, atol=1e-3)
-    Pipeline(check=None, channel_check=None)("in/a.ogg")
-    assert len(decodings) == 3
 
 
 @pytest.mark.parametrize("in_memory_mib", [0, 0.05, float("inf")])
 def test_it_gives_the_files_samples_from_disk_or_memory(in_memory_mib, decodings):
     save("a.ogg", clip(0, 20000))
     with closing(cache.DecodedCache(".", in_memory_mib)) as kept:
-        np.testing.assert_array_equal(read(kept), as_libsndfile_reads())
+        found = read(kept)
     assert len(decodings) == 1
+    np.testing.assert_array_equal(found, as_libsndfile_reads())
     assert os.listdir() == ["a.ogg"]
 
 
@@ -65,8 +74,9 @@ def test_without_room_it_is_decoded_again(lack, decodings, monkeypatch):
     save("a.ogg", clip(0, 20000))
     with closing(cache.DecodedCache(".")) as kept:
         if lack == "budget":
-            monkeypatch.setattr(cache, "_FULL_BYTES", 0)
+            monkeypatch.setattr(cache, "FULL_BYTES", 0)
         else:
-            monkeypatch.setattr(kept._file, "write", lambda data: len(data) // 2)
-        np.testing.assert_array_equal(read(kept), as_libsndfile_reads())
+            monkeypatch.setattr(SpooledTemporaryFile, "write", lambda _, data: len(data) // 2)
+        found = read(kept)
     assert len(decodings) == 2
+    np.testing.assert_array_equal(found, as_libsndfile_reads())

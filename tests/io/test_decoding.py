@@ -2,6 +2,7 @@
 
 import io
 import struct
+from itertools import product
 from pathlib import Path
 
 import av
@@ -101,8 +102,9 @@ def with_index_first(name):
 
 
 @pytest.mark.parametrize("n_bytes", [100, 1000, 2304])
-@pytest.mark.parametrize("name", FORMS)
+@pytest.mark.parametrize("name", sorted(set(FORMS) - {"a.mkv", "a.webm", "a.mp3"}))
 def test_even_a_small_cut_is_reported(name, n_bytes):
+    """In the other forms, a cut shows only in the length, which is stated loosely."""
     is_mp4 = FORMS[name][0] in ("ipod", "mp4", "mov")
     content = with_index_first(name) if is_mp4 else encoded(name, tones())
     assert read(content, name)[1].warnings == ()
@@ -119,44 +121,102 @@ def written(audio, rate, container, subtype=None):
     return file.getvalue()
 
 
-@pytest.mark.parametrize("second_rate", [HIGH, 24000])
-@pytest.mark.parametrize(
-    "form", ["WAV", "AIFF", "FLAC", "OGG", "a.m4a", "a.webm", "a.mp3", "a.aac"]
-)
-def test_joined_streams_are_read_whole_even_if_the_rate_changes(form, second_rate):
+def joined(form, second_rate=HIGH):
     parts = (tones(), HIGH), (tones(rate=second_rate)[::-1], second_rate)
-    content = b"".join(
+    return b"".join(
         encoded(form, x, rate=rate, bit_rate=96000) if form in FORMS else written(x, rate, form)
         for x, rate in parts
     )
-    audio, header = read(content)
+
+
+@pytest.mark.parametrize(
+    ("form", "second_rate"),
+    [*product(["FLAC", "a.webm", "a.mp3", "a.aac"], [HIGH, 24000]), ("OGG", HIGH)],
+)
+def test_joined_streams_are_read_whole_even_if_the_rate_changes(form, second_rate):
+    audio, header = read(joined(form, second_rate))
     assert header.sample_rate == HIGH
     assert 4 * HIGH <= audio.shape[1] < 4.15 * HIGH
     assert (pitches(audio[:, :HIGH]), pitches(audio[:, -HIGH:])) == ([300, 470], [470, 300])
-    assert header.warnings or (form, second_rate) == ("a.aac", HIGH)
+    is_resampled = second_rate != HIGH and form != "a.webm"  # Opus is coded at one rate.
+    assert any("rate changes" in warning for warning in header.warnings) == is_resampled
+
+
+@pytest.mark.parametrize(("form", "second_rate"), [("WAV", HIGH), ("AIFF", HIGH), ("OGG", 24000)])
+def test_joined_files_that_no_decoder_reads_whole_are_refused(form, second_rate):
+    with pytest.raises(InputError, match=r"end to end|joined"):
+        read(joined(form, second_rate))
+
+
+def test_what_follows_an_mp4_is_named():
+    audio, header = read(encoded("a.mov", tones()) * 2, "a.mov")
+    assert error(audio, tones()) < 1e-3
+    assert "joined end to end" in header.warnings[0]
 
 
 def test_a_change_in_the_number_of_channels_is_refused():
     with pytest.raises(InputError, match="from 2 to 1 channels"):
-        read(written(tones(), HIGH, "WAV") + written(tones(1), HIGH, "WAV"))
+        read(written(tones(), HIGH, "FLAC") + written(tones(1), HIGH, "FLAC"))
+
+
+def unfinished(container, subtype, stated):
+    """Its header is that of the first ``stated`` seconds."""
+    whole = written(tones(), HIGH, container, subtype)
+    early = written(tones()[:, : round(stated * HIGH)], HIGH, container, subtype)
+    return early + whole[len(early) :]
 
 
 @pytest.mark.parametrize("stated", [0, 0.5])
 @pytest.mark.parametrize(
-    ("container", "subtype"), [("WAV", "PCM_16"), ("WAVEX", "PCM_24"), ("AIFF", "PCM_16")]
+    ("container", "subtype"), [("WAV", "PCM_16"), ("WAVEX", "PCM_24"), ("RF64", "FLOAT")]
 )
 def test_a_header_that_was_never_finished(container, subtype, stated):
-    whole = written(tones(), HIGH, container, subtype)
-    early = written(tones()[:, : round(stated * HIGH)], HIGH, container, subtype)
-    audio, header = read(early + whole[len(early) :])
+    audio, header = read(unfinished(container, subtype, stated))
     assert error(audio, tones()) < 1e-3
     assert "never finished" in header.warnings[0]
 
 
-@pytest.mark.parametrize("trailer", [b"TAG" + bytes(125), b"LIST\4\0\0\0INFO", bytes(500)])
+@pytest.mark.parametrize("stated", [0, 0.5])
+@pytest.mark.parametrize("container", ["AIFF", "W64"])
+def test_other_unfinished_files_are_refused(container, stated, capfd):
+    with pytest.raises(InputError, match="never finished"):
+        read(unfinished(container, "PCM_16", stated))
+    assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"format": "WAV", "endian": "BIG"},
+        {"format": "OGG", "subtype": "OPUS"},
+    ],
+)
+def test_what_ffmpeg_would_misread_has_the_rate_and_samples_that_were_written(options):
+    x = tones(rate=RATE)[:, :8000]
+    audio, header = read(save("b", x, **options).read_bytes())
+    assert (header.sample_rate, audio.shape) == (RATE, x.shape)
+    assert error(audio, x) < 0.2
+
+
+def test_an_mp3_with_a_large_tag_is_whole_until_it_is_cut():
+    content = encoded("a.mp3", tones())
+    tag = b"ID3\3\0\0\0\x10\0\0" + bytes(2**18)
+    assert read(tag + content, "a.mp3")[1].warnings == ()
+    with pytest.raises(InputError, match="truncated"):
+        read(tag + content[: len(content) // 2], "a.mp3")
+
+
+@pytest.mark.parametrize(
+    "trailer", [b"TAG" + bytes(125), b"LIST\x10\0\0\0" + b"INFO" * 4, bytes(500)]
+)
 def test_tags_and_padding_are_no_audio(trailer):
     audio, header = read(written(tones(), HIGH, "WAV") + trailer)
     assert (audio.shape[1], header.warnings) == (2 * HIGH, ())
+
+
+def test_samples_that_spell_a_chunks_name_are_still_audio():
+    content = written(np.zeros((2, 0)), HIGH, "WAV") + b"loud" * 1000
+    assert read(content)[0].shape == (2, 1000)
 
 
 @pytest.mark.parametrize("excess", [16, 44])
@@ -165,7 +225,7 @@ def test_a_size_that_is_a_little_too_large(excess):
     struct.pack_into("<I", content, 40, len(content) - 44 + excess)
     audio, header = read(content)
     assert error(audio, tones()) < 1e-3
-    assert f"{excess} bytes more" in header.warnings[0]
+    assert header.warnings == ()
 
 
 def test_lost_packets_keep_their_time():

@@ -12,7 +12,8 @@ import numpy as np
 
 from .scratch import IN_MEMORY_MIB
 
-_FULL_BYTES = 2**30  # From here on no further stream is taken: a corpus would fill the disk.
+FULL_BYTES = 2**30  # From here on no further stream is taken: a corpus would fill the disk.
+_READ_BYTES = 2**20  # At a time, so that a long span is not in memory twice.
 
 
 class DecodedCache:
@@ -21,11 +22,13 @@ class DecodedCache:
     def __init__(
         self, folder: str | os.PathLike[str] | None, in_memory_mib: float = IN_MEMORY_MIB
     ) -> None:
+        # To a spooled file, 0 means no limit.
         most = 0 if in_memory_mib == math.inf else max(int(in_memory_mib * 2**20), 1)
         place = None if folder is None else os.fspath(folder)
         self._file = tempfile.SpooledTemporaryFile(most, buffering=0, dir=place)  # noqa: SIM115
-        self._lock, self._size = threading.Lock(), 0
-        self._places: dict[tuple[object, ...], tuple[int, int]] = {}
+        self._lock = threading.Lock()
+        self._size = 0
+        self._places: dict[tuple[object, ...], tuple[int, int]] = {}  # First byte, channels.
 
     def close(self) -> None:
         self._file.close()
@@ -33,15 +36,18 @@ class DecodedCache:
     def keeping(
         self, path: Path, stream: int, blocks: Iterable[np.ndarray]
     ) -> Iterator[np.ndarray]:
-        """Pass on ``(channels, samples)``. They are kept if they all come, and there is room."""
-        key, end, n_channels = _key(path, stream), self._size, 0
-        is_kept = key is not None and self._size < _FULL_BYTES
+        """Pass on float32 ``(channels, samples)``. They are kept if all come and there is room."""
+        key = _key(path, stream)
+        end, n_channels = self._size, 0
+        is_kept = self._size < FULL_BYTES
         for block in blocks:
             is_kept = is_kept and self._write(block, end)
-            end, n_channels = end + 4 * block.size, len(block)
+            end += block.nbytes
+            n_channels = len(block)
             yield block
         if is_kept and key is not None:
-            self._places[key], self._size = (self._size, n_channels), end
+            self._places[key] = self._size, n_channels
+            self._size = end
         else:
             with self._lock, suppress(OSError):
                 self._file.truncate(self._size)
@@ -56,16 +62,17 @@ class DecodedCache:
             frames = np.empty((stop - start, n_channels), np.float32)
             left = frames.data.cast("B")
             with self._lock:
-                self._file.seek(first + 4 * n_channels * start)
-                while part := self._file.read(min(len(left), 2**20)):
-                    left[: len(part)], left = part, left[len(part) :]
+                self._file.seek(first + frames.itemsize * n_channels * start)
+                while part := self._file.read(min(len(left), _READ_BYTES)):
+                    left[: len(part)] = part
+                    left = left[len(part) :]
             return np.ascontiguousarray(frames.T)
 
         return read
 
     def _write(self, block: np.ndarray, position: int) -> bool:
         """False on a full disk, which then only costs a second decoding."""
-        data = block.T.astype(np.float32, copy=False).tobytes()
+        data = block.T.tobytes()
         with self._lock, suppress(OSError):
             self._file.seek(position)
             return self._file.write(data) == len(data)

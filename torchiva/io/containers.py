@@ -1,85 +1,69 @@
-"""Files that were joined end to end, as byte ranges, and what both decoders know of containers."""
+"""Opens a file as bytes, which is all that a decoder is given of it, or as FFmpeg's container."""
 
 import io
-import itertools
-import re
-from dataclasses import dataclass, field
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, BinaryIO
 
+from ..base.errors import InputError
+
 TRUNCATED = "truncated: the file ends before its audio does; copy or export it again"
-BLOCK = 2**16
-
-# How a stream starts. One of these further on is another stream, joined end to end.
-_STARTS = [
-    re.compile(pattern, re.S)
-    for pattern in (
-        rb"RIFF.{4}WAVE",
-        rb"RF64.{4}WAVE",
-        rb"riff\x2e\x91\xcf\x11\xa5\xd6",
-        rb"FORM.{4}AIF[FC]",
-        rb"fLaC[\0\x80]\0\0\x22",
-        rb"OggS\0\x02\0{8}",
-        rb"caff\0\x01\0\0",
-        rb"NIST_1A\n",
-        rb"\x1a\x45\xdf\xa3.{1,8}\x42\x86\x81\x01",
-    )
-]
-_LONGEST_START = 16
-SAME_HEADER_BYTES = 512  # Ogg streams that run side by side start within this of each other.
-# Programs that write to a pipe cannot go back to the header, and leave about 2 or 4 GiB in it.
-PLACEHOLDERS = (range(0x7F000000, 0x80000100), range(0xFFFFFF00, 0x100000100))
-SLOPPY_BYTES = 128  # Some writers count their header in the size of the samples.
-TAGS = (b"ID3", b"TAG", b"APETAGEX", b"LYRICS")
+DAMAGED = "truncated, damaged or badly joined ({}); copy or export it again"
 
 
-@dataclass
-class Findings:
-    """What decoding one audio stream brings to light. Times are in seconds of the file."""
+class _Bytes(io.FileIO):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        del self.name  # A decoder would guess the format from it.
 
-    warnings: list[str] = field(default_factory=list)
-    lossy_bytes: int = 0
-    sample_rate: int = 0
-    title: str = ""
-    sound_start: float | None = None
-    picture_start: float | None = None
-
-
-class ByteRange(io.RawIOBase):
-    """A range of a file's bytes as a file. It has no name that could mislead a decoder."""
-
-    def __init__(self, file: BinaryIO, start: int, stop: int) -> None:
-        self.file, self.start, self.size, self._position = file, start, stop - start, 0
-
-    def at(self, position: int, size: int) -> bytes:
-        self.file.seek(self.start + position)
-        return self.file.read(max(min(size, self.size - position), 0))
-
-    def readinto(self, buffer: Any) -> int:
-        data = self.at(self._position, len(buffer))
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = max(offset + (0, self._position, self.size)[whence], 0)
-        return self._position
-
-    def seekable(self) -> bool:
-        return True
-
-    def readable(self) -> bool:
-        return True
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        try:
+            return super().seek(offset, whence)
+        except OSError:  # A damaged header leads far astray, and PyAV would print a traceback.
+            return -1
 
 
-def parts_of(file: BinaryIO) -> list[ByteRange]:
-    size = file.seek(0, io.SEEK_END)
-    whole, starts = ByteRange(file, 0, size), [0]
-    head = whole.at(0, _LONGEST_START)
-    patterns = [pattern for pattern in _STARTS if pattern.match(head)]
-    if head[4:8] == b"ftyp":
-        patterns = [re.compile(re.escape(head))]
-    for pattern, position in itertools.product(patterns, range(0, size, 16 * BLOCK)):
-        for match in pattern.finditer(whole.at(position, 16 * BLOCK + _LONGEST_START)):
-            if position + match.start() > starts[-1] + SAME_HEADER_BYTES:
-                starts.append(position + match.start())
-    return [ByteRange(file, *edges) for edges in itertools.pairwise([*starts, size])]
+def open_bytes(path: Path) -> BinaryIO:
+    try:
+        status = path.stat()
+        if not (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)):
+            raise InputError("not a regular file; save the audio to a file first")
+        if status.st_size == 0:
+            raise InputError("empty: the file has 0 bytes")
+        return _Bytes(path)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from error
+
+
+@contextmanager
+def open_container(path: Path, to_the_end: bool = False) -> Iterator[Any]:
+    """With ``to_the_end``, a WAV file is read past the size that it states."""
+    import av  # It takes a while, and WAV files do without.
+
+    # A playlist must not lead to other files or to the network.
+    options = {"protocol_whitelist": "none", "ignore_length": str(int(to_the_end))}
+    with open_bytes(path) as file:
+        try:
+            container = av.open(file, "r", container_options=options, metadata_errors="ignore")
+        except (av.FFmpegError, OSError, ValueError) as error:
+            raise InputError(
+                "not audio that can be read (an unknown format, truncated, or never finished); "
+                "if it plays elsewhere, convert it to WAV"
+            ) from error
+        try:
+            with container:
+                yield container
+        except av.FFmpegError as error:
+            raise InputError(DAMAGED.format(error.strerror)) from error
+
+
+def stream_widths(container: Any) -> list[int]:
+    """The number of channels in each audio stream, or 0 if it cannot be decoded."""
+    return [stream.channels if stream.codec_context else 0 for stream in container.streams.audio]
+
+
+def kind_of(container: Any) -> str:
+    """The first of FFmpeg's names for the format, so ``mov`` for MP4 and ``matroska`` for WebM."""
+    return container.format.name.partition(",")[0]

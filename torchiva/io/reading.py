@@ -14,7 +14,8 @@ from ..base.errors import InputError
 from ..base.limits import check_audio
 from .cache import DecodedCache
 from .continuations import joined
-from .decoding import Header, audio_streams, blocks, open_seekable, read_header
+from .decoding import audio_streams, blocks, open_sound, read_header, read_samples
+from .header import Header
 from .scratch import Scratch
 from .signal import Signal
 
@@ -227,10 +228,10 @@ def _open(
             return kept
         if not header.is_seekable:
             return scratch.store(blocks(path, stream), shape, rate).read
-        sound = scratch.enter_context(open_seekable(path))
+        sound = scratch.enter_context(open_sound(path))
         if shape[1] > min(_IN_MEMORY_SECONDS * rate, _IN_MEMORY_SAMPLES / shape[0]):
-            return lambda start, stop: sound.take(stop - start, start)
-        return Signal.of(sound.take(shape[1], 0), rate).read
+            return lambda start, stop: read_samples(sound, start, stop)
+        return Signal.of(read_samples(sound, 0, shape[1]), rate).read
 
     @functools.lru_cache(maxsize=1)  # Its channels ask for the same span in turn.
     def read(start: int, stop: int) -> np.ndarray:
