@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ..base.errors import InputError
 from ..io.continuations import joined
-from ..io.text import UNDECODED, text_lines
+from ..io.text import require_text, text_lines
 from .grouping import AmbiguousNames, group_microphones
 from .manifest import read_manifest
 from .ownership import owned
@@ -120,14 +120,15 @@ def _walk(
 def read_list(content: bytes, source: Path) -> list[Path]:
     """The paths that a list names. Those that do not exist are kept, to be reported in turn."""
     paths = []
-    for number, entry in enumerate(text_lines(content, source, "paths"), start=1):
-        entry = _unquoted(entry)
-        path = _locate(spelled_locally(entry), source.parent) if entry else None
-        if path is None and (not entry or entry.startswith("#")):
+    for number, line in enumerate(text_lines(content, source, "paths", holds_paths=True), start=1):
+        entry = _unquoted(line)
+        if not entry:
             continue
-        if path is None and UNDECODED.search(entry):
-            raise InputError(f"line {number} of {source} is not UTF-8; save the list as UTF-8")
-        paths.append(path or Path(spelled_locally(entry)))
+        if path := _locate(spelled_locally(entry), source.parent):
+            paths.append(path)
+        elif not entry.startswith("#"):
+            require_text(entry, number, source)
+            paths.append(Path(spelled_locally(entry)))
     return paths
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..base.errors import InputError, shown
 from ..io.ids import IdTable
-from ..io.text import UNDECODED, read_text_file, text_lines
+from ..io.text import read_text_file, require_text, text_lines
 from .entries import COMMAND, Entry, Utterances
 from .request import Utterance
 
@@ -66,12 +66,13 @@ def _table(
 ) -> Iterator[tuple[int, str, str]]:
     """The number, the key and the rest of each line. Only a path may be other than UTF-8."""
     seen = set()
-    for number, line in enumerate(text_lines(content, source, "Kaldi entries"), start=1):
-        if line and not line.startswith("#"):
-            key, rest = [*line.split(None, 1), ""][:2]
-            if UNDECODED.search(key if holds_paths else key + rest):
-                raise InputError(f"line {number} of {shown(source)} is not UTF-8; save it as UTF-8")
-            if key in seen:
-                raise InputError(f"line {number} of {shown(source)} repeats the name {key}")
-            seen.add(key)
-            yield number, key, rest
+    lines = text_lines(content, source, "Kaldi entries", holds_paths)
+    for number, line in enumerate(lines, start=1):
+        if not line or line.startswith("#"):
+            continue
+        key = line.split()[0]
+        require_text(key, number, source)
+        if key in seen:
+            raise InputError(f"line {number} of {shown(source)} repeats the name {key}")
+        seen.add(key)
+        yield number, key, line.removeprefix(key).lstrip()

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..base.errors import InputError, shown
-from ..io.text import UNDECODED, text_lines
+from ..io.text import text_lines
 from .entries import COMMAND, Entry, Utterances
 from .request import Utterance
 
@@ -45,15 +45,12 @@ def _read(content: bytes, source: Path, make: Callable[[Any], _Made]) -> list[_M
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{shown(source)} is truncated or damaged; copy it again") from error
-    text = "\n".join(text_lines(content, source, "lhotse objects"))
-    if UNDECODED.search(text):
-        raise InputError(f"{shown(source)} is not UTF-8; save it as UTF-8")
+    lines = [line for line in text_lines(content, source, "lhotse objects") if line]
     made: list[_Made] = []
     try:
-        is_array = text.lstrip().startswith("[")
-        for item in (
-            json.loads(text) if is_array else map(json.loads, filter(None, text.split("\n")))
-        ):
+        is_array = lines and lines[0].startswith("[")
+        items = json.loads("\n".join(lines)) if is_array else map(json.loads, lines)
+        for item in items:
             made.append(make(deserialize_item(item)))
     except (ValueError, LookupError, TypeError, AttributeError, AssertionError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error

@@ -71,8 +71,6 @@ def _fields(line: str) -> list[str]:
 
 def _turn(fields: list[str]) -> tuple[str, float, float]:
     form = "SPEAKER recording 1 start duration <NA> <NA> speaker <NA> <NA>"
-    if re.search("[\udc80-\udcff\ufffd]", "".join(fields)):
-        raise ValueError("is not UTF-8; save the file as UTF-8")
     if fields[0].upper() != "SPEAKER" or len(fields) < 8:
         raise ValueError(f"is not of the form {form}")
     if len(fields) > 10 or not all(map(_FILLER.fullmatch, fields[8:])):

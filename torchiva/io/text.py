@@ -1,20 +1,12 @@
 """Reads the text files that users hand us."""
 
-import codecs
+import json
 import re
 from pathlib import Path
 
 from ..base.errors import InputError, shown
 
-UNDECODED = re.compile("[\udc80-\udcff]")  # How Python keeps bytes that are no text.
-
-# UTF-32 first: its little-endian mark starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_UNDECODED = re.compile("[\udc80-\udcff]")  # How Python keeps bytes that are no text.
 
 
 def read_text_file(path: Path) -> bytes:
@@ -24,17 +16,26 @@ def read_text_file(path: Path) -> bytes:
         raise InputError(f"{shown(path)} cannot be read: {error.strerror}") from error
 
 
-def text_lines(content: bytes, source: Path, what: str) -> list[str]:
-    """The trimmed lines of a list of ``what``, however it was saved."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if (
-        encoding is None
-        and len(content) % 2 == 0
-        and re.match(rb"(\0[^\0]){4}|([^\0]\0){4}", content)
-    ):
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    # Names that `find` prints need not be valid in any encoding, and must survive.
-    text = content.decode(encoding or "utf-8", "replace" if encoding else "surrogateescape")
+def text_lines(content: bytes, source: Path, what: str, holds_paths: bool = False) -> list[str]:
+    """The trimmed lines of a list of ``what``, in UTF-8, UTF-16 or UTF-32.
+
+    Names that `find` prints need not be valid in any encoding, so ``holds_paths`` lets them pass.
+    """
+    no_list = InputError(f"{source} is not a list of {what}; save it as UTF-8 text, one a line")
+    try:
+        text = content.decode(json.detect_encoding(content), "surrogateescape")
+    except UnicodeDecodeError:
+        raise no_list from None
     if "\0" in text:
-        raise InputError(f"{source} is not a list of {what}; save it as UTF-8 text, one a line")
-    return [line.strip("\ufeff\x1a").strip() for line in re.split(r"\r\n|\r|\n", text)]
+        raise no_list
+    # Files that were joined keep their marks of beginning and end.
+    lines = [line.strip("\ufeff\x1a").strip() for line in re.split(r"\r\n|\r|\n", text)]
+    if not holds_paths:
+        for number, line in enumerate(lines, start=1):
+            require_text(line, number, source)
+    return lines
+
+
+def require_text(words: str, line_number: int, source: Path) -> None:
+    if _UNDECODED.search(words):
+        raise InputError(f"line {line_number} of {shown(source)} is not UTF-8; save it as UTF-8")
