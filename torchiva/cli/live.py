@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
@@ -20,9 +20,19 @@ from .common import GroupedCommand, number_or_word, usage_errors
 if TYPE_CHECKING:
     import numpy as np
 
-# FFmpeg's names, with the bytes in a sample and sounddevice's names.
-_FORMATS = {"s16le": (2, "int16"), "s24le": (3, "int24"), "s32le": (4, "int32")}
-_FORMATS |= {"f32le": (4, "float32")}
+
+class _Format(NamedTuple):
+    n_bytes: int
+    card_name: str
+
+
+# By FFmpeg's names, with sounddevice's.
+_FORMATS = {
+    "s16le": _Format(2, "int16"),
+    "s24le": _Format(3, "int24"),
+    "s32le": _Format(4, "int32"),
+    "f32le": _Format(4, "float32"),
+}
 # How audio and video files begin, and FFmpeg's names for the kinds that have no such mark.
 _HEADER = re.compile(
     rb"RIF[FX]|riff|RF64|BW64|fLaC|OggS|FORM|caff|\.snd|wvpk|NIST|#!AMR|FLV\x01|ID3[\x02-\x04]|"
@@ -32,7 +42,9 @@ _HEADER = re.compile(
 _HEADERLESS = "mp3,aac,loas,ac3,eac3,dts,mpeg,mpegts"
 # Samples can pass for a few of their frames, and those that start faintly for many.
 _FEWEST_FRAMES, _FAINT, _START_BYTES = 4, 0.25, 1200
-_MOST_BYTES = 2**14
+_MOST_BYTES = 2**14  # From a pipe at once, so that a file's output starts soon.
+_CARD_SECONDS = 0.004  # From a sound card at once, which is well under any latency.
+_CLIPPING = 1.001  # An input at full scale may come out just above it.
 _HEADINGS = {
     "Audio in and out": "--sample-rate --n-mics --format --input-device --output-device",
     "Separation": "--n-src --noise --reverb --far-end --ref-mic --speaking",
@@ -88,7 +100,7 @@ _HEADINGS = {
     default="keep",
     show_default=True,
     metavar="MODE",
-    help="keep each talker's echo, remove it, or ignore it, which is fastest.",
+    help="keep each talker's reverberation, remove it, or ignore it, which is fastest.",
 )
 @click.option(
     "--noise",
@@ -141,11 +153,14 @@ def live(
       ffmpeg -i in.mp4 -f s16le -ar 16000 -ac 2 - | torchiva live -r 16000 -c 2 |
         ffmpeg -f s16le -ar 16000 -ac 2 -i - out.wav
     """
-    for device, file, name in (input_device, sys.stdin, "in"), (output_device, sys.stdout, "out"):
-        if device is None and file.isatty():
-            raise click.UsageError(
-                f"standard {name}put is a terminal; connect a pipe, or give --{name}put-device"
-            )
+    if input_device is None and sys.stdin.isatty():
+        raise click.UsageError(
+            "standard input is a terminal; connect a pipe, or give --input-device"
+        )
+    if output_device is None and sys.stdout.isatty():
+        raise click.UsageError(
+            "standard output is a terminal; connect a pipe, or give --output-device"
+        )
     if input_device is not None and options["realtime"] is None:
         options["realtime"] = True
     with usage_errors():
@@ -155,7 +170,7 @@ def live(
 
     with ExitStack() as stack:
         stack.enter_context(_warnings_as_lines())
-        read, write = lambda: sys.stdin.buffer.read1(_MOST_BYTES), _to_stdout  # type: ignore[union-attr]
+        read, write = _from_stdin, _to_stdout
         if output_device is not None:
             write = stack.enter_context(_card(output_device, rate, stream.n_src, encoding, False))
         if input_device is not None:
@@ -167,7 +182,8 @@ def live(
                     sources = stream(chunk)
                 write(_encoded(sources, encoding))
                 n_read += chunk.shape[1]
-                if speaking and talkers != (talkers := stream.speaking):
+                if speaking and stream.speaking != talkers:
+                    talkers = stream.speaking
                     names = " ".join(map(str, talkers)) or "nobody"
                     click.echo(f"{n_read / rate:.2f} s: {names}", err=True)
         except KeyboardInterrupt:
@@ -196,13 +212,14 @@ def _stream(options: dict[str, Any]) -> Any:
 
 def _chunks(read: Callable[[], bytes], n_channels: int, encoding: str) -> Iterator["np.ndarray"]:
     """``(channels, samples)``, with full scale at one."""
-    width, data = _FORMATS[encoding][0], read()
+    frame_bytes = _FORMATS[encoding].n_bytes * n_channels
+    data = read()
     if _HEADER.match(data) or _is_compressed(data, encoding):
         raise click.ClickException(
             f"the input is in a file's format; send raw samples, as `ffmpeg -f {encoding}` does"
         )
     while True:
-        size = len(data) - len(data) % (width * n_channels)
+        size = len(data) - len(data) % frame_bytes
         yield _decoded(data[:size], encoding).reshape(-1, n_channels).T
         if not (more := read()):
             break
@@ -231,7 +248,7 @@ def _decoded(data: bytes, encoding: str) -> "np.ndarray":
 
     if encoding == "f32le":
         return np.frombuffer(data, "<f4")
-    width = _FORMATS[encoding][0]
+    width = _FORMATS[encoding].n_bytes
     wide = np.zeros((len(data) // width, 4), np.uint8)
     wide[:, 4 - width :] = np.frombuffer(data, np.uint8).reshape(-1, width)
     return wide.view("<i4").astype(np.float32) / 2**31
@@ -240,14 +257,18 @@ def _decoded(data: bytes, encoding: str) -> "np.ndarray":
 def _encoded(sources: Any, encoding: str) -> bytes:
     import numpy as np
 
-    samples, width = np.asarray(sources).T.ravel(), _FORMATS[encoding][0]
+    from ..files.encoding import as_pcm
+
+    samples = np.asarray(sources).T.ravel()
     if encoding == "f32le":
         return samples.astype("<f4").tobytes()
-    scale = 2.0 ** (8 * width - 1)
-    if np.abs(samples).max(initial=0) > 1.001:
+    if np.abs(samples).max(initial=0) > _CLIPPING:
         warnings.warn("The output clips. Turn the input down, or use -f f32le.", stacklevel=1)
-    whole = np.rint(samples.astype(float) * scale).clip(-scale, scale - 1).astype("<i4")
-    return whole.view(np.uint8).reshape(-1, 4)[:, :width].tobytes()
+    return as_pcm(samples, 8 * _FORMATS[encoding].n_bytes)
+
+
+def _from_stdin() -> bytes:
+    return sys.stdin.buffer.read1(_MOST_BYTES)  # type: ignore[union-attr]
 
 
 def _to_stdout(data: bytes) -> None:
@@ -264,7 +285,7 @@ def _to_stdout(data: bytes) -> None:
 
 @contextmanager
 def _card(name: str, rate: int, n_channels: int, encoding: str, records: bool) -> Iterator[Any]:
-    """A function that reads 4 ms from a sound card, or one that writes to it."""
+    """A function that reads from a sound card, or one that writes to it."""
     try:
         import sounddevice
     except (ImportError, OSError) as error:
@@ -275,7 +296,7 @@ def _card(name: str, rate: int, n_channels: int, encoding: str, records: bool) -
     device = None if name == "default" else int(name) if name.isdecimal() else name
 
     def read() -> bytes:
-        data, has_overflowed = card.read(max(rate // 250, 1))
+        data, has_overflowed = card.read(int(rate * _CARD_SECONDS))
         if has_overflowed:
             warnings.warn("The sound card lost input, as it was read too late.", stacklevel=1)
         return bytes(data)
@@ -287,7 +308,7 @@ def _card(name: str, rate: int, n_channels: int, encoding: str, records: bool) -
             warnings.warn("The sound card ran out of audio to play.", stacklevel=1)
 
     try:
-        card = kind(rate, 0, device, n_channels, _FORMATS[encoding][1], "low")
+        card = kind(rate, 0, device, n_channels, _FORMATS[encoding].card_name, "low")
         try:
             if records:
                 card.start()

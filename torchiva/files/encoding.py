@@ -1,6 +1,7 @@
 """Writes a mono signal as WAV, RF64 where WAV is too small, or FLAC.
 
-soundfile would do, but it has no time reference, and turns a full disk into "System error".
+WAV is written here. soundfile has no time reference, and turns a full disk into "System error".
+FFmpeg writes the extensible form, which Python's `wave` and other simple readers refuse.
 """
 
 import struct
@@ -12,8 +13,8 @@ import numpy as np
 from ..io.broadcast import TimeOfDay
 from ..io.signal import Signal
 
-_LARGEST_RIFF = 2**32 - 1
-_PCM, _IEEE_FLOAT = 1, 3
+_LARGEST_RIFF = 2**32 - 1  # Its sizes have 32 bits.
+_PCM, _IEEE_FLOAT = 1, 3  # The codings that the `fmt ` chunk names.
 
 
 @dataclass(frozen=True)
@@ -56,26 +57,32 @@ class Encoding:
 def wav_header(
     sample_rate: int, n_samples: int, bits: int = 32, time: TimeOfDay | None = None
 ) -> bytes:
-    size = bits // 8
-    data_bytes, form = n_samples * size, (1, sample_rate, sample_rate * size, size, bits)
-    fmt, fact = _riff_chunk(b"fmt ", "HHIIHH", _PCM, *form), b""
-    if bits == 32:
-        fmt = _riff_chunk(b"fmt ", "HHIIHHH", _IEEE_FLOAT, *form, 0)
-        fact = _riff_chunk(b"fact", "I", min(n_samples, _LARGEST_RIFF))
+    width = bits // 8
+    data_bytes = n_samples * width
+    coding = _IEEE_FLOAT if bits == 32 else _PCM
+    form = struct.pack("<HHIIHH", coding, 1, sample_rate, sample_rate * width, width, bits)
+    chunks = _chunk(b"fmt ", form if coding == _PCM else form + bytes(2))
     if time is not None:
-        fmt += _tag(b"bext", len(bext := time.as_bext(sample_rate))) + bext
-    riff_bytes = len(b"WAVE" + fmt + fact) + 8 + data_bytes + data_bytes % 2
-    if riff_bytes <= _LARGEST_RIFF:
-        return _tag(b"RIFF", riff_bytes) + b"WAVE" + fmt + fact + _tag(b"data", data_bytes)
-    ds64 = _riff_chunk(b"ds64", "QQQI", riff_bytes - len(fact) + 36, data_bytes, n_samples, 0)
-    return _tag(b"RF64", _LARGEST_RIFF) + b"WAVE" + ds64 + fmt + _tag(b"data", _LARGEST_RIFF)
+        chunks += _chunk(b"bext", time.as_bext(sample_rate))
+    fact = b"" if coding == _PCM else _chunk(b"fact", _size(n_samples))
+    data = b"data" + _size(data_bytes)
+    riff_bytes = len(b"WAVE" + chunks + data) + data_bytes + data_bytes % 2
+    if riff_bytes + len(fact) <= _LARGEST_RIFF:
+        return b"RIFF" + _size(riff_bytes + len(fact)) + b"WAVE" + chunks + fact + data
+    sizes = struct.Struct("<QQQI")
+    ds64 = _chunk(b"ds64", sizes.pack(riff_bytes + 8 + sizes.size, data_bytes, n_samples, 0))
+    unknown = _size(_LARGEST_RIFF)
+    return b"RF64" + unknown + b"WAVE" + ds64 + chunks + b"data" + unknown
 
 
-def wav_samples(samples: np.ndarray, bits: int = 32) -> memoryview:
-    if bits == 32:
-        return np.ascontiguousarray(samples, dtype="<f4").data
+def wav_samples(samples: np.ndarray, bits: int = 32) -> bytes:
+    return samples.astype("<f4", copy=False).tobytes() if bits == 32 else as_pcm(samples, bits)
+
+
+def as_pcm(samples: np.ndarray, bits: int) -> bytes:
+    """Little-endian integers. What lies beyond full scale is clipped."""
     wide = _integers(samples, bits).astype("<i4").view(np.uint8).reshape(-1, 4)
-    return np.ascontiguousarray(wide[:, : bits // 8]).data
+    return wide[:, : bits // 8].tobytes()
 
 
 def _integers(samples: np.ndarray, bits: int) -> np.ndarray:
@@ -84,10 +91,9 @@ def _integers(samples: np.ndarray, bits: int) -> np.ndarray:
     return np.rint(samples.astype(float) * most).clip(-most, most - 1).astype(np.int32)
 
 
-def _riff_chunk(name: bytes, fields: str, *values: int) -> bytes:
-    body = struct.pack(f"<{fields}", *values)
-    return _tag(name, len(body)) + body
+def _chunk(name: bytes, body: bytes) -> bytes:
+    return name + _size(len(body)) + body
 
 
-def _tag(name: bytes, size: int) -> bytes:
-    return name + struct.pack("<I", size)
+def _size(count: int) -> bytes:
+    return min(count, _LARGEST_RIFF).to_bytes(4, "little")
