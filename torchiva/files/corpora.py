@@ -19,6 +19,7 @@ from .lhotse_lists import read_entries, read_supervisions
 from .request import Recording, Settings, Span, Utterance, spelled_locally, stored, within
 
 _LIST_NAME = re.compile(r".*\.(scp|jsonl?(\.gz)?)", re.I | re.S)
+# Standard input has no name, so gzip's mark or the start of a JSON object must tell.
 _LHOTSE_START = re.compile(rb'\x1f\x8b|(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"')
 
 
@@ -79,7 +80,8 @@ def _recordings(entries: list[Entry], source: Path, mono_files: bool) -> Iterato
         by_recording[entry.cut_from] += entry.utterances if entry.cut_from else []
     groups = _by_microphone(entries, source) if mono_files else [(x.id, [x]) for x in entries]
     for name, (spelled, own) in zip(distinct_names([x for x, _ in groups]), groups, strict=True):
-        first, refusal = own[0], next(filter(None, (entry.refusal for entry in own)), None)
+        first = own[0]
+        refusal = next((entry.refusal for entry in own if entry.refusal), None)
         if len(own) > 1 and any(entry.channels for entry in own):
             refusal = "`mono_files` joins whole files; make one cut with all its channels"
         if refusal:  # Having no file, it is reported by its place in the list.
@@ -88,16 +90,16 @@ def _recordings(entries: list[Entry], source: Path, mono_files: bool) -> Iterato
             sources = (spelled_locally(x) for entry in own for x in entry.sources)
             paths = [path for x in sources for path in listed_files(x, source.parent)]
         yield Recording(
-            tuple(paths),
-            Path(spelled_locally(name)),
-            refusal,
-            first.channels,
-            within(_said_once(own), first.span, spans[first.cut_from, first.channels]),
-            spelled,
-            first.span,
-            first.cut_from if len(own) == 1 else None,
-            by_recording[first.cut_from],
-            source,
+            paths=tuple(paths),
+            name=Path(spelled_locally(name)),
+            refusal=refusal,
+            channels=first.channels,
+            utterances=within(_said_once(own), first.span, spans[first.cut_from, first.channels]),
+            id=spelled,
+            span=first.span,
+            cut_from=first.cut_from if len(own) == 1 else None,
+            around=by_recording[first.cut_from],
+            listed_in=source,
         )
 
 
@@ -126,9 +128,13 @@ def _said_once(microphones: list[Entry]) -> list[Utterance]:
     """Each microphone's entry may repeat a turn, under an id of its own."""
     found: list[Utterance] = []
     for entry in microphones:
-        earlier = {(*one[:3], one.fields.get("text")) for one in found}
-        found += [x for x in entry.utterances if (*x[:3], x.fields.get("text")) not in earlier]
+        earlier = {_gist(one) for one in found}
+        found += [one for one in entry.utterances if _gist(one) not in earlier]
     return found
+
+
+def _gist(turn: Utterance) -> tuple[object, ...]:
+    return turn.speaker, turn.start, turn.end, turn.fields.get("text")
 
 
 class GivenTurns:

@@ -15,6 +15,7 @@ from .manifest import read_manifest
 from .ownership import owned
 from .request import Recording, spelled_locally
 
+# A folder's other files are passed over, because to try each would be slow and noisy.
 _AUDIO = (
     "wav wave bwf rf64 w64 flac aif aiff aifc ogg oga opus mp3 mp2 caf au snd sph m4a m4b aac wma "
     "ac3 eac3 dts amr mka weba wv ape tta spx"
@@ -62,18 +63,16 @@ def _absolute(path: Path) -> Path:
 
 def _recordings(files: list[Path], subfolder: Path, mono_files: bool) -> list[Recording]:
     chains = {chain[0]: chain for chain in joined(files)}
-    groups = [(file.stem, [file]) for file in chains]
     try:
-        groups = group_microphones([*chains]) if mono_files else groups
+        groups = group_microphones([*chains]) if mono_files else [(x.stem, [x]) for x in chains]
     except AmbiguousNames as error:
         return [Recording(tuple(files), subfolder / "recording", refusal=str(error))]
-    # A stem such as ".." must not lead out of the output folder, nor ".x" hide its results.
-    return [
-        Recording(
-            sum((chains[x] for x in paths), ()), subfolder / (stem.lstrip(".") or "recording")
-        )
-        for stem, paths in groups
-    ]
+    recordings = []
+    for stem, firsts in groups:
+        paths = tuple(path for first in firsts for path in chains[first])
+        # A stem such as ".." must not lead out of the output folder, nor ".x" hide its results.
+        recordings.append(Recording(paths, subfolder / (stem.lstrip(".") or "recording")))
+    return recordings
 
 
 def listed_files(source: str, list_folder: Path) -> list[Path]:

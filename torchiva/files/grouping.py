@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 _SEPARATORS = " _.-"
+# Capitals, a word in any case, or a number, so that camelCase falls apart too.
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[^\W\d_][^\W\d_A-Z]*|\d+")
 
 # Each list is in the order of the channels.
@@ -47,9 +48,10 @@ def group_microphones(files: Sequence[Path]) -> list[Group]:
             _require_no_grid(rest, numbers_last=False)
         found = _apply(rule, rest)
         # Files that a rule leaves alone may be the partners of those that it does group.
-        if rule is _by_microphone_word and _splits_a_recording(found, rest):
-            continue
-        found = _with_partners(found, rest) if rule is _by_microphone_word else found
+        if rule is _by_microphone_word:
+            if _splits_a_recording(found, rest):
+                continue
+            found = _with_partners(found, rest)
         groups += found
         taken = {file for _, members in found for file in members}
         rest = [file for file in rest if file not in taken]
@@ -66,15 +68,19 @@ def _apply(rule: Rule, files: Sequence[Path]) -> list[Group]:
     found: dict[tuple[Path, str], list[tuple[Rank, Path, str]]] = defaultdict(list)
     for file in files:
         if (parsed := rule(file.stem)) is not None:
-            found[file.parent, parsed[0].casefold()].append((parsed[1], file, parsed[0]))
+            name, rank = parsed
+            found[file.parent, name.casefold()].append((rank, file, name))
     groups = []
     for (folder, _), members in found.items():
         # The same names in two formats are two copies of a recording.
         are_copies = len({file.stem for _, file, _ in members}) < len(members)
-        for suffix in sorted({file.suffix.lower() * are_copies for _, file, _ in members}):
-            chosen = sorted(one for one in members if one[1].suffix.lower() * are_copies == suffix)
+        copies = defaultdict(list)
+        for _, file, name in sorted(members):
+            copies[file.suffix.lower() if are_copies else ""].append((file, name))
+        for _, chosen in sorted(copies.items()):
             if len(chosen) > 1:
-                groups.append((chosen[0][2] or folder.name, [file for _, file, _ in chosen]))
+                _, name = chosen[0]
+                groups.append((name or folder.name, [file for file, _ in chosen]))
     return groups
 
 
@@ -107,7 +113,8 @@ def _with_partners(groups: list[Group], files: Sequence[Path]) -> list[Group]:
 
 
 def _name_by_word(file: Path) -> str:
-    return (_by_microphone_word(file.stem) or ("",))[0].casefold()
+    name, _ = _by_microphone_word(file.stem) or ("", ())
+    return name.casefold()
 
 
 def _by_microphone_word(stem: str) -> tuple[str, Rank] | None:
@@ -180,7 +187,8 @@ def _require_no_grid(files: Sequence[Path], numbers_last: bool) -> None:
 def _without(stem: str, spans: list[tuple[int, int]]) -> str:
     kept, position = "", 0
     for start, end in spans:
-        kept, position = (kept + stem[position:start]).rstrip(_SEPARATORS), max(end, position)
+        kept = (kept + stem[position:start]).rstrip(_SEPARATORS)
+        position = max(end, position)
     return (kept + stem[position:]).replace("()", "").strip(_SEPARATORS + "(")
 
 

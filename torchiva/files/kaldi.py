@@ -12,6 +12,7 @@ from ..io.text import read_text_file, require_text, text_lines
 from .entries import COMMAND, Entry, Utterances
 from .request import Utterance
 
+# Recipes without labels name a speaker after each segment. A few such may be true ones.
 _MOST_UNLABELLED = 8
 
 
@@ -41,7 +42,9 @@ def read_segments(content: bytes, source: Path, with_texts: bool) -> Utterances:
         except ValueError:
             start = end = math.nan
         problem = None
-        if not 0 <= start <= (end := math.inf if end == -1 else end) or start == math.inf:
+        if end == -1:  # Kaldi's way to say that it lasts to the end.
+            end = math.inf
+        if not 0 <= start <= end or start == math.inf:
             problem = "is not of the form: utterance recording start end"
         elif not speakers.get(name):
             problem = f"has no speaker in utt2spk; add one, or {remedy}"

@@ -14,8 +14,8 @@ from ..io.text import text_lines
 from .entries import COMMAND, Entry, Utterances
 from .request import Utterance
 
-_KEPT_FIELDS = "id", "text", "language", "gender", "custom"
-_SAME_SECONDS = 1e-5
+_KEPT_FIELDS = "id", "text", "language", "gender", "custom"  # Separation leaves these true.
+_SAME_SECONDS = 1e-5  # Under a sample at ordinary rates.
 
 _Made = TypeVar("_Made")
 

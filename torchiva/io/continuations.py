@@ -6,10 +6,10 @@ from pathlib import Path
 
 from .broadcast import WaveNotes, read_notes
 
-_WAVES = (".wav", ".wave", ".bwf", ".rf64")
+_WAVES = (".wav", ".wave", ".bwf", ".rf64")  # Other files are not opened, to save time.
 # A file that ends just under one of these sizes has been cut there.
 _FULL_BYTES, _NEARLY = (2 * 10**9, 2**31, 4 * 10**9, 2**32), 0.99
-_GOPRO = re.compile(r"(G[HXP]|GOPR)(\d\d)?(\d{4})")
+_GOPRO = re.compile(r"(G[HXP]|GOPR)(\d\d)?(\d{4})")  # The coding, the chapter and the video.
 _LEAST_CHAPTER_BYTES = 10**9  # These cameras cut by time, and so at no one size.
 
 
@@ -19,7 +19,9 @@ def joined(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
     A file goes on from one beside it if its name is the next, and if either its time reference is
     that one's end, or that one is full. A name alone is no evidence.
     """
-    present, following, later = set(paths), dict[Path, Path](), set[Path]()
+    present = set(paths)
+    following: dict[Path, Path] = {}
+    later: set[Path] = set()
     for path in paths:
         for stem in _next_stems(path.stem):
             other = path.parent / (stem + path.suffix)
@@ -54,10 +56,9 @@ def _goes_on(path: Path, other: Path) -> bool:
     if before.form != after.form:
         return False
     if before.time_of_day and after.time_of_day and after.time_of_day.seconds:
-        start, end = (
-            one.samples(before.form[0]) for one in (before.time_of_day, after.time_of_day)
-        )
-        return before.n_samples > 1 and abs(end - start - before.n_samples) <= 1
+        rate = before.form[0]
+        end = before.time_of_day.samples(rate) + before.n_samples
+        return before.n_samples > 1 and abs(after.time_of_day.samples(rate) - end) <= 1
     if _GOPRO.fullmatch(path.stem):
         return size > _LEAST_CHAPTER_BYTES and path.stem[-4:] == other.stem[-4:]
     is_full = any(_NEARLY * full < size <= full for full in _FULL_BYTES)

@@ -45,7 +45,7 @@ def turns_of(table: IdTable[_Item], names: list[str], is_only_one: bool) -> _Ite
         return next(iter(table.items.values()))
     if (key := table.key(*names)) is not None:
         return table.items[key]
-    listed = ", ".join(islice(table.items, 3)) + ", ..." * (len(table.items) > 3)
+    listed = ", ".join(islice(table.items, 3)) + (", ..." if len(table.items) > 3 else "")
     raise InputError(f"`turns` has none for {names[0]}, only for {listed}")
 
 

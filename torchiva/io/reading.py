@@ -19,6 +19,7 @@ from .header import Header
 from .scratch import Scratch
 from .signal import Signal
 
+# A file within both of these is read once and kept, since the steps go over it many times.
 _IN_MEMORY_SECONDS, _IN_MEMORY_SAMPLES = 30, 2**25
 _OVERHANG_SECONDS = 0.5  # Decoders differ on the length of a compressed file.
 
@@ -79,23 +80,26 @@ class AudioLayout:
     def longest_seconds(self) -> float:
         """At least so long will the results be, if all recorders started together."""
         headers = (self.streams[k].header for k in self.of_channels(self.owners))
-        return max([self.seconds, *(len(self.taken(one)) / one.sample_rate for one in headers)])
+        lengths = [len(self.taken(header)) / header.sample_rate for header in headers]
+        return max([self.seconds, *lengths])
 
     def taken(self, audio: Header | Signal) -> range:
         """The samples of one stream's ``audio`` that lie in the span."""
         if self.span is None:
             return range(audio.n_samples)
         start, end = (seconds * audio.sample_rate for seconds in self.span)
-        return range(audio.n_samples)[round(start) :][: round(end - start)]
+        first = round(start)
+        return range(audio.n_samples)[first : first + round(end - start)]
 
     def cut_to(self, span: tuple[float, float]) -> "AudioLayout":
-        part, anchor = replace(self, span=span), self.streams[self.owners[self.anchor]].header
-        if span[1] > self.longest_seconds + _OVERHANG_SECONDS or not part.taken(anchor):
+        part = replace(self, span=span)
+        taken = part.taken(self.streams[self.owners[self.anchor]].header)
+        if span[1] > self.longest_seconds + _OVERHANG_SECONDS or not taken:
             raise InputError(
                 f"its cut lasts from {span[0]:.2f} to {span[1]:.2f} s, but the audio ends at "
                 f"{self.seconds:.2f} s; check that the list is for this audio"
             )
-        return replace(part, n_samples=len(part.taken(anchor)))
+        return replace(part, n_samples=len(taken))
 
     @property
     def owners(self) -> list[int]:
@@ -107,7 +111,7 @@ class AudioLayout:
         """Of the chosen channels. Those that would share one get their number too."""
         names = self.of_channels([name for stream in self.streams for name in stream.names])
         pairs = zip(names, self.channels, strict=True)
-        return [name + f"_{number}" * (names.count(name) > 1) for name, number in pairs]
+        return [f"{name}_{number}" if names.count(name) > 1 else name for name, number in pairs]
 
     @property
     def n_files(self) -> int:
@@ -116,9 +120,9 @@ class AudioLayout:
 
     def label(self, number: int) -> str:
         """A channel, for a message."""
-        return f"channel {number}" + (
-            f" ({self.streams[self.owners[number]]})" if len(self.streams) > 1 else ""
-        )
+        if len(self.streams) <= 1:
+            return f"channel {number}"
+        return f"channel {number} ({self.streams[self.owners[number]]})"
 
     def of_channels(self, every: Sequence[Any]) -> list[Any]:
         return [every[channel] for channel in self.channels if every]
@@ -190,7 +194,7 @@ def _streams(
             )
         if number == usable[0] and not is_chosen and len(usable) < count:
             lacking = f"{count - len(usable)} of its {count} audio streams cannot be decoded"
-            headers[0] = replace(headers[0], warnings=(*headers[0].warnings, lacking))
+            headers[0].warn(lacking)
         yield AudioStream(parts, tuple(headers), number if count > 1 else None)
 
 
@@ -198,17 +202,17 @@ def open_channels(
     layout: AudioLayout, scratch: Scratch, cache: DecodedCache | None = None
 ) -> list[Signal]:
     """Every one, chosen or not, at its own rate and length. Nothing is decoded until it is read."""
-    paths = [*dict.fromkeys(path for stream in layout.streams for path in stream.paths)]
     every: list[Signal] = []
+    paths = list({path for stream in layout.streams for path in stream.paths})
     for stream in layout.streams:
-        parts = zip(stream.paths, stream.parts, strict=True)
-        opened = [
-            _open(path, stream.number or 0, one, paths, scratch, cache) for path, one in parts
+        parts = [
+            _open(path, stream.number or 0, header, paths, scratch, cache)
+            for path, header in zip(stream.paths, stream.parts, strict=True)
         ]
-        every += Signal.chained(opened).split()
-    every = [_finite(signal, channel) for channel, signal in enumerate(every)]
-    spans = map(layout.taken, every)
-    return [x.between(span.start, span.stop) for x, span in zip(every, spans, strict=True)]
+        for signal in Signal.chained(parts).split():
+            span = layout.taken(signal)
+            every.append(_finite(signal, channel=len(every)).between(span.start, span.stop))
+    return every
 
 
 def _open(
@@ -219,7 +223,7 @@ def _open(
     scratch: Scratch,
     cache: DecodedCache | None,
 ) -> Signal:
-    shape, rate = (header.n_channels, header.n_samples), header.sample_rate
+    n_channels, n_samples, rate = header.n_channels, header.n_samples, header.sample_rate
     lock = threading.Lock()  # A decoder has one position.
 
     @functools.cache
@@ -227,11 +231,11 @@ def _open(
         if cache is not None and (kept := cache.reader(path, stream)) is not None:
             return kept
         if not header.is_seekable:
-            return scratch.store(blocks(path, stream), shape, rate).read
+            return scratch.store(blocks(path, stream), (n_channels, n_samples), rate).read
         sound = scratch.enter_context(open_sound(path))
-        if shape[1] > min(_IN_MEMORY_SECONDS * rate, _IN_MEMORY_SAMPLES / shape[0]):
-            return lambda start, stop: read_samples(sound, start, stop)
-        return Signal.of(read_samples(sound, 0, shape[1]), rate).read
+        if n_samples > _IN_MEMORY_SECONDS * rate or n_channels * n_samples > _IN_MEMORY_SAMPLES:
+            return functools.partial(read_samples, sound)
+        return Signal.of(read_samples(sound, 0, n_samples), rate).read
 
     @functools.lru_cache(maxsize=1)  # Its channels ask for the same span in turn.
     def read(start: int, stop: int) -> np.ndarray:
@@ -239,7 +243,7 @@ def _open(
         with lock, _naming_file(path, paths):
             return source()(start, stop)
 
-    return Signal(read, *shape, rate)
+    return Signal(read, n_channels, n_samples, rate)
 
 
 def _finite(signal: Signal, channel: int) -> Signal:

@@ -14,13 +14,16 @@ from .text import read_text_file, text_lines
 
 Turns = list[tuple[str, float, float]]  # Speaker, start and end in seconds.
 
+# The format's records that are no turns.
 _OTHER_RECORD = re.compile(
     "SPKR-INFO|SEGMENT|NOSCORE|NO_RT_METADATA|LEXEME|NON-LEX|NON-SPEECH|FILLER|EDIT|IP|SU|CB|A/P"
 )
+# Of negative numbers only -0.0, which rounding leaves.
 _NUMBER = re.compile(r"(\+|-(?=[0.]+$))?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# What diarisers write after the speaker: a confidence, or a sign for none.
 _FILLER = re.compile(rf"|<NA>|NA|NaN|-|-?{_NUMBER.pattern}\*?|-?inf", re.I)
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.I)  # No file names on Windows.
-_LONGEST_NAME_BYTES = 100
+_LONGEST_NAME_BYTES = 100  # File systems take 255, and a name gets suffixes.
 
 
 def read_rttm(path: Path) -> dict[str, Turns]:
@@ -105,14 +108,16 @@ def distinct_names(speakers: Sequence[str]) -> list[str]:
     names: list[str] = []
     taken: set[str] = set()
     for speaker in speakers:
-        kept = (c if c in "-." or unicodedata.category(c)[0] in "LMN" else "_" for c in speaker)
-        name = "".join(kept).encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore").strip(".-")
-        name = (
-            f"speaker_{name}".rstrip("_")
-            if not name.strip("_") or _DEVICES.fullmatch(name)
-            else name
-        )
+        name = _plain(speaker)
         choices = chain([name], (f"{name}_{number}" for number in count(2)))
         names.append(next(choice for choice in choices if choice.casefold() not in taken))
         taken.add(names[-1].casefold())
     return names
+
+
+def _plain(speaker: str) -> str:
+    kept = (c if c in "-." or unicodedata.category(c)[0] in "LMN" else "_" for c in speaker)
+    name = "".join(kept).encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore").strip(".-")
+    if not name.strip("_") or _DEVICES.fullmatch(name):
+        return f"speaker_{name}".rstrip("_")
+    return name

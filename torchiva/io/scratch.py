@@ -10,7 +10,7 @@ import numpy as np
 
 from .signal import Signal
 
-IN_MEMORY_MIB = 16
+IN_MEMORY_MIB = 16  # For each piece of audio. Clips fit, and long recordings go to disk.
 
 
 class Scratch(ExitStack):
@@ -23,7 +23,9 @@ class Scratch(ExitStack):
         on_read: Callable[[], None] = lambda: None,
     ) -> None:
         super().__init__()
-        self._folder, self._most_samples, self.on_read = folder, in_memory_mib * 2**18, on_read
+        self._folder = folder
+        self._most_samples = in_memory_mib * 2**20 / 4
+        self.on_read = on_read
 
     def store(self, blocks: Iterable[np.ndarray], shape: tuple[int, int], rate: float) -> Signal:
         """Consecutive ``(channels, samples)``, cut or padded to ``shape``."""

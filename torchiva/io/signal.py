@@ -1,5 +1,6 @@
 """Audio of any length, read a span at a time."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
@@ -11,7 +12,8 @@ from ..base.errors import as_value_error
 from ..base.limits import check_audio
 from ..base.samples import as_float
 
-_BLOCK = 2**17
+_BLOCK = 2**17  # Samples. Long, yet small in memory.
+_SPAN_EXCESS = 0.05  # So much of a span is spread over the others, and makes no further one.
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,12 @@ class Signal:
         edges = [0, *accumulate(signal.n_samples for signal in signals)]
 
         def read(start: int, stop: int) -> np.ndarray:
-            spans = zip(signals, pairwise(edges), strict=True)
-            met = ((x, a, b) for x, (a, b) in spans if a < stop and start < b)
-            return np.hstack([x.read(max(start - a, 0), min(stop, b) - a) for x, a, b in met])
+            pieces = [
+                signal.read(max(start, first) - first, min(stop, last) - first)
+                for signal, (first, last) in zip(signals, pairwise(edges), strict=True)
+                if first < stop and start < last
+            ]
+            return np.hstack(pieces)
 
         return replace(signals[0], source=read, n_samples=edges[-1])
 
@@ -87,7 +92,7 @@ class Signal:
 
     def spans(self, seconds: float) -> list[tuple[int, int]]:
         """Equal spans of at most about ``seconds`` that cover the audio."""
-        count = max(int(np.ceil(self.seconds / seconds - 0.05)), 1)
+        count = max(math.ceil(self.seconds / seconds - _SPAN_EXCESS), 1)
         return list(pairwise(k * self.n_samples // count for k in range(count + 1)))
 
     def channels(self, rows: Sequence[int]) -> "Signal":
