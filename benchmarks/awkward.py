@@ -69,14 +69,14 @@ def arrays(args: argparse.Namespace) -> None:
     script = conversations.random_script(2, 20, np.random.default_rng(0))
     parts = [conversations.at_an_array(args.data, script, 20, 8, k, 20) for k in range(4)]
     mixture, rows = np.vstack([part.mixture for part in parts]), []
-    torchiva.Pipeline(n_src="auto")(mixture[:2], SAMPLE_RATE)  # Loads the models.
-    for n_src in (2, "auto"):
+    torchiva.Pipeline()(mixture[:2], SAMPLE_RATE)  # Loads the models.
+    for name, options in {"Talkers": {}, "Blind": {"n_src": 2, "blind": True}}.items():
         for n_mics in (8, 16, 32):
             start = time.process_time()
-            tracks = torchiva.Pipeline(n_src=n_src)(mixture[:n_mics], SAMPLE_RATE).tracks
+            tracks = torchiva.Pipeline(**options)(mixture[:n_mics], SAMPLE_RATE).tracks
             seconds = time.process_time() - start
-            rows.append([str(n_src), n_mics, seconds, conversations.mean_gain(parts[0], tracks)])
-    header = ["`n_src`", "Channels", "Processor time (s)", "SDR gain (dB)"]
+            rows.append([name, n_mics, seconds, conversations.mean_gain(parts[0], tracks)])
+    header = ["Route", "Channels", "Processor time (s)", "SDR gain (dB)"]
     timing.print_table("Large arrays, 20 s", header, rows)
 
 
@@ -86,7 +86,7 @@ TABLES = cases, arrays
 def main(argv: Sequence[str] | None = None) -> None:
     parser = tables.parser_for("awkward", __doc__, TABLES)
     parser.add_argument("--cases", nargs="+", default=[], help="only these folders")
-    parser.add_argument("--options", default="", help='more flags, as in --options="--n-src auto"')
+    parser.add_argument("--options", default="", help="more flags, as in --options=--blind")
     parser.add_argument("--verbose", action="store_true", help="also print what the command says")
     tables.run(parser, argv, TABLES)
 

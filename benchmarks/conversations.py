@@ -177,7 +177,7 @@ def length(args: argparse.Namespace) -> None:
             ) as file:
                 for _ in range(minutes):
                     file.write(minute)
-            usage = command.run_separate(path, Path(scratch), args, "--n-src", "auto")
+            usage = command.run_separate(path, Path(scratch), args)
             count = len([*Path(scratch).glob("meeting/*.wav")])
         rows.append([minutes, count, usage.seconds, 60 * minutes / usage.seconds, usage.peak_gib])
     header = ["Minutes", "Tracks", "Seconds taken", "Times real time", "Peak memory (GiB)"]

@@ -88,8 +88,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             scene = suite[index % len(suite)]
             soundfile.write(clip, scene.mixture.T.numpy(), scene.sample_rate)
 
-        ours = command.run_separate(folder / "clips", folder / "ours", args)
-        again = command.run_separate(folder / "clips", folder / "ours", args)
+        ours = command.run_separate(folder / "clips", folder / "ours", args, "--blind")
+        again = command.run_separate(folder / "clips", folder / "ours", args, "--blind")
         sample = [clips[index] for index in sampled]
         scale = len(clips) / len(sample)
         cpu_before = time.process_time()

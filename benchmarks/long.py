@@ -66,7 +66,9 @@ def hard_scenes(args: argparse.Namespace) -> None:
             meeting = ScriptedMeeting(args.data, room, script)
             with tempfile.TemporaryDirectory(dir=args.scratch) as scratch:
                 record(meeting, len(script), path := Path(scratch) / "meeting.wav")
-                (line,) = torchiva.separate_files(path, scratch, reverb=args.reverb)
+                (line,) = torchiva.separate_files(
+                    path, scratch, reverb=args.reverb, blind=args.blind
+                )
                 files = [Path(scratch, name) for name in line["outputs"]]
                 swaps.append(count_swaps(meeting, files, len(script)))
         rows.append([room, *swaps])
@@ -79,7 +81,7 @@ def measure(meeting: Meeting, minutes: int, args: argparse.Namespace) -> list[ob
     with tempfile.TemporaryDirectory(dir=args.scratch) as scratch:
         recording = Path(scratch) / "meeting.wav"
         record(meeting, n_windows, recording, args.drift)
-        usage = command.run_separate(recording, Path(scratch), args)
+        usage = command.run_separate(recording, Path(scratch), args, *["--blind"] * args.blind)
 
         files = sorted(Path(scratch).glob("meeting/source_*.wav"))
         both = [window for window in range(n_windows) if all(meeting.talking(window))]
@@ -97,6 +99,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.long", description=__doc__)
     scenes.add_data_option(parser)
     command.add_command_options(parser)
+    parser.add_argument("--blind", action="store_true", help="linear sources, and not talkers")
     parser.add_argument(
         "--minutes", type=int, nargs="+", default=[10, 60], help="lengths; 600 needs 7 GB of disk"
     )

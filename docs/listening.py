@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -21,12 +22,12 @@ from torchiva.training.simulation.corpus import Corpus
 
 FOLDER = "_listening"
 # Each recording's options for `separate_files`.
-EXAMPLES: dict[str, dict[str, str]] = {
-    "overlap": {},
-    "room": {"reverb": "remove", "prior": "speech"},
-    "noise": {"noise": "remove"},
-    "meeting": {"n_src": "auto"},
-    "walker": {"n_src": "auto"},
+EXAMPLES: dict[str, dict[str, Any]] = {
+    "overlap": {"blind": True},
+    "room": {"reverb": "remove", "prior": "speech", "blind": True},
+    "noise": {"noise": "remove", "blind": True},
+    "meeting": {},
+    "walker": {},
     "podcast": {},
 }
 # Two talkers, and where a noise may come from.
@@ -104,7 +105,7 @@ def publish(name: str, folder: Path) -> dict[str, Path]:
     mixture = recording(name)
     with tempfile.TemporaryDirectory() as scratch:
         soundfile.write(path := Path(scratch, f"{name}.wav"), mixture.T, SAMPLE_RATE)
-        (line,) = torchiva.separate_files(path, scratch, plot=True, **EXAMPLES[name])  # type: ignore[arg-type]
+        (line,) = torchiva.separate_files(path, scratch, plot=True, **EXAMPLES[name])
         n_heard = len(mixture) if line["settings"]["ref_mic"] == "own" else 1
         audio = {f"Before: channel {mic}": mixture[mic] for mic in range(n_heard)}
         for output in line["outputs"]:

@@ -47,8 +47,10 @@ def torchiva(*arguments, **options):
     return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False, **options)
 
 
-def separate(*arguments, exit_code=0, **options):
-    result = torchiva("separate", "-o", "out", *QUICK, *arguments, **options)
+def separate(*arguments, exit_code=0, blind=True, **options):
+    """With the quickest settings, for tests of everything but the separation."""
+    flags = [*QUICK, "--blind"] if blind and "--turns" not in arguments else QUICK
+    result = torchiva("separate", "-o", "out", *flags, *arguments, **options)
     assert result.exit_code == exit_code, result.output
     return result
 

@@ -10,7 +10,9 @@ pytest.importorskip("sphinx")
 from docs import listening
 
 
-@pytest.mark.parametrize(("name", "others"), [("noise", {}), ("walker", {"n_src": 2})])
+@pytest.mark.parametrize(
+    ("name", "others"), [("noise", {"blind": True}), ("walker", {"n_src": 2, "blind": True})]
+)
 def test_the_options_on_the_sphinx_site_beat_the_others(name, others):
     talkers = torch.tensor(listening.SIMULATED[name]()[1]).double()
     mixture = torch.tensor(listening.recording(name))

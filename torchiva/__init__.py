@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     from .iva.layers import IVA
     from .iva.methods import AuxIVA, FasterIVA, FastIVA, HybridIVA
     from .iva.solution import Solution
+    from .recording.clips import separate
     from .recording.findings import Finding
-    from .recording.pipeline import Pipeline
+    from .recording.pipeline import Pipeline, Talkers, separate_talkers
     from .recording.prepare.alignment import Alignment, align
     from .recording.prepare.channels import ChannelReport, check_channels
-    from .recording.presets import Talkers, separate, separate_talkers
     from .recording.result import Result
     from .recording.talkers.turns import Turn
     from .stream import Stream
@@ -69,7 +69,7 @@ __all__ = [
 _HOMES = (
     "recording.findings", "files.run", "iva.core.stage", "iva.solution", "iva.methods",
     "frontend.reverb", "frontend.separator", "recording.prepare.alignment",
-    "recording.prepare.channels", "recording.presets", "recording.result", "stream",
+    "recording.prepare.channels", "recording.clips", "recording.pipeline", "stream",
     "frontend.geometry", "frontend.export", "training.api",
 )  # fmt: skip
 

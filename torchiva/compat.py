@@ -18,7 +18,7 @@ _FORMER_MODULES = {
     "analysis.channels": ["recording.prepare.channels"],
     "analysis.diarization": ["recording.talkers.turns"],
     "longform": [],
-    "longform.talkers": ["recording.presets"],
+    "longform.talkers": ["recording.pipeline"],
     "reverb": ["frontend.reverb"],
     **{
         f"{old}.{name}": [f"frontend.reverb.{name}"]
@@ -34,7 +34,7 @@ _FORMER_MODULES = {
     "checks": ["base.checks"],
     "stage": ["iva.core.stage"],
     "layers": ["iva.layers", "iva.methods", "compat"],
-    "waveform": ["frontend.separator", "recording.presets"],
+    "waveform": ["frontend.separator", "recording.clips"],
     **{
         name: [f"frontend.{name}"]
         for name in (
@@ -62,12 +62,13 @@ _FORMER_MODULES = {
         )
     },
     "pipeline": [],
+    "pipeline.presets": ["recording.clips", "recording.pipeline"],
     "pipeline.api": ["recording.pipeline"],
     "pipeline.echoes": ["recording.prepare.echo_canceller"],
     "pipeline.treble": ["frontend.treble"],
     **{
         f"pipeline.{name}": [f"recording.{name}"]
-        for name in ("presets", "result", "check", "following", "gates", "segments", "stitching")
+        for name in ("result", "check", "following", "gates", "segments", "stitching")
     },
 }
 _FORMER_HOMES = {"priors.neural": ["priors.network"]}
@@ -76,7 +77,7 @@ _FORMER_NAMES = {"_Peers": "Peers", "_WholeSpectrum": "WholeSpectrum", "_Blend":
 _RETIRED = {"Activity", "Block", "Fit", "Fitter", "Framer", "Memory", "Tracker"}
 _RENAMED = {"Solution": {"_spreading": "_mixing"}}
 _ADDED: dict[str, dict[str, Any]] = {
-    "Separator": {"_reverb": "ignore", "_noise": "keep"},
+    "Separator": {"_reverb": "ignore", "_noise": "keep", "_one_fit": None},
     "Neural": {"joint": False},
     "Postfilter": {"crosstalk_taps": 6, "least_gain": 0.1, "refit": True},
 }
@@ -158,3 +159,17 @@ for _path in _FORMER_MODULES:
     _parent, _, _name = _module.__name__.rpartition(".")
     if _parent in sys.modules:
         setattr(sys.modules[_parent], _name, _module)
+
+
+def open_settings(
+    version: int, settings: dict[str, Any], is_blind: bool
+) -> dict[str, tuple[Any, ...]]:
+    """The options that a manifest's release lacked, with the values that its results stand for."""
+    found: dict[str, tuple[Any, ...]] = {}
+    if settings.get("reverb") is None:
+        found["reverb"] = None, "ignore"
+    if "noise" not in settings:
+        found["noise"] = None, "keep"
+    if version < 6 and is_blind:
+        found["blind"] = False, True
+    return found

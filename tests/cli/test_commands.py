@@ -34,7 +34,7 @@ def test_help_and_refusals_import_no_torch():
     script = (
         "import sys; from torchiva.cli import main\n"
         "for name in ['', *main.commands]: main([*name.split(), '--help'], standalone_mode=False)\n"
-        "try: main(['separate', 'mono.wav', '-o', 'out'])\n"
+        "try: main(['separate', 'mono.wav', '-o', 'out', '--blind'])\n"
         "except SystemExit: print('torch' in sys.modules)"
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
@@ -61,20 +61,20 @@ def test_help_cuts_no_commands_summary_short():
 
 def test_a_finished_job_imports_no_torch():
     save("a.wav")
-    assert torchiva("separate", "a.wav", "-o", "out").exit_code == 0
+    assert torchiva("separate", "a.wav", "-o", "out", "--blind").exit_code == 0
     script = (
         "import sys; from torchiva.cli import main\n"
-        "main(['separate', 'a.wav', '-o', 'out'], standalone_mode=False)\n"
+        "main(['separate', 'a.wav', '-o', 'out', '--blind'], standalone_mode=False)\n"
         "print('torch' in sys.modules)"
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.stdout.endswith("already done)\nFalse\n")
 
 
-def test_the_default_is_the_librarys():
+def test_blind_sources_are_the_librarys():
     x = clip(n_samples=32000)
     save("talk.wav", x, subtype="FLOAT")
-    assert torchiva("separate", "talk.wav", "-o", "out").exit_code == 0
+    assert torchiva("separate", "talk.wav", "-o", "out", "--blind").exit_code == 0
     np.testing.assert_allclose(sources("out/talk"), library.separate(x, RATE), atol=1e-4)
     assert report() == [
         {
@@ -86,6 +86,7 @@ def test_the_default_is_the_librarys():
             "sample_rate": RATE,
             "n_samples": 32000,
             "settings": {"method": "default", "ref_mic": 0, "reverb": "keep", "noise": "keep"}
+            | {"blind": True}
             | dict.fromkeys(["noise_limit", "denoiser"])
             | dict.fromkeys(["n_iter", "n_src", "channels", "n_fft", "hop_length", "prior"]),
             "warnings": [],
@@ -132,14 +133,14 @@ def test_priors_by_name_and_by_file():
     library.priors.save(prior, "mine.safetensors")
     expected = library.separate(clip(n_samples=16000), RATE, prior=prior)
     for name in ("speech", "mine.safetensors"):
-        run = torchiva("separate", "a.wav", "-o", "out", "--prior", name, "--overwrite")
+        run = torchiva("separate", "a.wav", "-o", "out", "--blind", "--prior", name, "--overwrite")
         assert run.exit_code == 0
         np.testing.assert_allclose(sources("out/a"), expected, atol=1e-4)
 
     with torch.no_grad():
         next(prior.parameters()).mul_(2)
     library.priors.save(prior, "mine.safetensors")
-    run = torchiva("separate", "a.wav", "-o", "out", "--prior", "mine.safetensors")
+    run = torchiva("separate", "a.wav", "-o", "out", "--blind", "--prior", "mine.safetensors")
     assert "another --prior" in run.stderr
 
 

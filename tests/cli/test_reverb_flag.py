@@ -15,6 +15,7 @@ from command_line import (  # noqa: F401
     torchiva,
     written,
 )
+from helpers import error
 
 import torchiva as library
 from benchmarks.common.scoring import gains
@@ -29,7 +30,7 @@ def mixture(scene):
 
 
 def run(*arguments, exit_code=0):
-    result = torchiva("separate", "a.wav", "-o", "out", *arguments)
+    result = torchiva("separate", "a.wav", "-o", "out", "--blind", *arguments)
     assert result.exit_code == exit_code, result.output
     return result
 
@@ -39,7 +40,8 @@ def forget_reverb():
     path = Path("out/a/.torchiva.json")
     manifest = json.loads(path.read_text())
     del manifest["settings"]["reverb"]
-    path.write_text(json.dumps(manifest))
+    del manifest["settings"]["blind"]
+    path.write_text(json.dumps(manifest | {"version": 1}))
 
 
 @pytest.mark.parametrize("reverb", [None, "remove", "ignore"])
@@ -57,29 +59,19 @@ def test_a_method_ignores_the_echo_unless_told():
     assert "another --reverb" in run("--method", "auxiva", "--reverb", "keep", exit_code=1).stderr
 
 
-def test_earlier_results_count_as_done_and_are_completed_as_they_were_begun(mixture):
+def test_earlier_results_count_as_done_and_are_never_mixed_with_new_ones(mixture):
     run("--reverb", "ignore")
     forget_reverb()
-    before, expected = written(), sources("out/a")
+    before = written()
     run()
     run("--reverb", "ignore")
     assert "another --reverb" in run("--reverb", "keep", exit_code=1).stderr
     assert written() == before
 
     Path("out/a/source_2.wav").unlink()
-    run()
-    np.testing.assert_array_equal(sources("out/a"), expected)
-    run()
-
-
-def test_earlier_results_of_a_method_with_a_prior_are_not_mixed_with_new_ones():
-    save("a.wav", clip(n_samples=16000))
-    options = "--method", "auxiva", "--prior", "speech"
-    run(*options)
-    forget_reverb()
-    run(*options)
-    Path("out/a/source_2.wav").unlink()
-    assert "add --overwrite" in run(*options, exit_code=1).stderr
+    assert "an earlier release" in run(exit_code=1).stderr
+    run("--overwrite")
+    assert error(sources("out/a"), library.separate(mixture, RATE)) < 1e-4
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -23,8 +23,8 @@ def kaldi(*rows, folder="data", ids=None):
     return f"{folder}/wav.scp"
 
 
-def run(*arguments, **options):
-    return separate("--split-turns", "--noise", "keep", *arguments, **options)
+def run(*arguments, blind=False, **options):
+    return separate("--split-turns", "--noise", "keep", *arguments, blind=False, **options)
 
 
 def cuts(path="out/torchiva_cuts.jsonl"):

@@ -76,7 +76,7 @@ def test_a_job_is_recognised_in_another_locale():
     save("in/café.wav")
     separate("in")
     lines = report()
-    command = [sys.executable, "-m", "torchiva", "separate", "in", "-o", "out", *QUICK]
+    command = [sys.executable, "-m", "torchiva", "separate", "in", "-o", "out", "--blind", *QUICK]
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     assert b"already done" in subprocess.check_output(command, env=ascii_only)
     assert report() == lines
@@ -280,7 +280,7 @@ def test_under_torchrun_a_bad_file_fails_its_rank_once_the_others_have_finished(
         assert (len(waits), result_folders()) == (count, ["b"])
 
 
-SLOW = (*QUICK, "--n-iter", "30", "--memory", "1")
+SLOW = (*QUICK, "--blind", "--n-iter", "30", "--memory", "1")
 
 
 def start(*launcher):

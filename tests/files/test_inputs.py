@@ -86,7 +86,7 @@ def test_high_rates_separate_as_well_as_16_khz(scene, rate, hiss, subtype):
     noise[:, : len(talk.mixture[0]) // 2] = 0
     save("high.wav", x + hiss * np.fft.irfft(noise), rate, subtype=subtype)
     save("clean.wav", talk.mixture.numpy())
-    assert torchiva("separate", ".", "-o", "out").exit_code == 0
+    assert torchiva("separate", ".", "-o", "out", "--blind").exit_code == 0
     assert soundfile.info("out/high/source_1.wav").samplerate == rate
     # A brick wall, because the skirt of a filter would fold hiss into the band that is scored.
     high = gains(talk, resample(sources("out/high"), 10 * RATE, axis=1))

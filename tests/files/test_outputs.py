@@ -61,7 +61,7 @@ def test_results_come_at_the_chosen_rate_and_in_time():
     assert error(read(*Path("out/a").glob("[rs]*.wav")).sum(0), clip(n_samples=16000)[0]) < 0.03
 
 
-@pytest.mark.parametrize("flags", [[], ["--n-src", "auto"]])
+@pytest.mark.parametrize("flags", [[], ["--blind"]])
 def test_tracks_are_named_after_their_files_or_their_ixml_names(flags):
     x, images = table().mixture, table().images
     save("in/show/Zoë.wav", x[[0, 0]])
@@ -124,7 +124,7 @@ def test_kaldis_folder_gives_a_file_for_each_segment():
     Path(cuts()[1]["recording"]["sources"][0]["source"]).unlink()
     torchiva(*command)
     assert len([*Path("out/meeting/turns").iterdir()]) == 3
-    torchiva("separate", "data/wav.scp", "-o", "out", "--n-src", 2, "--overwrite")
+    torchiva("separate", "data/wav.scp", "-o", "out", "--blind", "--overwrite")
     assert sorted(x.name for x in Path("out/meeting").glob("[!.]*")) == [
         "source_1.wav",
         "source_2.wav",

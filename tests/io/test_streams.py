@@ -34,7 +34,7 @@ def burst(n_channels=2, seconds=1.0):
 def test_each_stream_is_a_microphone_even_if_stored_as_a_pair(width):
     scene = table()
     muxed("a.mkv", *(np.tile(row, (width, 1)) for row in scene.mixture), rate=RATE, video=True)
-    assert torchiva("separate", "a.mkv", "-o", "out").stderr == ""
+    assert torchiva("separate", "a.mkv", "-o", "out", "--blind").stderr == ""
     assert len(sources("out/a")) == 2
     assert sdr(scene.images, sources("out/a")).min() > 20
 
@@ -42,15 +42,18 @@ def test_each_stream_is_a_microphone_even_if_stored_as_a_pair(width):
 def test_a_cameras_mono_streams_are_read_and_can_be_chosen():
     x = np.vstack([overlapped(2, 2).mixture.repeat(3, 1), burst(1, 2)])
     muxed("a.mxf", *x[:, None], codec="pcm_s24le", video=True)
-    assert error(Pipeline(streams=[1, 0], reverb="ignore")("a.mxf").tracks.sum(0), x[1]) < 1e-3
-    run = torchiva("separate", "a.mxf", "-o", "out", "--streams", "0,3")
+    assert (
+        error(Pipeline(blind=True, streams=[1, 0], reverb="ignore")("a.mxf").tracks.sum(0), x[1])
+        < 1e-3
+    )
+    run = torchiva("separate", "a.mxf", "-o", "out", "--blind", "--streams", "0,3")
     assert "its audio streams are 0 to 2" in run.stderr
 
 
 def test_the_widest_stream_keeps_the_first_channel_numbers():
     x = overlapped(2, 2).mixture
     muxed("a.mkv", x[:1] * 0.5, x, rate=RATE)
-    result = Pipeline(channels=[1, 0], reverb="ignore")("a.mkv")
+    result = Pipeline(blind=True, channels=[1, 0], reverb="ignore")("a.mkv")
     assert error(result.tracks.sum(0), x[1]) < 1e-3
 
 
@@ -100,7 +103,7 @@ def test_the_picture_sets_the_time_whichever_file_comes_first():
     save("in/a_lavalier.wav", np.pad(x[1], (2 * RATE, 0)))
     muxed("in/b_camera.mkv", x[:1], rate=RATE, video=True)
     with pytest.warns(UserWarning, match="2.00 s of channel 0"):
-        result = Pipeline(ref_mic=1)(sorted(Path("in").iterdir()))
+        result = Pipeline(blind=True, ref_mic=1)(sorted(Path("in").iterdir()))
     assert error(result.tracks.sum(0), x[0]) < 1e-3
 
 
@@ -109,7 +112,7 @@ def test_the_picture_sets_the_time_whichever_file_comes_first():
 )
 def test_a_time_reference_is_kept(flags, rate):
     broadcast_wave("a.wav", overlapped(2, 2).mixture, RATE, 13 * 3600 * RATE + 5)
-    torchiva("separate", "a.wav", "-o", "out", "--rest", *flags.split())
+    torchiva("separate", "a.wav", "-o", "out", "--blind", "--rest", *flags.split())
     written = [*Path("out/a").glob("[rs]*")]
     assert [*map(time_reference, written)] == [13 * 3600 * rate + 5 * rate // RATE] * 3
 
@@ -119,7 +122,7 @@ def test_a_time_reference_comes_from_any_recorder_that_has_one():
     save("a.wav", x[0])
     broadcast_wave("b.wav", np.pad(x[1:], ((0, 0), (RATE, 0))), RATE, 1000 * RATE)
     with pytest.warns(UserWarning, match="outside"):
-        assert Pipeline()(["a.wav", "b.wav"]).time_of_day == pytest.approx(1001, abs=1e-3)
+        assert Pipeline(blind=True)(["a.wav", "b.wav"]).time_of_day == pytest.approx(1001, abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +138,7 @@ def test_a_recorders_continuation_files_are_joined(names):
     x, edges = overlapped(2, 3).mixture, [0, 17001, 30000, 48000]
     for name, start, stop in zip(names, edges, edges[1:], strict=False):
         broadcast_wave(f"in/{name}.wav", x[:, start:stop], RATE, 9000 + start)
-    assert "it goes on in" in torchiva("separate", "in", "-o", "out").stdout
+    assert "it goes on in" in torchiva("separate", "in", "-o", "out", "--blind").stdout
     assert len(report()) == 1
     np.testing.assert_allclose(sources(f"out/{names[0]}").sum(0), x[0], atol=1e-4)
 
@@ -145,7 +148,7 @@ def test_each_microphones_continuations_stay_with_it():
     for mic in (0, 1):
         broadcast_wave(f"in/ZOOM0001_Tr{mic + 1}.wav", x[mic, :20000], RATE, 9000)
         broadcast_wave(f"in/ZOOM0001_Tr{mic + 1}-0001.wav", x[mic, 20000:], RATE, 29000)
-    torchiva("separate", "in", "-o", "out", "--mono-files")
+    torchiva("separate", "in", "-o", "out", "--blind", "--mono-files")
     np.testing.assert_allclose(sources("out/ZOOM0001").sum(0), x[0], atol=1e-4)
 
 
@@ -199,5 +202,5 @@ def test_the_picture_sets_the_time_even_if_its_sound_is_left_out():
     muxed("camera.mkv", x.sum(0, keepdims=True) / 2, rate=RATE, video=True)
     save("desk.wav", np.pad(x, ((0, 0), (2 * RATE, 0))))
     with pytest.warns(UserWarning, match=r"channels=\[1, 2, 0\]"):
-        result = Pipeline(channels=[1, 2])(["camera.mkv", "desk.wav"])
+        result = Pipeline(blind=True, channels=[1, 2])(["camera.mkv", "desk.wav"])
     assert sdr(overlapped().images, np.roll(result.tracks, 16, 1)).min() > 10

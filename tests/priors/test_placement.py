@@ -28,7 +28,7 @@ CALLS = {
 
 @pytest.fixture(autouse=True)
 def no_search_for_nan(monkeypatch):
-    monkeypatch.setattr("torchiva.recording.presets.check_finite", lambda waveform: None)
+    monkeypatch.setattr("torchiva.recording.clips.check_finite", lambda waveform: None)
 
 
 @pytest.mark.parametrize("call", CALLS)

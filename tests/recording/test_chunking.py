@@ -23,18 +23,15 @@ import torchiva as library
 from benchmarks.common.scoring import gains
 from benchmarks.long import WINDOW, Meeting, ScriptedMeeting
 from torchiva.io.signal import Signal
-from torchiva.recording.segments import Segment
-from torchiva.recording.stitching import continued
+from torchiva.recording.segments import Segment, samples_held
 from torchiva.steps import Segmenter, Stitcher
 
 BLOCK = 64  # At 1000 Hz.
 
 
-@pytest.mark.parametrize(
-    ("n_mics", "n_src", "batch_size"), [(2, 2, 1), (3, 3, 3), (4, 2, 1), (4, 4, 1)]
-)
-def test_talkers_keep_their_outputs_across_any_pauses(n_mics, n_src, batch_size, monkeypatch):
-    n_talkers, windows = min(n_src, 3), ["1", "", "0", "02", "", "", "12", "01"]
+@pytest.mark.parametrize(("n_mics", "n_talkers"), [(2, 2), (3, 3), (4, 2)])
+def test_talkers_keep_their_outputs_across_any_pauses(n_mics, n_talkers):
+    windows = ["1", "", "0", "02", "", "", "12", "01"]
     script = [
         (k, 8 * n + 0.2, 8 * n + 8)
         for n, who in enumerate(windows)
@@ -42,16 +39,8 @@ def test_talkers_keep_their_outputs_across_any_pauses(n_mics, n_src, batch_size,
         if str(k) in who
     ]
     scene = talk(script, 64, n_mics)
-    sizes = []
-
-    def forward(self, waveform, lengths, forward=library.Separator.forward, **side):
-        sizes.append(waveform.shape)
-        return forward(self, waveform, lengths, **side)
-
-    monkeypatch.setattr(library.Separator, "forward", forward)
-    monkeypatch.setattr("torchiva.files.execute.batch_size", lambda *_: batch_size)
     save("a.wav", scene.mixture, subtype="FLOAT")
-    library.separate_files("a.wav", "out", n_src=n_src, reverb="ignore")
+    library.separate_files("a.wav", "out", n_src=n_talkers, reverb="ignore")
     tracks = sources("out/a")
     outputs = {
         (k, (tracks[:, span] @ scene.images[k, span]).argmax())
@@ -60,17 +49,43 @@ def test_talkers_keep_their_outputs_across_any_pauses(n_mics, n_src, batch_size,
     }
     assert len(outputs) == len({output for _, output in outputs}) == n_talkers
     assert sdr(scene.images, tracks).min() > 7
+
+
+@pytest.mark.parametrize(("n_mics", "n_src", "batch_size"), [(2, 2, 1), (3, 3, 3), (4, 2, 1)])
+def test_blind_chunks_are_matched_on_their_overlap(n_mics, n_src, batch_size, monkeypatch):
+    scene, sizes = talk([(k, 0, 40) for k in range(n_src)], 40, n_mics), []
+
+    def shuffled(self, waveform, lengths, forward=library.Separator.forward, **side):
+        sizes.append(waveform.shape)
+        found = forward(self, waveform, lengths, **side)
+        return torch.stack([x.roll(len(sizes) + k, 0) for k, x in enumerate(found)])
+
+    monkeypatch.setattr(library.Separator, "forward", shuffled)
+    monkeypatch.setattr("torchiva.files.execute.batch_size", lambda *_: batch_size)
+    save("a.wav", scene.mixture, subtype="FLOAT")
+    library.separate_files("a.wav", "out", n_src=n_src, reverb="ignore", blind=True)
+    assert sdr(scene.images, sources("out/a")).min() > 7
     assert max(size[0] for size in sizes) == batch_size
-    assert max(size[-1] for size in sizes) <= 1.2 * Segmenter()._samples_held(n_src, RATE, False)
+    assert max(size[-1] for size in sizes) <= samples_held(Segmenter(), n_mics, RATE, blind=True)
 
 
-def test_sources_without_known_talkers_are_continued_by_the_overlap():
-    noise = np.random.default_rng(0).standard_normal((3, 400 * BLOCK), np.float32)
-    segments = [Segment(a, b, [], [(max(a - 20, 0), b)]) for a, b in pairwise([0, 100, 250, 400])]
-    signal = Signal.of(noise, 1000)
-    results = ((s, np.roll(s.read(signal), shift, 0)) for shift, s in enumerate(segments))
-    chunks = Stitcher()(continued(results, [0, 1, 2], BLOCK), signal, 8)
-    np.testing.assert_allclose(np.hstack([*chunks]), noise, atol=1e-6)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_blind_sources_are_matched_across_a_dropout(monkeypatch):
+    scene, calls = talk([(0, 0, 16), (1, 0, 16)], 16), []
+    x = scene.mixture.copy()
+    x[1, 7 * RATE : 9 * RATE] = 0
+
+    def swapped(self, *arguments, forward=library.Separator.forward, **side):
+        calls.append(None)
+        return forward(self, *arguments, **side).roll(len(calls), 1)
+
+    monkeypatch.setattr(library.Separator, "forward", swapped)
+    tracks = library.Pipeline(blind=True, ref_mic=0)(x, RATE).tracks
+    outside = (
+        np.delete(y, slice(round(6.8 * RATE), round(9.2 * RATE)), 1) for y in (scene.images, tracks)
+    )
+    assert len(calls) == 2
+    assert sdr(*outside).min() > 12
 
 
 @pytest.mark.parametrize("size", [20, 3])
@@ -107,8 +122,9 @@ def check_outputs_and_gain(data_dir, method, room):
     windows = [meeting.scene(window) for window in range(len(meeting.script))]
     mixture = torch.cat([window.mixture for window in windows], dim=1).numpy()
     save("a.flac", mixture)
-    assert torchiva("separate", "a.flac", "-o", "out", "--method", method).exit_code == 0
-    assert_adds_up("out/a", mixture[0])
+    assert (
+        torchiva("separate", "a.flac", "-o", "out", "--method", method, "--n-src", 2).exit_code == 0
+    )
 
     results = sources("out/a").reshape(2, -1, WINDOW).swapaxes(0, 1)
     iva = {

@@ -23,12 +23,12 @@ def seconds(start, stop):
     return slice(round(start * RATE), round(stop * RATE))
 
 
-@pytest.mark.parametrize("n_src", ["auto", 2])
-def test_each_segment_uses_the_channels_that_are_alive_in_it(n_src):
+@pytest.mark.parametrize("options", [{}, {"n_src": 2, "blind": True}])
+def test_each_segment_uses_the_channels_that_are_alive_in_it(options):
     scene = talk(*in_turns([0, 1] * 5, overlap=1), 3)
     x = scene.mixture.copy()
     x[1, seconds(0, 6)] = x[2, seconds(14, 30)] = 0
-    result = Pipeline(n_src=n_src)(x, RATE)
+    result = Pipeline(**options)(x, RATE)
     assert [one.channel for one in of_kind(result, "dropout")] == [1, 2]
     assert len(result.tracks) == 2
     order = sdr_table(scene.images, result.tracks).argmax(1)
@@ -37,12 +37,12 @@ def test_each_segment_uses_the_channels_that_are_alive_in_it(n_src):
 
 
 @pytest.mark.parametrize("hiss", [0, 1])
-@pytest.mark.parametrize("n_src", [None, "auto"])
-def test_a_muted_microphone_costs_nothing_outside_the_mute(n_src, hiss):
+@pytest.mark.parametrize("blind", [True, False])
+def test_a_muted_microphone_costs_nothing_outside_the_mute(blind, hiss):
     scene, mute = table(2, 10), seconds(7, 12)
     x = scene.mixture.copy()
     x[1, mute] = hiss * 2e-5 * np.random.default_rng(0).standard_normal(5 * RATE)
-    result = Pipeline(n_src=n_src)(x, RATE)
+    result = Pipeline(blind=blind)(x, RATE)
     (found,) = of_kind(result, "dropout")
     assert (found.channel, found.start, found.end) == pytest.approx((1, 7, 12), abs=0.5)
     assert len(result.tracks) == 2
@@ -112,14 +112,14 @@ def test_what_is_no_microphone_is_found(kind, scene):
     assert check_channels(np.round(stacked * 2**17), RATE).channels == [first, first + 1]
 
 
-@pytest.mark.parametrize("flags", ["--n-src 2", "--n-src auto", ""])
+@pytest.mark.parametrize("flags", ["--blind --n-src 2", "", "--blind"])
 def test_a_desks_file_gives_its_microphones_talkers(flags):
     x = table().mixture
     others = [extras(kind, x) for kind in ("mix", "empty", "timecode")]
     save("a.wav", np.vstack([others[0], others[0], x, *others[1:]]), subtype="PCM_24")
     command = "separate", "a.wav", "-o", "out", *flags.split()
     run = torchiva(*command)
-    if flags:
+    if flags != "--blind":
         assert "such channels are left out" in run.stdout
     else:
         assert "use --channels 2,3" in run.stderr
@@ -136,7 +136,7 @@ def test_a_cameras_microphones_are_passed_on_beside_the_talkers_own():
     room = np.stack([room[0], np.roll(room[1], 2)]) + 3e-3 * np.random.default_rng(
         0
     ).standard_normal(room.shape)
-    result = Pipeline()(np.vstack([room, scene.mixture]), RATE)
+    result = Pipeline(blind=True)(np.vstack([room, scene.mixture]), RATE)
     assert result.microphones == [0, 1, 2, 3]
     assert error(result.tracks[2:], separate(scene.mixture, RATE, ref_mic="own")) < 1e-3
     assert error(result.tracks[:2], room) < 1e-6
@@ -144,7 +144,8 @@ def test_a_cameras_microphones_are_passed_on_beside_the_talkers_own():
 
 @pytest.mark.usefixtures("kernel")
 @pytest.mark.parametrize(
-    "how", [lambda x: Pipeline(n_src=2)(x, RATE).tracks, lambda x: separate(x, RATE, n_src=2)]
+    "how",
+    [lambda x: Pipeline(n_src=2, blind=True)(x, RATE).tracks, lambda x: separate(x, RATE, n_src=2)],
 )
 def test_a_large_array_stays_on_the_kernel(how, monkeypatch):
     scene, seen, declines = overlapped(32), [], native.declines

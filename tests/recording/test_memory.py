@@ -19,7 +19,7 @@ from benchmarks.common.memory import peak_growth
 
 def files(name):
     quick = dict(method="fasteriva", n_iter=1, n_fft=1024, hop_length=512)
-    return peak_growth(lambda: torchiva.separate_files(name, "out", rest=True, **quick))
+    return peak_growth(lambda: torchiva.separate_files(name, "out", rest=True, blind=True, **quick))
 
 def turns(name):
     quick = dict(iva=torchiva.FasterIVA(n_iter=1), n_fft=1024, hop_length=512)

@@ -14,6 +14,7 @@ import torchiva as library
 from torchiva import Pipeline
 from torchiva.files import execute
 from torchiva.io.signal import Signal
+from torchiva.recording.talkers.turns import Diarization
 from torchiva.steps import SpeechCheck
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -39,7 +40,7 @@ def dying(n_mics):
 def test_the_tracks_outlive_the_first_microphone(n_mics, n_src):
     scene, x = dying(n_mics)
     with pytest.warns(UserWarning, match=r"first at 6\.0 s, channel 0 is silent"):
-        result = Pipeline(n_src=n_src)(x, RATE)
+        result = Pipeline(n_src=n_src, blind=n_src is None)(x, RATE)
     (gone,) = (one for one in result.findings if one.is_warning)
     assert (gone.kind, gone.channel, result.ref_mic) == ("dropout", 0, 1)
     assert len(result.tracks) == (2 if n_src else n_mics)
@@ -53,7 +54,7 @@ def test_the_tracks_outlive_the_first_microphone(n_mics, n_src):
 def test_a_named_reference_that_dies_serves_while_it_lives_and_then_another_does():
     _, x = dying(3)
     with pytest.warns(UserWarning, match="channel 0 is silent"):
-        result = Pipeline(ref_mic=0, rest=True)(x, RATE)
+        result = Pipeline(ref_mic=0, rest=True, blind=True)(x, RATE)
     assert error(result.tracks.sum(0)[: 5 * RATE], x[0, : 5 * RATE]) < 1e-4
     assert error(result.tracks.sum(0)[7 * RATE :], x[1, 7 * RATE :]) < 1e-4
     assert error((result.rest + result.tracks.sum(0))[7 * RATE :], x[1, 7 * RATE :]) < 1e-5
@@ -67,7 +68,7 @@ def test_a_soft_talker_in_noise_is_not_muted():
         [turn for turn in scene.turns if turn[0] == 0], len(scene.images[0]) / RATE, snr_db=20
     )
     x = loud.mixture + 0.1 * (scene.mixture - loud.mixture)
-    soft = Pipeline(n_src=2, follow_turns=True)(x, RATE).tracks[1]
+    soft = Pipeline(n_src=2)(x, RATE).tracks[1]
     assert muted_share(scene.images[1], soft) < 0.1
 
 
@@ -81,7 +82,7 @@ def test_a_gate_opens_for_a_missed_word_and_not_for_crosstalk():
     scene = talk([(0, 0, 12), (1, 1, 5), (1, 9, 9.4)], 12)
     presence = np.zeros((2, 188), np.uint8)
     presence[0], presence[1, 15:79] = 255, 255
-    found = library.talkers.diarization.Diarization(presence, np.eye(2))
+    found = Diarization(presence)
     track = Pipeline(n_src="auto", diarizer=lambda *_: found)(scene.mixture, RATE).tracks[1]
     word = slice(9 * RATE, round(9.4 * RATE))
     assert error(track[word], scene.images[1, word]) < 0.3
@@ -105,7 +106,7 @@ def test_nobody_is_muted_in_their_turn_when_too_many_talk():
 def test_a_talker_too_many_for_n_src_is_reported():
     scene = talk([(0, 0, 9), (1, 9.5, 11)], 12)
     with pytest.warns(UserWarning, match="there is sound that no track holds"):
-        result = Pipeline(n_src=1)(scene.mixture, RATE)
+        result = Pipeline(n_src=1, blind=True)(scene.mixture, RATE)
     assert all(9.4 < start < end < 11.3 for start, end in spans(result, "lost"))
 
 
@@ -157,7 +158,7 @@ def test_a_run_that_another_overtakes_with_other_settings_is_refused(
 
     def overtaken(*arguments):
         monkeypatch.setattr(execute, "publish", publish)
-        library.separate_files("a.wav", "out", method="fasteriva", **other)
+        library.separate_files("a.wav", "out", method="fasteriva", blind=True, **other)
         first.update(written())
         publish(*arguments)
 
@@ -180,7 +181,9 @@ def test_earlier_results_that_the_new_tracks_would_not_match_are_not_added_to():
     path.write_text(json.dumps(earlier))
     assert "already done" in torchiva(*command).stdout
     assert "earlier release" in torchiva(*command, "--rest").stderr
-    path.write_text(json.dumps(earlier | {"speakers": [*earlier["speakers"], "source_3"]}))
+    path.write_text(
+        json.dumps(earlier | {"version": 6, "speakers": [*earlier["speakers"], "source_3"]})
+    )
     before = written()
     assert "other talkers than were now found" in torchiva(*command).stderr
     assert written() == before

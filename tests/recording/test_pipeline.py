@@ -45,9 +45,43 @@ def test_arrays_tensors_paths_and_the_command_agree():
     assert (result.speakers, result.ref_mic) == (["source_1", "source_2"], 0)
 
 
-def test_a_clip_is_what_separate_gives_and_has_turns():
+def test_a_count_only_fixes_the_count():
+    for n_src in (None, 2, "2-2"):
+        result = Pipeline(n_src=n_src)(dialogue().mixture, RATE)
+        assert (result.blind, result.turns) == (False, usual().turns)
+        assert error(result.tracks, usual().tracks) < 1e-4
+
+
+def instruments():
+    """A drum and a plucked string, panned apart."""
+    rng, time = np.random.default_rng(0), np.arange(6 * RATE) / RATE
+    drum = rng.standard_normal(len(time)) * np.exp(-25 * (time % 0.5))
+    pitch = 2 * np.pi * 330 * 2 ** (rng.integers(8, size=20)[(time / 0.31).astype(int)] / 12)
+    string = sum(np.sin(k * pitch * time) / k for k in range(1, 9)) * np.exp(-9 * (time % 0.31))
+    return 0.1 * np.stack([drum, string]), np.array([[1, 0.6], [0.5, 1]])
+
+
+def test_told_nothing_sound_without_speech_is_separated_blindly_with_a_note():
+    sounds, mixing = instruments()
+    result = Pipeline()(x := mixing @ sounds, RATE)
+    assert result.blind
+    assert [(one.kind, one.is_warning) for one in result.findings] == [("blind", False)]
+    assert error(result.tracks, torchiva.separate(x, RATE)) < 1e-4
+    assert sdr(mixing[0, :, None] * sounds, result.tracks).min() > 15
+    with pytest.warns(UserWarning, match="(?s)No talker was found.*blind=True|no track holds"):
+        assert not len(Pipeline(n_src="auto")(x, RATE).tracks)
+
+
+def test_blind_sources_need_no_diariser():
+    x = np.tile(overlapped().mixture, 4)
+    result = Pipeline(blind=True, diarizer=lambda *_: pytest.fail("it was asked"))(x, RATE)
+    assert error(result.tracks.sum(0), x[0]) < 1e-4
+    assert error(Pipeline(follow_turns=False)(x, RATE).tracks, result.tracks) < 1e-4
+
+
+def test_a_blind_clip_is_what_separate_gives_and_has_turns():
     scene = dialogue()
-    result = Pipeline()(scene.mixture, RATE)
+    result = Pipeline(blind=True)(scene.mixture, RATE)
     assert error(result.tracks, torchiva.separate(scene.mixture, RATE)) < 1e-4
     starts = [turn.start for turn in result.turns]
     for _, start, _ in scene.turns:
@@ -59,13 +93,13 @@ def test_alignment_can_be_switched_off_or_replaced():
     late = np.stack([x[0], np.roll(x[1], 1600)])
     with pytest.warns(UserWarning, match="ran only|lie outside"):
         found, told = (
-            Pipeline(**step)(late, RATE)
+            Pipeline(blind=True, **step)(late, RATE)
             for step in ({}, {"aligner": lambda channels: [steps.Clock(), steps.Clock(0.1)]})
         )
     (aligned,) = (one for one in found.findings if one.kind == "aligned")
     assert (aligned.channel, aligned.is_warning, aligned.start, aligned.end) == (1, False, 0, 8)
     assert min(sdr(overlapped().images, one.tracks).min() for one in (found, told)) > 8
-    assert not Pipeline(aligner=None, ref_mic=0)(late, RATE).findings
+    assert not Pipeline(aligner=None, ref_mic=0, blind=True)(late, RATE).findings
 
 
 def test_a_diariser_of_ones_own_a_list_and_a_file_name_the_tracks():
@@ -125,7 +159,8 @@ def test_with_every_step_off_it_is_the_bare_layer():
         (lambda x: steps.Gate(after=-1), "after must be"),
         (lambda x: Pipeline(segmenter=print), "subclass"),
         (lambda x: Pipeline(scratch="missing"), "not a folder"),
-        (lambda x: Pipeline(n_src="auto", follow_turns=False), "Leave out follow_turns"),
+        (lambda x: Pipeline(n_src="auto", follow_turns=False), "leave out `follow_turns`"),
+        (lambda x: Pipeline(blind=True)(x, RATE, turns=[]), "leave out `blind`"),
         (lambda x: Pipeline(diarizer=lambda *_: None)(x, RATE), "diarizer must give"),
         (lambda x: torchiva.separate(x, RATE, guide=x), "Separator's call"),
         (lambda x: Pipeline(n_src="auto", diarizer=None)(x, RATE), "give the turns"),
@@ -148,12 +183,12 @@ def test_the_command_spells_arguments_as_flags():
 def test_no_other_thread_loses_cores(monkeypatch):
     seen, inside, forward = [], [], torchiva.Separator.forward
 
-    def spying(self, *arguments):
+    def spying(self, *arguments, **side):
         other = threading.Thread(target=lambda: seen.append(torch.get_num_threads()))
         other.start()
         other.join()
         inside.append(torch.get_num_threads())
-        return forward(self, *arguments)
+        return forward(self, *arguments, **side)
 
     monkeypatch.setattr(torchiva.Separator, "forward", spying)
     before = torch.get_num_threads()
@@ -162,7 +197,7 @@ def test_no_other_thread_loses_cores(monkeypatch):
         clips = [
             save(f"{rate}.wav", overlapped().mixture[:, : 2 * RATE], rate) for rate in (8000, 9000)
         ]
-        torchiva.separate_files(clips, "out", method="fasteriva", n_iter=1)
+        torchiva.separate_files(clips, "out", method="fasteriva", n_iter=1, blind=True)
         assert (seen, inside, torch.get_num_threads()) == ([2, 2], [1, 1], 2)
     finally:
         torch.set_num_threads(before)

@@ -195,14 +195,17 @@ def test_the_command_writes_the_librarys_tracks_and_turns_and_resumes():
     assert "another --n-src" in torchiva("separate", "in", "-o", "out").stderr
 
 
-def test_a_count_above_the_channels_and_the_suggestion():
+def test_the_command_counts_the_talkers_unless_told_to_be_blind():
     save("a.wav", three_on_stereo().mixture)
-    assert "(3 talkers)" in torchiva("separate", "a.wav", "-o", "three", "--n-src", 3).stdout
-    assert "auto" not in torchiva("separate", "a.wav", "-o", "two").output
+    for name, flags in {"told": ["--n-src", 3], "found": []}.items():
+        assert "(3 talkers)" in torchiva("separate", "a.wav", "-o", name, *flags).stdout
+    assert error(sources("told/a"), sources("found/a")) < 1e-4
     save("b.wav", overlapped(4).mixture)
-    save("c.wav", overlapped(4).mixture)
-    assert torchiva("separate", "b.wav", "c.wav", "-o", "out").output.count("--n-src auto") == 1
-    assert len(sources("out/b")) == 4
+    assert "(4 sources)" in torchiva("separate", "b.wav", "-o", "out", "--blind").stdout
+    assert not Path("out/b/turns.rttm").exists()
+    assert "--blind" in torchiva("separate", "b.wav", "-o", "out").stderr
+    run = torchiva("separate", "b.wav", "-o", "out", "--blind", "--n-src", "auto")
+    assert (run.exit_code, "leave out --blind" in run.stderr) == (2, True)
 
 
 def test_turns_keep_the_first_recorders_time():

@@ -13,7 +13,8 @@ from rooms import in_turns, overlapped, talk
 from scipy.signal import oaconvolve, resample
 
 from torchiva import Pipeline, Separator, separate
-from torchiva.recording.segment_separation import SegmentSeparator
+from torchiva.recording.conversation import TalkerSeparator
+from torchiva.recording.route import Parallelism
 from torchiva.steps import Segmenter
 
 
@@ -34,11 +35,11 @@ def errors(tracks, truth, rate):
 def test_the_sources_add_up_in_both_bands(n_mics, rate):
     tracks = separate(x := mixture(n_mics, rate), rate, ref_mic=1)
     assert error(tracks.sum(0), x[1]) < 1e-5
-    assert error(Pipeline(ref_mic=1)(x, rate).tracks, tracks) < 1e-3
+    assert error(Pipeline(ref_mic=1, blind=True)(x, rate).tracks, tracks) < 1e-3
 
 
-@pytest.mark.parametrize("n_src", [2, "2-2"])
-def test_each_band_is_separated_about_as_well_as_when_they_are_one(data_dir, n_src):
+@pytest.mark.parametrize("blind", [True, False])
+def test_each_band_is_separated_about_as_well_as_when_they_are_one(data_dir, blind):
     files = (sorted((data_dir / "fullband").glob(name))[:2] for name in ("speech_*", "stair*"))
     dry, rooms = ([soundfile.read(x, always_2d=True)[0].T[:, :480000] for x in f] for f in files)
     images = np.stack(
@@ -47,7 +48,9 @@ def test_each_band_is_separated_about_as_well_as_when_they_are_one(data_dir, n_s
     images /= images[:, :1].std(-1, keepdims=True)
     x = images.sum(0) + 3e-3 * np.random.default_rng(0).standard_normal(images.shape[1:])
     split, whole = (
-        np.array(errors(Pipeline(n_src=n_src, **step)(x, 48000).tracks, images[:, 0], 48000))
+        np.array(
+            errors(Pipeline(n_src=2, blind=blind, **step)(x, 48000).tracks, images[:, 0], 48000)
+        )
         for step in ({}, {"treble": None})
     )
     assert (20 * np.log10(split / whole) < [1, 3]).all()
@@ -65,18 +68,25 @@ def test_a_padded_item_equals_itself_alone_and_has_gradients():
     assert not x.grad[:, size:].any()
 
 
+def test_a_clip_is_split_by_its_own_length_and_not_by_its_batch_mates():
+    x, sizes = torch.from_numpy(mixture(2, 48000)), [432_000, 340_000]
+    batch = separate(torch.stack([x, x]), 48000, lengths=sizes, reverb="ignore")
+    for sources, size in zip(batch, sizes, strict=True):
+        assert error(sources[:, :size], separate(x[:, :size], 48000, reverb="ignore")) < 3e-3
+
+
 def test_a_frame_of_ones_own_or_no_step_gives_the_one_band_result():
     x = mixture(2, 48000)
     whole = Separator(48000)(torch.from_numpy(x)).numpy()
     assert error(separate(x, 48000, reverb="ignore", n_fft=12288), whole) < 1e-5
-    assert error(Pipeline(reverb="ignore", treble=None)(x, 48000).tracks, whole) < 1e-4
+    assert error(Pipeline(blind=True, reverb="ignore", treble=None)(x, 48000).tracks, whole) < 1e-4
     assert error(separate(x, 48000, reverb="ignore"), whole) > 1e-3
 
 
 @pytest.mark.parametrize(("n_threads", "batch_size"), [(2, 1), (1, 4)])
 def test_segments_side_by_side_give_what_they_give_in_turn(n_threads, batch_size, monkeypatch):
     scene = talk(*in_turns([0, 1] * 7))
-    path, seen, call = save("a.flac", scene.mixture), [], SegmentSeparator.__call__
+    path, seen, call = save("a.flac", scene.mixture), [], TalkerSeparator.__call__
     pipeline = Pipeline(n_src="auto", segmenter=Segmenter(turn_seconds=9), noise="keep")
 
     def spying(self, segments):
@@ -88,14 +98,15 @@ def test_segments_side_by_side_give_what_they_give_in_turn(n_threads, batch_size
         torch.set_num_threads(1)
         alone = pipeline(path)
         torch.set_num_threads(n_threads)
-        monkeypatch.setattr(SegmentSeparator, "__call__", spying)
+        monkeypatch.setattr(TalkerSeparator, "__call__", spying)
         if batch_size > 1:
-            monkeypatch.setattr(Pipeline, "_parallelism", lambda *_: (batch_size, 1))
+            monkeypatch.setattr(
+                "torchiva.recording.pipeline.parallelism_for", lambda *_: Parallelism(batch_size, 1)
+            )
         together = pipeline(path)
     finally:
         torch.set_num_threads(before)
     threads, sizes = zip(*seen, strict=True)
     assert (len(set(threads)), max(sizes)) == (n_threads, batch_size)
     assert together.turns == alone.turns
-    # A batch has one frame length, that of its longest segment.
-    assert error(together.tracks, alone.tracks) < (1e-4 if batch_size == 1 else 0.05)
+    assert error(together.tracks, alone.tracks) < (1e-4 if batch_size == 1 else 0.01)

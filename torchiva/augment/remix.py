@@ -62,8 +62,8 @@ class Remix(Augmentation):
         prior: A source model such as ``priors.speech()``. It runs on its own frames.
         generator: The source of the draws. None is torch's own.
         **options: ``n_src``, ``n_fft`` and the other options of :class:`Separator`. With
-            ``reverb="keep"``, a talker's echo follows their gain, which the default leaves behind.
-            That takes the longer frames. ``"remove"`` does the same, as no echo is dropped.
+            ``reverb="keep"``, a talker's reverberation follows their gain, which the default leaves
+            behind. That takes the longer frames. ``"remove"`` does the same, as none is dropped.
 
     Example:
         >>> remix = Remix(16000, p=1.0, gain_db=(-10, 10))
@@ -91,12 +91,12 @@ class Remix(Augmentation):
             raise ValueError("Remix keeps the recording's noise. To remove it, use Separate.")
         if options.get("reverb") == "ignore":
             del options["reverb"]
+        if options.get("reverb") == "remove":  # The reverberation is part of what is remixed.
+            options["reverb"] = "keep"
         if iva is None and prior is None and "reverb" not in options:
             separator = _light_separator(sample_rate, **options)
         else:
             separator = Separator(sample_rate, iva, prior=prior, **options)
-        if separator.reverb == "remove":  # The echo is part of what is remixed.
-            separator._reverb = "keep"
         super().__init__(separator, p, generator)
         check_probability("p_drop", p_drop)
         check_probability("p_swap", p_swap)

@@ -16,11 +16,6 @@ _LONGEST_OFFSET = 86_400
 Count = int | str | tuple[int, int]
 
 
-def asks_for_turns(n_src: Count | None, n_channels: int) -> bool:
-    """Whether ``n_src`` asks for a track for each talker, which follows their turns."""
-    return n_src is not None and (not isinstance(n_src, Integral) or int(n_src) > n_channels)
-
-
 def talker_range(n_src: Any) -> tuple[int, int] | None:
     """The fewest and the most talkers that ``n_src`` allows, or None if it leaves that open."""
     if n_src is None or (isinstance(n_src, str) and n_src == AUTO):
@@ -34,9 +29,23 @@ def talker_range(n_src: Any) -> tuple[int, int] | None:
     return int(ends[0]), int(ends[1])
 
 
-def noise_in_effect(noise: str | None, follows_turns: bool, has_denoiser: bool) -> str:
+def must_be_counted(n_src: Count | None) -> bool:
+    """Whether ``n_src`` asks for the talkers to be counted."""
+    ends = talker_range(n_src)
+    return n_src is not None and (ends is None or ends[0] < ends[1])
+
+
+def noise_in_effect(noise: str | None, blind: bool, has_denoiser: bool) -> str:
     """``noise``, or its default."""
-    return ("remove" if follows_turns or has_denoiser else "keep") if noise is None else noise
+    default = "keep" if blind and not has_denoiser else "remove"
+    return default if noise is None else noise
+
+
+def check_blind(option: str, n_src: Count | None, has_samples: bool, has_turns: bool) -> None:
+    """Blind sources, which ``option`` asked for, are nobody's in particular."""
+    wishes = {"turns": has_turns, "enroll": has_samples, f"n_src={n_src}": must_be_counted(n_src)}
+    for wish in filter(wishes.get, wishes):
+        raise ValueError(f"`{wish}` gives tracks that follow turns; leave out `{option}`")
 
 
 def check_limit(name: str, value: Any) -> None:

@@ -10,9 +10,9 @@ from pathlib import Path
 
 _ARGUMENT = re.compile(r"(\w+)(?:=(\[.*?]|[^,]+))?")
 _ARGUMENTS = re.compile(
-    "`((?:align|backend|bits|channels|denoiser|device|enroll|far_end|format|hop_length|latency|"
-    "memory|method|mono_files|n_fft|n_iter|n_src|name_tracks|noise|noise_limit|offsets|output|"
-    r"overwrite|plot|prior|rate|ref_mic|rest|reverb|split_turns|streams|turns)\b[^`]*)`"
+    "`((?:align|backend|bits|blind|channels|denoiser|device|enroll|far_end|format|hop_length|"
+    "latency|memory|method|mono_files|n_fft|n_iter|n_src|name_tracks|noise|noise_limit|offsets|"
+    r"output|overwrite|plot|prior|rate|ref_mic|rest|reverb|split_turns|streams|turns)\b[^`]*)`"
 )
 
 # What a terminal would obey, and the marks that break or reorder a line.

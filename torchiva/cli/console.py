@@ -13,8 +13,8 @@ from tqdm import tqdm
 
 from ..base.errors import as_flags, printable, shown
 from ..files.manifest import Manifest
+from ..files.progress import Listener
 from ..files.report import REPORT, Outcome
-from ..files.run import Listener
 from .allocator import keep_freed_memory, release_free_memory
 from .common import LOG_SECONDS
 
@@ -39,7 +39,7 @@ class Console(Listener):
         self._bar: tqdm | None = None
         self._start = self._last_line = self._last_release = time.monotonic()
         self._seconds = self._seconds_done = 0.0
-        self._has_suggested = self._is_ours = False
+        self._is_ours = False
 
     def starting(self) -> None:
         """Tunes a process that is ours alone for a long run of short jobs."""
@@ -103,10 +103,6 @@ class Console(Listener):
             self.note(f"grouped as {recording.name}: {', '.join(p.name for p in recording.paths)}")
         for line in manifest.notes:
             self.note(f"{recording}: {line}")
-        is_uncounted = manifest.settings["n_src"] is None and manifest.speakers is None
-        if is_uncounted and manifest.n_src > 2 and not self._has_suggested:
-            self._has_suggested = True
-            self.note("there is a file for each channel; --n-src auto gives one for each talker")
 
     def close(self) -> None:
         if self._bar is not None:

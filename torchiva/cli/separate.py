@@ -20,7 +20,7 @@ from .common import (
 )
 
 _HEADINGS = {
-    "Most used": "--output --n-src --noise --reverb --plot --overwrite",
+    "Most used": "--output --n-src --blind --noise --reverb --plot --overwrite",
     "Inputs": "--mono-files --list --channels --ref-mic --streams --align --offsets",
     "Who speaks": "--enroll --turns --name-tracks",
     "Files to write": "--format --bits --rate --split-turns --rest",
@@ -121,8 +121,13 @@ def _parse_channels(
     "--n-src",
     callback=number_or_word,
     metavar=f"N|A-B|{AUTO}",
-    help="Number of talkers. For a conversation, auto finds them and their turns, and so does a "
-    "range such as 2-4 or 2-2.  [default: one per channel]",
+    help="Number of talkers, or a range such as 2-4.  [default: found, or with --blind one per "
+    "channel]",
+)
+@click.option(
+    "--blind",
+    is_flag=True,
+    help="Give linear sources of any sound, quickly, and look for no talkers or turns.",
 )
 @click.option(
     "--enroll",
@@ -155,14 +160,14 @@ def _parse_channels(
     "--reverb",
     type=click.Choice(REVERBS, case_sensitive=False),
     metavar="MODE",
-    help="keep each talker's echo, remove it, or ignore it, which is fastest.  "
+    help="keep each talker's reverberation, remove it, or ignore it, which is fastest.  "
     "[default: keep, or ignore with --method]",
 )
 @click.option(
     "--noise",
     type=click.Choice(NOISES, case_sensitive=False),
     metavar="MODE",
-    help="keep the noise, or remove it.  [default: remove if the tracks follow turns, else keep]",
+    help="keep the noise, or remove it.  [default: remove, or keep with --blind]",
 )
 @click.option(
     "--noise-limit",
@@ -246,12 +251,12 @@ def separate(
     """Separate recordings into one file per talker.
 
     IN is an audio or video file of any length, or a folder, which is searched recursively. The
-    results are OUT/<name>/source_1.wav, source_2.wav, ..., and a line in OUT/report.jsonl. After an
-    interruption, the same command finishes what is left.
+    results are OUT/<name>/source_1.wav, source_2.wav, ..., turns.rttm, and a line in
+    OUT/report.jsonl. After an interruption, the same command finishes what is left.
 
     \b
-      torchiva separate two-at-once.wav -o out
-      torchiva separate meeting.mp4 -o out --n-src auto
+      torchiva separate meeting.mp4 -o out
+      torchiva separate duet.wav -o out --blind
       torchiva separate a-file-for-each-mic/ -o out --mono-files
     """
     from ..files.run import do_share, recordings_in

@@ -5,10 +5,11 @@ from functools import cache
 import torch
 
 from ..base.checks import MAX_MICS
+from ..frontend.framing import WHOLE_SECONDS
 from ..frontend.stft import default_n_fft
 from ..io.reading import AudioLayout
 from ..iva.backends import choose_backend
-from ..recording.segments import WHOLE_SECONDS, Segmenter
+from ..recording.segments import Segmenter, samples_held
 from ..recording.threads import BYTES_PER_SAMPLE
 from .request import Options, Settings
 
@@ -44,17 +45,16 @@ def batch_size(layout: AudioLayout, settings: Settings, options: Options) -> int
     """How many such clips or chunks to separate at once."""
     size = options.memory * 2**20 // (_IN_FLIGHT * max(item_bytes(layout, settings, options), 1))
     if _on_cpu(options):
-        if layout.seconds > WHOLE_SECONDS or settings.finds_turns(len(layout.channels)):
+        if layout.seconds > WHOLE_SECONDS or not settings.blind:
             return 1  # Batching gains nothing here.
         size = min(size, _CPU_BATCH_SAMPLES // max(len(layout.channels) * layout.n_samples, 1))
     return max(size, 1)
 
 
 def _samples_held(layout: AudioLayout, settings: Settings) -> int:
-    in_turns = settings.finds_turns(len(layout.channels))
-    if not in_turns and layout.seconds <= WHOLE_SECONDS:
+    if settings.blind and layout.seconds <= WHOLE_SECONDS:
         return layout.n_samples
-    held = Segmenter()._samples_held(len(layout.channels), layout.sample_rate, in_turns)
+    held = samples_held(Segmenter(), len(layout.channels), layout.sample_rate, settings.blind)
     return min(held, layout.n_samples)
 
 

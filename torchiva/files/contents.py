@@ -45,14 +45,14 @@ def contents_of(
     gain, peaks = _gain(signals, encoding, kept.gain if kept else 1.0)
     signals = [_scaled(signal, gain) for signal in signals]
     findings = [*map(_for_another_run, result.findings), *peaks]
-    is_named = settings.name_tracks and not recording.follows_turns
+    is_named = settings.name_tracks and result.blind
     manifest = Manifest(
         **made_from,
         n_src=len(result.speakers),
         sample_rate=int(audio[0].sample_rate),
         n_samples=audio[0].n_samples,
         warnings=[],
-        speakers=result.speakers if recording.follows_turns else None,
+        speakers=None if result.blind else result.speakers,
         rest=job.rest,
         names=result.speakers if is_named else None,
         format=encoding.format,
@@ -67,7 +67,7 @@ def contents_of(
         for name, signal in zip(names, signals, strict=True)
     }
     title = job.recording.id or stored(job.recording.name.name)
-    if recording.follows_turns:
+    if not result.blind:
         contents[TURNS] = _writer(encode_rttm(title, result.turns))
     if settings.split_turns:
         files, empty = _turn_files(job, result, manifest)

@@ -5,6 +5,7 @@ A few batches are in flight at once, so that reading and writing overlap with se
 
 import errno
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
@@ -17,16 +18,15 @@ import torch
 
 from ..base.choices import OWN
 from ..base.errors import InputError, first_line, shown, unexpected
-from ..frontend.reverb import WPE, Dereverberation, Postfilter
-from ..frontend.separator import regression_backend
+from ..frontend.framing import WHOLE_SECONDS
 from ..io.reading import open_channels
 from ..io.scratch import Scratch
-from ..recording.clips import is_clip, separate_clips
-from ..recording.driver import Driver
+from ..recording.blind import BlindSeparator, separate_together
+from ..recording.configuration import noise_of
 from ..recording.pipeline import Pipeline
 from ..recording.preparation import Prepared, prepare
 from ..recording.result import Result
-from ..recording.segments import WHOLE_SECONDS
+from ..recording.route import Parallelism, separate_recording
 from ..recording.talkers.turns import Turn
 from ..recording.threads import MOST_AT_ONCE, pool_of, threads_for
 from .budget import batch_size, item_bytes
@@ -34,9 +34,9 @@ from .contents import contents_of
 from .manifest import fingerprint
 from .ownership import Refusal
 from .plan import Job
+from .progress import Run
 from .report import Outcome
 from .request import Options, Settings
-from .run import Run
 from .separators import DeviceError, check_device, named_pipeline
 from .writing import Overtaken, publish
 
@@ -91,9 +91,8 @@ def _fits(job: Job, batch: JobBatch) -> bool:
     )
 
 
-def _kind(job: Job) -> tuple[int, int, str, str, bool]:
-    steps = job.reverb or "", job.noise or "", job.records_noise
-    return job.layout.sample_rate, len(job.layout.channels), *steps
+def _kind(job: Job) -> tuple[int, int]:
+    return job.layout.sample_rate, len(job.layout.channels)
 
 
 def do_jobs(jobs: list[Job], run: Run) -> None:
@@ -162,16 +161,20 @@ class _Worker:
             for job in batch.jobs:
                 with self._reporting_failure(job), self._slots:
                     items.append(self._prepared(job, scratch))
-            clips = [item for item in items if is_clip(item.pipeline, item.recording)]
-            for kind in dict.fromkeys(map(_channels_used, clips)):
-                self._separate([item for item in clips if _channels_used(item) == kind])
+            self._separate_clips(items)
             on_cpu = str(self._pipeline.device).startswith("cpu")
             n_threads = threads_for(batch.item_bytes, self._run.options.memory) if on_cpu else 1
             for item in items:
                 with self._reporting_failure(item.job):
-                    driver = Driver(item.pipeline, item.recording, batch.size, n_threads)
                     with self._slots:
-                        result = driver.run(scratch, item.sources, self._run.listener.advanced)
+                        result = separate_recording(
+                            item.pipeline,
+                            item.recording,
+                            scratch,
+                            Parallelism(batch.size, n_threads),
+                            self._run.listener.advanced,
+                            item.sources,
+                        )
                     self._write(item, result, scratch)
 
     def _check_not_stopped(self) -> None:
@@ -180,52 +183,42 @@ class _Worker:
 
     def _prepared(self, job: Job, scratch: Scratch) -> _Item:
         fingerprints = [*map(fingerprint, job.recording.paths)]  # In case the files then change.
-        options = {name: getattr(job, name) for name in ("ref_mic", "reverb", "noise", "rest")}
-        pipeline = replace(self._pipeline, **options)
-        if job.reverb is None:  # What version 0.2 began is completed as it would have.
-            pipeline = replace(
-                pipeline,
-                reverb="ignore",
-                aligner=None,
-                echo_canceller=None,
-                tone_finder=None,
-                treble=None,
-            )
-        elif not job.records_noise:  # And so is what 0.3 began, to match the tracks that are there.
-            backend = regression_backend(pipeline._layer(None, 0))
-            pipeline = replace(
-                pipeline,
-                dereverberation=Dereverberation(WPE(n_iter=2, backend=backend)),
-                postfilter=Postfilter(backend=backend, refit=True),
-                treble=None,
-            )
+        pipeline = replace(self._pipeline, ref_mic=job.ref_mic, rest=job.rest)
         given = job.context.turns if job.context else job.turns
         turns = None if given is None else [*map(Turn._make, given)]
         every = open_channels(job.layout, scratch, self._run.cache)
         recording = prepare(pipeline, every, job.layout, scratch, turns)
         return _Item(job, fingerprints, pipeline, recording)
 
-    def _separate(self, clips: list[_Item]) -> None:
-        self._check_not_stopped()
-        # After a failure each is separated alone, so that only the one at fault fails.
-        with suppress(Exception), self._slots:
-            batch = separate_clips(clips[0].pipeline, [item.recording for item in clips])
-            for item, sources in zip(clips, batch, strict=True):
-                item.sources = sources
+    def _separate_clips(self, items: list[_Item]) -> None:
+        """Blind clips of one kind share a call."""
+        kinds = defaultdict(list)
+        for item in (item for item in items if item.recording.is_blind):
+            separator = BlindSeparator(item.pipeline, item.recording)
+            if segment := separator.only_segment:
+                kinds[separator.kind(segment)].append((item, (separator, segment)))
+        for clips in kinds.values():
+            self._check_not_stopped()
+            # After a failure each is separated alone, so that only the one at fault fails.
+            with suppress(Exception), self._slots:
+                batch = separate_together([part for _, part in clips])
+                for (item, _), sources in zip(clips, batch, strict=True):
+                    item.sources = sources
 
     def _write(self, item: _Item, result: Result, scratch: Scratch) -> None:
         job, recording, run = item.job, item.recording, self._run
         if job.context and job.turns:
             recording, result = job.context.cut_from(recording, result, job.turns)
-        noise = item.pipeline._noise(recording.follows_turns)
+        noise = noise_of(item.pipeline, result.blind)
         made_from = {
             "inputs": job.recording.inputs,
             "id": job.recording.id,
             "fingerprints": item.fingerprints,
             "settings": job.settings_json(self._settings_json, result.ref_mic == OWN, noise),
         }
-        how = made_from, run.settings, run.options, scratch
-        manifest, contents = contents_of(job, recording, result, *how)
+        manifest, contents = contents_of(
+            job, recording, result, made_from, run.settings, run.options, scratch
+        )
         self._check_not_stopped()
         publish(job, manifest, contents, run.drafts, run.report.locked, run.ownership)
         run.finish(Outcome(job.recording, job.folder, manifest))
@@ -252,7 +245,3 @@ class _Worker:
             raise
         except Exception as error:
             self._run.finish(Outcome(job.recording, error=unexpected(error)))
-
-
-def _channels_used(item: _Item) -> tuple[int, int | str]:
-    return len(item.recording.rows), item.recording.reference

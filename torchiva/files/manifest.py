@@ -19,7 +19,7 @@ MANIFEST = ".torchiva.json"
 PLOT = "plot.png"
 TURNS = "turns.rttm"
 TURN_FOLDER, CUTS = "turns", "cuts.jsonl"
-_MANIFEST_VERSION = 5
+MANIFEST_VERSION = 6
 _UNLISTED_PLOT_WIDTH = 1100  # In pixels, in every release whose manifest left the plot out.
 
 
@@ -38,14 +38,14 @@ class Manifest:
     sample_rate: int
     n_samples: int
     warnings: list[str]
-    version: int = _MANIFEST_VERSION
+    version: int = MANIFEST_VERSION
     notes: list[str] = field(default_factory=list)
     speakers: list[str] | None = None
     """The tracks' names, if they follow turns."""
     findings: list[dict[str, Any]] = field(default_factory=list)
     rest: bool = False
     names: list[str] | None = None
-    """Those of tracks that follow no turns, if they are named after their inputs."""
+    """Those of blind sources, if they are named after their inputs."""
     format: str = "wav"
     turn_files: list[str] | None = None
     plot: bool = False
@@ -97,7 +97,7 @@ def read_manifest(folder: Path) -> Manifest | None:
     """None if there is none, or if it is damaged: the results then count as somebody else's."""
     try:
         values = json.loads((folder / MANIFEST).read_bytes())
-        if values["version"] > _MANIFEST_VERSION:
+        if values["version"] > MANIFEST_VERSION:
             raise too_new(folder)
         manifest = Manifest(**values)
         return manifest if manifest.version >= 5 else _migrated(manifest, folder)

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..base.choices import OWN, noise_in_effect
 from ..base.errors import InputError, shown, unexpected
+from ..compat import open_settings
 from ..io.cache import DecodedCache
 from ..io.reading import AudioLayout, read_layout
 from ..io.rttm import Turns, distinct_names, plain_names
@@ -15,19 +16,18 @@ from .context import Context
 from .corpora import GivenTurns
 from .cuts import with_corrections
 from .folders import Folders
-from .manifest import CUTS, MANIFEST, PLOT, TURNS, Manifest
+from .manifest import CUTS, MANIFEST, MANIFEST_VERSION, PLOT, TURNS, Manifest
 from .ownership import Ownership, Refusal, owned
 from .report import Outcome, Report
-from .request import DEFAULT_METHOD, OCCASIONAL, Options, Recording, Settings
+from .request import OCCASIONAL, Options, Recording, Settings
 
 
 @dataclass(frozen=True)
 class Job:
     """It ``replaces`` the results in ``folder``, or else adds those that are missing.
 
-    ``reverb`` is the run's, or None to complete the results of a release that had no such option.
-    ``ref_mic`` and ``noise`` are the user's, or those of the results to complete. ``turns`` have
-    plain names, and are the recording's. ``label`` is ``folder`` below the output folder.
+    ``ref_mic`` is the user's, or that of the results to complete. ``turns`` have plain names, and
+    are the recording's. ``label`` is ``folder`` below the output folder.
     ``earlier`` is the manifest that was in ``folder`` when the job was planned. With ``overwrite``
     it also replaces results that turn out not to go with its own.
     """
@@ -35,15 +35,11 @@ class Job:
     recording: Recording
     layout: AudioLayout
     folder: Path
-    reverb: str | None
     replaces: bool = False
     ref_mic: int | str | None = None
     turns: Turns | None = None
     rest: bool = False
     earlier: Manifest | None = None
-    noise: str | None = None
-    records_noise: bool = True
-    """False to complete the results of a release without ``noise``, which stay as it wrote them."""
     label: str = ""
     overwrite: bool = False
     context: Context | None = None
@@ -57,9 +53,7 @@ class Job:
     def settings_json(self, run: dict[str, Any], is_own: bool, noise: str) -> dict[str, Any]:
         own = {"ref_mic": OWN} if is_own else {}
         turns = {} if self.turns is None else {"turns": _checksum(self.turns)}
-        settings = _with_listed(run, self.recording) | {"reverb": self.reverb, "noise": noise}
-        settings |= own | turns
-        return {key: x for key, x in settings.items() if key != "noise" or self.records_noise}
+        return _with_listed(run, self.recording) | {"noise": noise} | own | turns
 
 
 def _with_listed(settings: dict[str, Any], recording: Recording) -> dict[str, Any]:
@@ -119,19 +113,19 @@ class Planner:
             wanted = replace(manifest, plot=options.plot, rest=manifest.rest or options.rest)
             if conflict is None and set(wanted.files) <= set(present):
                 return Outcome(recording, folder, manifest, was_done=True)
+            if conflict is None and manifest.version < MANIFEST_VERSION:
+                conflict = "results of an earlier release, which today's files would not match"
 
         layout, context = self._layout(recording, cache)
         job = Job(
             recording,
             layout,
             folder,
-            settings.reverb_in_effect,
             replaces=manifest is not None and (conflict is not None or not present),
             ref_mic=settings.ref_mic,
             turns=turns,
             rest=options.rest,
             earlier=manifest,
-            noise=settings.noise,
             label=label,
             overwrite=options.overwrite,
             context=context,
@@ -189,8 +183,7 @@ class Planner:
         if not tracks:
             tracks = distinct_names(job.layout.names) if settings.name_tracks else ["source_1"]
         names = [f"{track}.{settings.format}" for track in tracks + ["rest"] * job.rest]
-        has_turns = job.turns is not None or settings.finds_turns(len(job.layout.channels))
-        extras = {TURNS: has_turns, CUTS: settings.split_turns, PLOT: self._options.plot}
+        extras = {TURNS: not settings.blind, CUTS: settings.split_turns, PLOT: self._options.plot}
         return names + [name for name, is_written in extras.items() if is_written]
 
     def _conflict(
@@ -215,24 +208,11 @@ class Planner:
         wanted["turns"] = _checksum(turns)
         if self._settings.ref_mic is None and earlier.get("ref_mic") == OWN:
             wanted["ref_mic"] = OWN  # The command may have chosen that itself.
-        # What a release without `noise` began is finished as it would have, unless asked otherwise.
-        follows_turns = manifest.speakers is not None and "noise" in earlier
-        wanted["noise"] = noise_in_effect(
-            self._settings.noise, follows_turns, self._settings.has_denoiser
-        )
-        earlier = {"noise": "keep"} | earlier
-        is_whole = set(manifest.sources) <= set(present)
-        if manifest.version < 2 and not is_whole and manifest.n_samples > 30 * manifest.sample_rate:
-            return "some results of an earlier release, which cut long recordings differently"
-        if earlier.get("reverb") is None:
-            # A release that ignored the echo began these. Its command is still finished.
-            if self._settings.reverb in (None, "ignore"):
-                wanted = wanted | {"reverb": None}
-            refines = self._settings.prior and self._settings.method != DEFAULT_METHOD
-            if refines and not is_whole:
-                return "some results from before `prior` refined a `method`"
-        if self._options.rest and manifest.version < 3:
-            return "results of an earlier release, which had no `rest`"
+        settings, is_blind = self._settings, manifest.speakers is None
+        wanted["noise"] = noise_in_effect(settings.noise, is_blind, settings.has_denoiser)
+        for key, values in open_settings(manifest.version, earlier, is_blind).items():
+            if getattr(settings, key) in values and not (key == "noise" and settings.has_denoiser):
+                del wanted[key]
         changed = [f"`{key}`" for key, value in wanted.items() if earlier.get(key) != value]
         if changed:
             return f"results made with another {' and '.join(changed)}"
@@ -245,13 +225,6 @@ class Planner:
 
 def _as_begun(job: Job, manifest: Manifest) -> Job:
     """With the options that the results there were made with."""
-    earlier = manifest.settings
     is_moved = any(one["kind"] == "reference" for one in manifest.findings)
-    return replace(
-        job,
-        reverb=earlier.get("reverb"),
-        ref_mic=None if is_moved else earlier["ref_mic"],
-        rest=job.rest or manifest.rest,
-        noise=earlier.get("noise", "keep"),
-        records_noise="noise" in earlier,
-    )
+    ref_mic = None if is_moved else manifest.settings["ref_mic"]
+    return replace(job, ref_mic=ref_mic, rest=job.rest or manifest.rest)

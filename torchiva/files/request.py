@@ -20,7 +20,7 @@ from ..base.choices import (
     NOISES,
     REVERBS,
     Count,
-    asks_for_turns,
+    check_blind,
     check_choice,
     check_inputs,
     check_limit,
@@ -47,7 +47,9 @@ METHODS: dict[str, tuple[str, dict[str, str]]] = {
 
 
 # Settings that a manifest holds only where they are given, so that earlier ones still match.
-OCCASIONAL = "streams", "align", "offsets", "format", "bits", "rate", "name_tracks", "split_turns"
+OCCASIONAL = (
+    "streams", "align", "offsets", "format", "bits", "rate", "name_tracks", "split_turns", "blind",
+)  # fmt: skip
 
 Span = tuple[float, float]
 _ROUNDING_SECONDS = 1e-3
@@ -157,6 +159,7 @@ class Settings:
     rate: int | None = None
     name_tracks: bool = False
     split_turns: bool = False
+    blind: bool = False
 
     def check(self) -> None:
         """Raises a `ValueError` for settings that no recording could be separated with."""
@@ -180,6 +183,8 @@ class Settings:
             raise ValueError("`turns` already says who talks; leave out `n_src`")
         if self.turns is not None and self.enroll:
             raise ValueError("`turns` already names the talkers; leave out `enroll`")
+        if self.blind:
+            check_blind("blind", self.n_src, bool(self.enroll), self.turns is not None)
         check_names(dict(self.enroll))
         for name, path in self.enroll:
             if sum(name == other for other, _ in self.enroll) > 1:
@@ -214,7 +219,7 @@ class Settings:
     @property
     def takes_listed_turns(self) -> bool:
         """Whether a corpus's segments say who talks, since nothing else does."""
-        return self.n_src is None and self.turns is None and not self.enroll
+        return self.n_src is None and self.turns is None and not (self.enroll or self.blind)
 
     @property
     def has_denoiser(self) -> bool:
@@ -225,10 +230,6 @@ class Settings:
         """``enroll``, with names that can be those of files."""
         names = plain_names(sorted(dict(self.enroll)))
         return {names[name]: path for name, path in self.enroll}
-
-    def finds_turns(self, n_channels: int) -> bool:
-        """Whether each talker gets a track that follows their turns."""
-        return asks_for_turns(self.n_src, n_channels) or bool(self.turns or self.enroll)
 
     @property
     def reverb_in_effect(self) -> str:

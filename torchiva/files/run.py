@@ -5,7 +5,6 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, field
 from numbers import Integral
 from pathlib import Path
 from typing import Any, cast
@@ -19,8 +18,8 @@ from ..recording.findings import Finding, summary
 from .corpora import is_corpus, listed_recordings
 from .discovery import find_recordings, read_list
 from .gathering import GatheredCuts
-from .ownership import Ownership
 from .plan import Job, Planner
+from .progress import Listener, Run
 from .report import Outcome, Report
 from .request import DEFAULT_METHOD, Options, Recording, Settings
 from .writing import SCRATCH, workspace
@@ -63,6 +62,7 @@ def separate_files(
     rate: int | None = None,
     name_tracks: bool = False,
     split_turns: bool = False,
+    blind: bool = False,
 ) -> list[dict[str, Any]]:
     """``torchiva separate`` as a function: files and folders of any format and length, resumable.
 
@@ -83,7 +83,7 @@ def separate_files(
         ValueError: For options or inputs with which nothing could be done.
 
     Example:
-        >>> (line,) = separate_files("torchiva-demo/meeting.wav", "talkers", n_src="auto")
+        >>> (line,) = separate_files("torchiva-demo/meeting.wav", "talkers")
         >>> line["outputs"][-1], line["turns"]
         ('meeting/source_3.wav', 'meeting/turns.rttm')
     """
@@ -91,32 +91,37 @@ def separate_files(
         channels = tuple(map(_plain, channels))
     check_names({} if enroll is None else enroll)
     check_inputs(streams, offsets)
+    if turns is not None:
+        turns = Path(_path_of("turns", turns, "separate_talkers takes a list"))
+    samples = {
+        k: _path_of("enroll", x, "Pipeline takes waveforms") for k, x in (enroll or {}).items()
+    }
+    if denoiser is not None:
+        denoiser = _path_of("denoiser", denoiser, "Pipeline takes a Denoiser")
     settings = Settings(
-        method,
-        _plain(n_iter),
-        _plain(n_src),
-        _plain(ref_mic),
-        cast(Any, channels),
-        _plain(n_fft),
-        _plain(hop_length),
-        None if prior is None else _path_of("prior", prior, "priors.save writes one"),
-        reverb,
-        None if turns is None else Path(_path_of("turns", turns, "separate_talkers takes a list")),
-        noise,
-        noise_limit,
-        None if denoiser is None else _path_of("denoiser", denoiser, "Pipeline takes a Denoiser"),
-        tuple(
-            (k, _path_of("enroll", x, "Pipeline takes waveforms"))
-            for k, x in (enroll or {}).items()
-        ),
-        None if streams is None else tuple(map(_plain, streams)),
-        bool(align),
-        None if offsets is None else tuple(map(float, offsets)),
-        format,
-        _plain(bits),
-        _plain(rate),
-        bool(name_tracks),
-        bool(split_turns),
+        method=method,
+        n_iter=_plain(n_iter),
+        n_src=_plain(n_src),
+        ref_mic=_plain(ref_mic),
+        channels=cast(Any, channels),
+        n_fft=_plain(n_fft),
+        hop_length=_plain(hop_length),
+        prior=None if prior is None else _path_of("prior", prior, "priors.save writes one"),
+        reverb=reverb,
+        turns=turns,
+        noise=noise,
+        noise_limit=noise_limit,
+        denoiser=denoiser,
+        enroll=tuple(samples.items()),
+        streams=None if streams is None else tuple(map(_plain, streams)),
+        align=bool(align),
+        offsets=None if offsets is None else tuple(map(float, offsets)),
+        format=format,
+        bits=_plain(bits),
+        rate=_plain(rate),
+        name_tracks=bool(name_tracks),
+        split_turns=bool(split_turns),
+        blind=bool(blind),
     )
     options = Options(backend, str(device), _plain(memory), overwrite, plot, rest)
     if not 0 <= rank < world_size:
@@ -183,39 +188,6 @@ def recordings_in(
     count = f"{others.total()} file{'s' * (others.total() > 1)}"
     line = f"passed over {count} by extension ({kinds}); name any that hold audio directly"
     return recordings, [line, *notes] if others else notes
-
-
-class Listener:
-    """Receives a run's progress, from any of its threads."""
-
-    def starting(self) -> None:
-        """There is work to do, and torch is about to be imported."""
-
-    def started(self, n_jobs: int, seconds: float) -> None:
-        """The options have been accepted."""
-
-    def advanced(self, seconds: float) -> None: ...
-
-    def finished(self, outcome: Outcome) -> None: ...
-
-
-@dataclass
-class Run:
-    """One process's work on an output folder. ``drafts`` is a hidden folder of its own."""
-
-    settings: Settings
-    options: Options
-    listener: Listener
-    drafts: Path
-    report: Report
-    ownership: Ownership
-    cache: DecodedCache | None = None
-    outcomes: dict[Recording, Outcome] = field(default_factory=dict)
-
-    def finish(self, outcome: Outcome) -> None:
-        self.listener.finished(outcome)
-        self.report.add([outcome])
-        self.outcomes[outcome.recording] = outcome
 
 
 def do_share(

@@ -11,6 +11,7 @@ from ..base.limits import check_frame
 from ..frontend.denoise import Denoiser
 from ..frontend.framing import frame_length
 from ..iva import methods
+from ..recording.configuration import front_end_of, layer_of
 from ..recording.pipeline import Pipeline
 from ..recording.talkers.enrolment import read_samples
 from .request import DEFAULT_METHOD, METHODS, SPEECH_PRIOR, Options, Settings
@@ -33,7 +34,7 @@ def named_pipeline(settings: Settings, options: Options, sample_rate: float) -> 
     try:
         prior = named_prior(settings.prior)
         prior = None if prior is None else prior.to(device)
-        names = "n_src", "n_fft", "hop_length", "offsets", "name_tracks"
+        names = "n_src", "n_fft", "hop_length", "offsets", "name_tracks", "blind", "reverb", "noise"
         shared = {name: getattr(settings, name) for name in names}
         shared |= {} if settings.align else {"aligner": None}
         if settings.has_denoiser:
@@ -42,9 +43,9 @@ def named_pipeline(settings: Settings, options: Options, sample_rate: float) -> 
         if settings.enroll:
             shared["enroll"] = read_samples(settings.samples, sample_rate)
         pipeline = Pipeline(iva=iva, prior=prior, backend=options.backend, device=device, **shared)
-        iva = pipeline._layer(None, 0)
+        iva = layer_of(pipeline, None, 0)
         check_frame(settings.n_fft or frame_length(sample_rate, iva), settings.hop_length)
-        trial = pipeline._separator(sample_rate, 2, iva, "ignore")
+        trial = front_end_of(pipeline, sample_rate, iva, reverb="ignore").separator
         spectra = torch.zeros(2, trial.stft.n_fft // 2 + 1, 2, dtype=torch.complex64, device=device)
         trial.iva.backend_for(spectra)
     except (ValueError, RuntimeError, OSError) as error:

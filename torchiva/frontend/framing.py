@@ -6,11 +6,12 @@ from torch.nn.functional import interpolate
 
 from .stft import default_n_fft
 
+WHOLE_SECONDS = 30.0  # A clip of up to this length fits the memory in one piece.
 FRAME_SECONDS = 0.256
 LIGHT_FRAME_SECONDS = 0.128  # For a data loader.
 SHORT_FRAME_SECONDS = 0.064  # For WPE, and for finding things out.
-# The longest frame from so many microphones on, once WPE has shortened the echo. Larger arrays need
-# more frames to learn from.
+# The longest frame from so many microphones on, once WPE has shortened the reverberation. Larger
+# arrays need more frames to learn from.
 ARRAY_FRAME_SECONDS = {3: 0.384, 6: 0.256, 8: 0.192}
 # The same for the run with a spare output. Shorter frames suit people who sway, and where they do
 # not, the other run is there.

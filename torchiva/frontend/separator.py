@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..base.checks import Lengths, check_no_transform, length_mask, without_padding
-from ..base.choices import NOISES, OWN, REVERBS, check_choice
+from ..base.choices import AUTO, NOISES, OWN, REVERBS, check_choice
 from ..compat import Migrated
 from ..iva.close_mics import bleed
 from ..iva.core.guide import held_past
@@ -28,11 +28,18 @@ from .stft import STFT, Window
 from .waveforms import prepare
 
 
+class Pass(NamedTuple):
+    """The ``sources`` of one pass, and the ``dry`` microphones that the layer was given."""
+
+    sources: Tensor
+    dry: Tensor
+
+
 class Separator(Migrated, nn.Module):
     """A differentiable layer from microphone waveforms to source waveforms.
 
     The output has the input's length and no delay. With as many sources as microphones, they
-    add up to the reference microphone, unless echo or noise is removed.
+    add up to the reference microphone, unless reverberation or noise is removed.
 
     Args:
         sample_rate: In hertz.
@@ -49,13 +56,16 @@ class Separator(Migrated, nn.Module):
         ref_mic: The microphone at which the default recipe gives the sources. ``"own"``, for
             talkers with a microphone each, gives each at theirs, in the microphones' order.
         backend: The default recipe's backend. Set these last four on ``iva`` if you pass one.
-        reverb: What to do about echo that is longer than a frame. ``"remove"`` runs :class:`WPE`
-            first, and gives the dry talkers. ``"keep"`` then gives each talker their echo back,
-            as the reference microphone heard it. ``"ignore"`` does neither, and is the fastest.
-        wpe: The :class:`WPE` for that, which gets frames of about 64 ms. None is ``WPE(n_iter=2)``.
+        reverb: What to do about reverberation that outlasts a frame. ``"remove"`` runs
+            :class:`WPE` first, and gives the dry talkers. ``"keep"`` then gives each talker theirs
+            back, as the reference microphone heard it. ``"ignore"`` does neither, and is fastest.
+        wpe: The :class:`WPE` for that, which gets frames of about 64 ms. None fits twice, or with
+            ``"keep"`` only once for stereo or under a guide.
         noise: ``"remove"`` gives the noise an output of its own where a microphone is spare, picks
             the talkers by speech, and runs a :class:`Denoiser`. ``"keep"`` is linear.
         denoiser: The :class:`Denoiser` for that. None is ``Denoiser()``.
+        dereverberation: With ``postfilter``, the steps before and after the layer, as for
+            :class:`Pipeline`.
 
     Example:
         >>> Separator(16000, n_src=2)(torch.randn(3, 4, 32000)).shape
@@ -81,6 +91,8 @@ class Separator(Migrated, nn.Module):
         wpe: WPE | None = None,
         noise: str = "keep",
         denoiser: Denoiser | None = None,
+        dereverberation: Any = AUTO,
+        postfilter: Any = AUTO,
     ) -> None:
         super().__init__()
         check_choice("reverb", reverb, REVERBS)
@@ -88,6 +100,8 @@ class Separator(Migrated, nn.Module):
             raise TypeError(f"wpe must be a layer such as torchiva.WPE(taps=10), not {wpe!r}.")
         if wpe is not None and reverb == "ignore":
             raise ValueError('wpe does not run with reverb="ignore". Choose "keep" or "remove".')
+        if wpe is not None and dereverberation != AUTO:
+            raise ValueError("Give wpe to the dereverberation step, or leave that step out.")
         check_noise(noise, denoiser)
         self.sample_rate, self._noise = sample_rate, noise
         if iva is None:
@@ -107,25 +121,21 @@ class Separator(Migrated, nn.Module):
         if reverb == "ignore":
             return
         backend = regression_backend(iva)
-        self._dereverberation = Dereverberation(wpe or WPE(n_iter=2, backend=backend))
-        self._postfilter = Postfilter(backend=backend, refit=True)
+        # The projection makes up for most of what second fits would gain.
+        is_projected = reverb == "keep" and not gives_own(self)
+        self._one_fit = None
+        if dereverberation == AUTO:
+            dereverberation = Dereverberation(wpe or WPE(n_iter=2, backend=backend))
+            if is_projected and wpe is None:
+                self._one_fit = Dereverberation(WPE(n_iter=1, backend=backend))
+        if postfilter == AUTO:
+            postfilter = Postfilter(backend=backend, refit=not is_projected)
+        self._dereverberation, self._postfilter = dereverberation, postfilter
         self._array_stfts = nn.ModuleList()
         if n_fft is None and hop_length is None and not isinstance(window, Tensor):
             for n_mics in ARRAY_FRAME_SECONDS:
                 size = frame_length(sample_rate, iva, n_dry_mics=n_mics)
                 self._array_stfts.append(STFT(sample_rate, size, window=window))
-
-    def _skip_refits(self, n_mics: int, has_turns: bool = False) -> None:
-        """Leave out the second fits that add little where the echo is given back.
-
-        The layer itself has them all, because models have been trained through it.
-        """
-        if self.reverb == "ignore" or _gives_own(self):
-            return
-        backend = regression_backend(self.iva)
-        self._postfilter = Postfilter(backend=backend)
-        if n_mics <= 2 or has_turns:  # A larger array gains half a decibel by WPE's, if unguided.
-            self._dereverberation = Dereverberation(WPE(n_iter=1, backend=backend))
 
     @property
     def reverb(self) -> str:
@@ -158,10 +168,10 @@ class Separator(Migrated, nn.Module):
         """
         waveform, samples, side = self._checked(waveform, lengths, guide, context, init)
         if channels is None:
-            return self._pass(waveform, samples, side, FilterRecord(), FilterRecord())
+            return self._pass(waveform, samples, side, FilterRecord(), FilterRecord()).sources
         arrays = self._subarrays(waveform, side, channels)
         parts = [
-            self._pass(*call, FilterRecord(), FilterRecord())
+            self._pass(*call, FilterRecord(), FilterRecord()).sources
             for call in arrays.calls(waveform, samples, side)
         ]
         return arrays.sources(parts)
@@ -207,7 +217,7 @@ class Separator(Migrated, nn.Module):
 
     def _solved(self, waveform: Tensor, samples: Tensor | None, side: Side) -> Separation:
         front, back, everywhere = (FilterRecord(keep=True) for _ in range(3))
-        sources = self._pass(waveform, samples, side, front, back)
+        sources = self._pass(waveform, samples, side, front, back).sources
 
         @functools.cache
         def images() -> Tensor:
@@ -215,7 +225,7 @@ class Separator(Migrated, nn.Module):
 
         def apply(other: Tensor, counts: Tensor | None, as_images: bool) -> Tensor:
             if not as_images:
-                return self._pass(other, counts, side, front.again(), back.again())
+                return self._pass(other, counts, side, front.again(), back.again()).sources
             images()
             return self._images(other, counts, side, front.again(), everywhere.again(), back)
 
@@ -234,39 +244,60 @@ class Separator(Migrated, nn.Module):
         side: Side,
         front: FilterRecord,
         back: FilterRecord,
-    ) -> Tensor:
+        gate: Callable[[Tensor], Tensor] | None = None,
+    ) -> Pass:
         """``front`` has the filters up to the layer's, and ``back`` the rest."""
-        echo, strength = self._echo(waveform, samples, side, front)
-        dry = waveform if echo is None else waveform - echo
+        in_turns = gate is not None
+        late, strength = self._late_reverberation(waveform, samples, side, front, in_turns)
+        dry = waveform if late is None else waveform - late
         heard = dry if self.reverb == "remove" else waveform
         n_talkers = self._n_talkers_with_spare(waveform, side)
         if n_talkers is None:
-            sources, solution, spectra = self._separated(dry, samples, side, front)
+            separated, solution, spectra = self._separated(dry, samples, side, front)
         else:
-            sources = self._separated_with_spare(dry, samples, side, front)
-        if _gives_own(self):
-            if self.reverb != "ignore":
-                sources = self._postfiltered(sources, None, samples, None, dry.new_ones(()), back)
-            # Any filter would only add its own error to a microphone that hears nobody else.
-            mics = torch.as_tensor(solution._ref_mic, device=waveform.device)
-            shared = back.constant(lambda: rows_of(bleed(spectra()).unsqueeze(-1), mics))
-            if samples is not None:
-                heard = torch.where(length_mask(samples, dry.shape[-1]).unsqueeze(-2), heard, 0)
-            own = rows_of(heard, mics)
-            sources = torch.lerp(own, sources, shared.to(sources.dtype)).unsqueeze(-2)
-            each = None if samples is None else samples.unsqueeze(-1).expand(own.shape[:-1])
-            return self._denoised(sources, own, each, back).squeeze(-2)
-        if echo is not None:
-            kept = echo.narrow(-2, self._ref_mic(), 1) if self.reverb == "keep" else None
-            sources = self._postfiltered(sources, n_talkers, samples, kept, strength, back)
+            separated = self._separated_with_spare(dry, samples, side, front)
+        if gives_own(self):
+            sources = self._at_own_mics(separated, heard, samples, solution, spectra, back)
+            return Pass(gate(sources) if gate else sources, dry)
+
+        sources = gate(separated) if gate else separated
         microphone = heard[..., self._ref_mic(), :]
+        if late is not None:
+            kept = late.narrow(-2, self._ref_mic(), 1) if self.reverb == "keep" else None
+            if kept is not None and in_turns:  # Also what spare microphones took from the talkers.
+                kept = (microphone - sources.sum(-2)).unsqueeze(-2)
+            sources = self._postfiltered(
+                sources, n_talkers, samples, kept, strength, back, in_turns
+            )
         sources = self._denoised(sources[..., :n_talkers, :], microphone, samples, back)
-        if not self._sorts(side):
-            return sources
-        # Echo and noise can change the order that the layer found.
-        is_sorted = echo is None and self.noise == "keep"
-        order = back.constant(lambda: None if is_sorted else _loudest_first(sources))
-        return sources if order is None else rows_of(sources, order)
+        if self._sorts(side):
+            # Reverberation and noise can change the order that the layer found.
+            is_sorted = late is None and self.noise == "keep"
+            order = back.constant(lambda: None if is_sorted else _loudest_first(sources))
+            sources = sources if order is None else rows_of(sources, order)
+        return Pass(sources, dry)
+
+    def _at_own_mics(
+        self,
+        sources: Tensor,
+        heard: Tensor,
+        samples: Tensor | None,
+        solution: Solution,
+        spectra: Callable[[], Tensor],
+        filters: FilterRecord,
+    ) -> Tensor:
+        """The steps after the layer, for talkers with a microphone each."""
+        if self.reverb != "ignore":
+            sources = self._postfiltered(sources, None, samples, None, heard.new_ones(()), filters)
+        # Any filter would only add its own error to a microphone that hears nobody else.
+        mics = torch.as_tensor(solution._ref_mic, device=heard.device)
+        shared = filters.constant(lambda: rows_of(bleed(spectra()).unsqueeze(-1), mics))
+        if samples is not None:
+            heard = torch.where(length_mask(samples, heard.shape[-1]).unsqueeze(-2), heard, 0)
+        own = rows_of(heard, mics)
+        sources = torch.lerp(own, sources, shared.to(sources.dtype)).unsqueeze(-2)
+        each = None if samples is None else samples.unsqueeze(-1).expand(own.shape[:-1])
+        return self._denoised(sources, own, each, filters).squeeze(-2)
 
     def _separated(
         self, waveform: Tensor, samples: Tensor | None, side: Side, filters: FilterRecord
@@ -277,7 +308,7 @@ class Separator(Migrated, nn.Module):
         frames = None if samples is None else stft.n_frames(samples)
 
         def fit() -> tuple[tuple[Tensor, Any], Any]:
-            if not filters.keep and not _gives_own(self):
+            if not filters.keep and not gives_own(self):
                 return (self.iva(spectra, frames, sample_rate=rate, **side), None), None
             found = self.iva.solve(spectra, frames, sample_rate=rate, **side)
             return (found.sources, found), found
@@ -310,8 +341,8 @@ class Separator(Migrated, nn.Module):
         back: FilterRecord,
     ) -> Tensor:
         """As `_pass`, with each microphone in turn as the reference, and ``filters`` for that."""
-        echo, strength = self._echo(waveform, samples, side, front)
-        dry = waveform if echo is None else waveform - echo
+        late, strength = self._late_reverberation(waveform, samples, side, front)
+        dry = waveform if late is None else waveform - late
         heard = dry if self.reverb == "remove" else waveform
         n_talkers = self._n_talkers_with_spare(waveform, side)
         if n_talkers is None:
@@ -319,8 +350,8 @@ class Separator(Migrated, nn.Module):
         else:
             images = front.last.apply(dry, samples, images=True)
         samples = None if samples is None else samples.unsqueeze(-1).expand(heard.shape[:-1])
-        if echo is not None and strength is not None:
-            kept = echo.unsqueeze(-2) if self.reverb == "keep" else None
+        if late is not None and strength is not None:
+            kept = late.unsqueeze(-2) if self.reverb == "keep" else None
             images = self._postfiltered(
                 images, n_talkers, samples, kept, strength[..., None], filters
             )
@@ -328,15 +359,24 @@ class Separator(Migrated, nn.Module):
         order = back.last if self._sorts(side) else None
         return (images if order is None else rows_of(images, order.unsqueeze(-2))).transpose(-2, -3)
 
-    def _echo(
-        self, waveform: Tensor, samples: Tensor | None, side: Side, filters: FilterRecord
+    def _late_reverberation(
+        self,
+        waveform: Tensor,
+        samples: Tensor | None,
+        side: Side,
+        filters: FilterRecord,
+        in_turns: bool = False,
     ) -> tuple[Tensor, Tensor] | tuple[None, None]:
-        # Close to the mouth there is little echo, and crosstalk cancellation alone does better.
-        if self.reverb == "ignore" or (self.reverb == "keep" and _gives_own(self)):
+        keeps, guide = self.reverb == "keep", side.get("guide")
+        # Close to the mouth there is little of it, and crosstalk cancellation alone does better.
+        if self.reverb == "ignore" or (keeps and gives_own(self)) or self._dereverberation is None:
             return None, None
-        how = self.sample_rate, self.reverb == "keep", side.get("guide"), filters
-        found = self._dereverberation(waveform, samples, *how)
-        return (None, None) if found is None else found
+        step = self._dereverberation
+        # An unguided array gains half a decibel by the second fit.
+        if self._one_fit is not None and (waveform.shape[-2] <= 2 or guide is not None):
+            step = self._one_fit
+        cautious = keeps and not in_turns
+        return step(waveform, samples, self.sample_rate, cautious, guide, filters) or (None, None)
 
     def _n_talkers_with_spare(self, waveform: Tensor, side: Side) -> int | None:
         if self.noise == "keep":
@@ -344,10 +384,24 @@ class Separator(Migrated, nn.Module):
         return n_talkers_with_spare(self.iva, waveform.shape[-2], side)
 
     def _postfiltered(
-        self, sources: Tensor, n_talkers: int | None, samples: Tensor | None, *rest: Any
+        self,
+        sources: Tensor,
+        n_talkers: int | None,
+        samples: Tensor | None,
+        late: Tensor | None,
+        strength: Tensor | None,
+        filters: FilterRecord,
+        in_turns: bool = False,
     ) -> Tensor:
-        spare = {} if n_talkers is None else {"n_talkers": n_talkers}  # A user's may not take it.
-        return self._postfilter(sources, samples, self.sample_rate, *rest, **spare)
+        if self._postfilter is None:
+            return sources if late is None else sources + late / sources.shape[-2]
+        # A user's step may take neither of these.
+        options: dict[str, Any] = {} if n_talkers is None else {"n_talkers": n_talkers}
+        if in_turns and getattr(type(self._postfilter), "forward", None) is Postfilter.forward:
+            options["keeps_noise"] = False
+        return self._postfilter(
+            sources, samples, self.sample_rate, late, strength, filters, **options
+        )
 
     def _denoised(
         self, sources: Tensor, microphone: Tensor, samples: Tensor | None, filters: FilterRecord
@@ -357,10 +411,10 @@ class Separator(Migrated, nn.Module):
         return self.denoiser(sources, microphone, self.sample_rate, samples, filters)
 
     def _ref_mic(self) -> int:
-        return 0 if _gives_own(self) else getattr(self.iva, "ref_mic", 0)
+        return 0 if gives_own(self) else getattr(self.iva, "ref_mic", 0)
 
     def _sorts(self, side: Side) -> bool:
-        is_set = "guide" in side or isinstance(side.get("init"), Tensor) or _gives_own(self)
+        is_set = "guide" in side or isinstance(side.get("init"), Tensor) or gives_own(self)
         return getattr(self.iva, "sort", False) and not is_set
 
     def _stft_for(self, n_mics: int) -> STFT:
@@ -383,14 +437,31 @@ def check_noise(noise: str, denoiser: Denoiser | None) -> None:
         raise ValueError('denoiser does not run with noise="keep". Pass noise="remove".')
 
 
+def pass_in_turns(
+    separator: Separator,
+    waveform: Tensor,
+    lengths: Tensor | None,
+    guide: Tensor,
+    gate: Callable[[Tensor], Tensor],
+) -> Pass:
+    """For talkers whose turns are the ``guide``, and whose tracks need not add up to the mixture.
+
+    WPE then needs no caution, and the projection gives back no steady noise. ``gate`` silences
+    the layer's sources between their turns, so that only those who talk get a share there.
+    """
+    call = separator._checked(waveform, lengths, guide, None, None)
+    return separator._pass(*call, FilterRecord(), FilterRecord(), gate)
+
+
+def gives_own(separator: Separator) -> bool:
+    """Whether each source is given at its own microphone."""
+    return getattr(separator.iva, "ref_mic", 0) == OWN
+
+
 def regression_backend(iva: nn.Module) -> str:
     """The CPU kernel may serve the layer and not regressions: they can have a channel more."""
     backend = getattr(iva, "backend", "")
     return {"tensor": "tensor", "reference": "tensor", "cuda": "cuda"}.get(backend, "auto")
-
-
-def _gives_own(separator: Separator) -> bool:
-    return getattr(separator.iva, "ref_mic", 0) == OWN
 
 
 def _loudest_first(sources: Tensor) -> Tensor:

@@ -1,10 +1,12 @@
 """Separates what lies above 8 kHz cheaply, guided by the talkers found in the band below.
 
-Up there is little speech and little echo, but at 48 kHz two thirds of the bins.
+Up there is little speech or reverberation, but at 48 kHz two thirds of the bins.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,14 +45,6 @@ class Treble:
         check_positive("least_seconds", self.least_seconds)
         check_count("n_iter", self.n_iter, least=0, most=MOST_ITERATIONS)
 
-    def _serves(self, sample_rate: float, seconds: float) -> bool:
-        is_wide = sample_rate >= self.least_rate and block_samples(sample_rate) > _LOW_BLOCK
-        return is_wide and seconds >= self.least_seconds
-
-    def _rate_below(self, sample_rate: float) -> float:
-        """That of the lower band. Its blocks last as long as the recording's."""
-        return sample_rate * _LOW_BLOCK / block_samples(sample_rate)
-
     def __call__(
         self,
         separate: Callable[[Tensor, Tensor | None], Tensor],
@@ -63,15 +57,12 @@ class Treble:
 
         ``like`` is the layer there, whose reference microphone and backend serve here too.
         """
-        low_rate = self._rate_below(sample_rate)
         (n_mics, size), block = waveform.shape[-2:], block_samples(sample_rate)
-        hop, mic = treble_hop_blocks(n_mics), int(like.ref_mic)
-        full, low = SineSTFT(sample_rate, 2 * hop * block), SineSTFT(low_rate, 2 * hop * _LOW_BLOCK)
-        n_hops, top, scale = (
-            max(-(-size // full.hop_length), n_mics + 2),
-            low.hop_length,
-            _LOW_BLOCK / block,
-        )
+        hop, mic, scale = treble_hop_blocks(n_mics), int(like.ref_mic), _LOW_BLOCK / block
+        full = SineSTFT(sample_rate, 2 * hop * block)
+        low = SineSTFT(rate_below(sample_rate), 2 * hop * _LOW_BLOCK)
+        n_hops = max(math.ceil(size / full.hop_length), n_mics + 2)
+        top = low.hop_length  # The lower band's last bin.
         frames = lengths = None
         if samples is not None:
             waveform = torch.where(length_mask(samples, size).unsqueeze(-2), waveform, 0)
@@ -90,23 +81,36 @@ class Treble:
         layer = IVA([stage], n_src=n_src, ref_mic=mic, backend=like.backend)
         upper = spectra[..., edge:, :]
         if n_mics == n_src == 2:
-            # A pair has little else to cancel echo with than its last frame.
-            both = torch.cat([upper.mT, pad(upper.mT, (0, 0, 1, -1))], -3).mT
-            # As real pairs in memory order, which torch takes three times as fast.
-            parts = torch.view_as_real(layer(both, frames, guide=guide).mT)
-            first, second = parts.unbind(-4)
-            rest = torch.view_as_real(upper.mT).select(-4, mic) - first - second
-            own, other = (squared_magnitude(torch.view_as_complex(parts) * gain) + 1e-20).unbind(-3)
-            taken = rest * (own / (own + other)).unsqueeze(-1)
-            above = torch.view_as_complex(
-                torch.stack([first + taken, second + rest - taken], -4)
-            ).mT
+            above = _separated_pair(layer, upper, frames, guide, gain)
         else:
             above = layer(upper, frames, guide=guide)
         # What the edge took from the lower band is shared out, so that the sources still add up.
-        lack = (
-            spectra[..., mic : mic + 1, :edge, :]
-            - low(below[..., [mic], :], lengths)[..., :edge, :]
-        )
+        passed = low(below[..., [mic], :], lengths)
+        lack = spectra[..., mic : mic + 1, :edge, :] - passed[..., :edge, :]
         found = found[..., :edge, :] + lack / n_src
         return full.inverse(torch.cat([found.mT, above.mT], -1).mT, size, samples)
+
+
+def _separated_pair(
+    layer: IVA, spectra: Tensor, frames: Tensor | None, guide: Tensor, gain: Tensor
+) -> Tensor:
+    """A pair has little else to cancel reverberation with than its last frame."""
+    both = torch.cat([spectra.mT, pad(spectra.mT, (0, 0, 1, -1))], -3).mT
+    # As real pairs in memory order, which torch takes three times as fast.
+    parts = torch.view_as_real(layer(both, frames, guide=guide).mT)
+    first, second = parts.unbind(-4)
+    rest = torch.view_as_real(spectra.mT).select(-4, int(layer.ref_mic)) - first - second
+    own, other = (squared_magnitude(torch.view_as_complex(parts) * gain) + 1e-20).unbind(-3)
+    taken = rest * (own / (own + other)).unsqueeze(-1)
+    return torch.view_as_complex(torch.stack([first + taken, second + rest - taken], -4)).mT
+
+
+def splits(treble: Treble, sample_rate: float, seconds: Any) -> Any:
+    """Whether ``treble`` serves audio of so many ``seconds``, which may be a tensor of them."""
+    is_wide = sample_rate >= treble.least_rate and block_samples(sample_rate) > _LOW_BLOCK
+    return is_wide & (seconds >= treble.least_seconds)
+
+
+def rate_below(sample_rate: float) -> float:
+    """That of the lower band. Its blocks last as long as the recording's."""
+    return sample_rate * _LOW_BLOCK / block_samples(sample_rate)

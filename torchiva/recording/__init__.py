@@ -1,4 +1,4 @@
 """From a recording of any length to its tracks.
 
-`api` declares the steps. `preparation` and then `driver` run them, and `result` accounts for it.
+`pipeline` opens the input, `preparation` aligns and checks it, and `route` does the rest.
 """

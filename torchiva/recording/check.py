@@ -10,6 +10,7 @@ from ..base.checks import NonNegativeFields
 from ..base.choices import OWN
 from ..base.runs import bridged, runs
 from ..frontend.activity import decayed, speech_bands
+from ..frontend.channels import is_alive
 from ..frontend.framing import block_samples, in_blocks
 from ..io.signal import Signal
 from ..iva.core.pauses import noise_floor
@@ -28,7 +29,7 @@ class SpeechCheck(NonNegativeFields):
     Args:
         margin_db: Sound could be speech if it is so far over the noise floor in some bands.
         range_db: Sound this far under the recording's mean level is passed over.
-        missing_db: The tracks lack a sound if they, and their echo, are so far under it.
+        missing_db: The tracks lack a sound if they, with their reverberation, are so far under it.
         shortest: The seconds that a sound must last.
         longest_pause: Sounds that are closer than so many seconds are reported as one.
     """
@@ -43,7 +44,7 @@ class SpeechCheck(NonNegativeFields):
         """The start and the end in seconds of each sound in ``mics`` that ``tracks`` lack."""
         rate, block = mics.sample_rate, block_samples(mics.sample_rate)
         levels = torch.from_numpy(mics.levels()).view(-1, 1, 1)
-        live, gains = levels > 1e-2 * levels.max(), torch.ones_like(levels)
+        live, gains = is_alive(levels), torch.ones_like(levels)
         if ref_mic != OWN:
             level = levels[int(ref_mic)] if live[int(ref_mic)] else levels.max()
             gains = live * (level / levels.clamp_min(1e-300)).square() / _NEARER
@@ -53,7 +54,7 @@ class SpeechCheck(NonNegativeFields):
         lost = np.zeros(-(-mics.n_samples // block), bool)
         rows = tracks.split() or [tracks]
         for start, stop in zip(edges, [*edges[1:], mics.n_samples // block], strict=True):
-            first = max(start - in_blocks(1, rate), 0)  # For the echo of what came before.
+            first = max(start - in_blocks(1, rate), 0)  # For the tail of what came before.
             if stop > start:
                 span = first * block, stop * block
                 heard = speech_bands(mics.read(*span), rate)

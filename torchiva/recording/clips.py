@@ -1,152 +1,154 @@
-"""Separates a batch of short recordings whole, and keeps their steady tones out of the filters."""
+"""`separate`: a batch of clips, each separated whole, with their hum kept out of the filters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.choices import OWN, talker_range
-from ..base.runs import runs
-from ..frontend.framing import block_samples, in_blocks
-from ..frontend.separator import Separator, _gives_own
-from ..frontend.treble import Treble
-from ..iva.close_mics import nearest_microphones
-from .liveness import all_alive
-from .preparation import Prepared
-from .prepare.tones import ToneFinder
-from .segments import UNCUT
-
-if TYPE_CHECKING:
-    from .pipeline import Pipeline
-
-SECONDS_TO_MENTION = 0.5
+from ..base.checks import MAX_MICS, Lengths, check_finite, holds_values, length_mask
+from ..base.choices import OWN
+from ..base.limits import MOST_MICS
+from ..frontend.building import FrontEnd, build_front_end
+from ..frontend.channels import spread_out
+from ..frontend.treble import Treble, splits
+from ..frontend.waveforms import Audio, from_numpy, prepare
+from ..iva.layers import IVA
+from .findings import Finding, warn
+from .prepare.channels import ChannelCheck, reference_findings
+from .prepare.levels import uneven
+from .prepare.tones import ToneFinder, suspects
 
 
-def is_clip(pipeline: "Pipeline", recording: Prepared) -> bool:
-    """Whether it is separated whole and blindly, and so can share a batch with others."""
-    signal, counts = recording.signal, recording.alive.sum(0)
-    if signal.seconds > (pipeline.segmenter or UNCUT).whole_seconds:
-        return False
-    # Where several channels are alive but not all, it takes segments to separate them.
-    partly = ((counts > 1) & (counts < signal.n_channels)).sum()
-    is_even = partly <= in_blocks(SECONDS_TO_MENTION, signal.sample_rate) < (counts > 1).sum()
-    is_even |= bool(recording.alive.all())
-    return is_even and not recording.follows_turns and recording.turns is None
+def separate(
+    waveform: Audio,
+    sample_rate: float,
+    iva: IVA | None = None,
+    *,
+    lengths: Lengths | None = None,
+    reverb: str | None = None,
+    noise: str = "keep",
+    **options: Any,
+) -> Audio:
+    """Separate the talkers in ``(..., mics, samples)`` into ``(..., sources, samples)``.
+
+    Hum, steady tones and offsets are kept out of the filters. NaN and infinity are refused, and a
+    recording with a microphone for each talker gets a warning unless ``ref_mic`` is given. With
+    ``n_src``, the default recipe takes 16 evenly spaced microphones of a larger array. At 30 kHz
+    and more it has a cheaper way with the band above 8 kHz, unless you set the frame.
+
+    A NumPy array gives a NumPy array; float64 arrays, as soundfile reads them, are worked in
+    float32 for the native kernel's sake unless another backend is named. A prior on another device
+    is copied for the call, and still gets gradients.
+
+    Args:
+        waveform: A tensor or a NumPy array.
+        sample_rate: In hertz.
+        iva: The layer to use. None is the default recipe, which gives the loudest source first.
+        lengths: Each item's valid samples, ``(...)``.
+        reverb: ``"keep"``, ``"remove"`` or ``"ignore"``, as for :class:`Separator`. None is
+            ``"keep"`` with the default recipe, and ``"ignore"`` with ``iva``.
+        noise: ``"keep"``, or ``"remove"`` for a recording of speech in noise.
+        **options: ``n_src``, ``prior``, ``n_fft`` and the other options of :class:`Separator`.
+
+    Example:
+        >>> mixture = np.random.default_rng(0).laplace(size=(2, 32000))
+        >>> sources = separate(mixture, 16000)
+        >>> np.allclose(sources.sum(0), mixture[0], atol=1e-3)
+        True
+    """
+    if "turns" in options:
+        raise TypeError("separate takes no turns. Give them to torchiva.separate_talkers.")
+    if steering := {"guide", "context", "init", "channels"}.intersection(options):
+        raise TypeError(f"separate takes no {min(steering)}. Give it to a Separator's call.")
+    if options.get("ref_mic", 0) is None:
+        del options["ref_mic"]
+    if reverb is None:
+        reverb = "keep" if iva is None else "ignore"
+    device = waveform.device if isinstance(waveform, Tensor) else torch.device("cpu")
+    build = partial(
+        build_front_end, sample_rate, iva, device, reverb=reverb, noise=noise, **options
+    )
+    front_end = build()
+    layer, is_array = front_end.separator.iva, isinstance(waveform, np.ndarray)
+    mic = getattr(layer, "ref_mic", 0)
+
+    is_double = isinstance(waveform, np.ndarray) and waveform.dtype.kind == "f"
+    is_double = is_double and waveform.itemsize >= 8
+    is_precise = is_double and getattr(layer, "backend", None) in ("reference", "tensor")
+    x: Any = from_numpy(waveform, is_precise) if isinstance(waveform, np.ndarray) else waveform
+    x, samples = prepare(x, lengths, front_end.separator.stft)
+    if samples is not None:
+        x = torch.where(length_mask(samples, x.shape[-1]).unsqueeze(-2), x, 0)
+    check_finite(x)
+    warn(_findings(x, samples, sample_rate, mic, is_named="ref_mic" in options or mic != 0))
+
+    is_large = (options.get("n_src") or MAX_MICS) <= MOST_MICS < x.shape[-2]
+    if iva is None and mic != OWN and is_large:  # So many stay on the kernel.
+        rows = spread_out([*range(x.shape[-2])], MOST_MICS, mic)
+        build = partial(build, ref_mic=rows.index(mic) if mic in rows else mic)
+        x, front_end = x[..., rows, :], build()
+
+    seconds = (x.shape[-1] if samples is None or not holds_values(x) else samples) / sample_rate
+    is_split = torch.as_tensor(splits(Treble(), sample_rate, seconds) & (iva is None), device="cpu")
+    with torch.no_grad() if is_array else nullcontext():
+        if is_split.any():
+            x = _in_two_groups(x, samples, is_split, build(treble=Treble()), front_end)
+        else:
+            x = _around_tones(front_end, x, samples)
+    return x.numpy().astype(np.float64 if is_double else np.float32, copy=False) if is_array else x
 
 
-def _whole_spans(clip: Prepared) -> list[list[int]]:
-    """The samples in which all channels are alive. Where a recorder starts or stops is exact."""
-    block = block_samples(clip.whole.sample_rate)
-    edges = (runs(all_alive(clip.alive)) * block).clip(max=clip.whole.n_samples)
-    for exact in () if clip.alive.all() else clip.together:
-        edges[np.abs(edges - exact) < block] = exact
-    return edges.tolist()
+def _in_two_groups(
+    waveform: Tensor, samples: Any, is_split: Tensor, split: FrontEnd, whole: FrontEnd
+) -> Tensor:
+    """Each clip's own length decides whether its bands are split, and not its batch mates'."""
+    if is_split.all():
+        return _around_tones(split, waveform, samples)
+    long = _around_tones(split, waveform[is_split], samples[is_split])
+    sources = long.new_zeros(*waveform.shape[:-2], *long.shape[-2:])
+    sources[is_split] = long
+    sources[~is_split] = _around_tones(whole, waveform[~is_split], samples[~is_split])
+    return sources
 
 
-@torch.no_grad()
-def separate_clips(pipeline: "Pipeline", clips: Sequence[Prepared]) -> list[np.ndarray]:
-    """The sources of recordings that share a rate, a number of channels and a reference."""
-    first, count = clips[0].signal, talker_range(pipeline.n_src)
-    iva = pipeline._layer(count[0] if count else None, clips[0].reference)
-    parts = [np.hstack([clip.signal.read(*span) for span in _whole_spans(clip)]) for clip in clips]
-    sizes, rate = [part.shape[1] for part in parts], first.sample_rate
-    denoiser = pipeline._denoiser(False)
-    treble = pipeline._treble(rate, min(sizes) / rate, clips[0].reference, denoiser)
-    low_rate = treble._rate_below(rate) if treble else rate
-    separator = pipeline._separator(low_rate, first.n_channels, iva, pipeline._reverb, denoiser)
-    if min(sizes) < (fewest := separator.stft.fewest_samples(first.n_channels)):
-        raise ValueError(
-            f"too short: {min(sizes)} samples, and {first.n_channels} channels need {fewest}; "
-            "separation works well from a few seconds on"
-        )
-    batch, lengths = padded(parts, pipeline.device)
-    found = separate_around_tones(separator, batch, lengths, rate, pipeline.tone_finder, treble)
-    sources = found.cpu().numpy()
-    return [_in_place(x[:, :n], clip) for x, n, clip in zip(sources, sizes, clips, strict=True)]
+def _around_tones(front_end: FrontEnd, waveform: Tensor, samples: Tensor | None) -> Tensor:
+    find, rate = ToneFinder(), front_end.sample_rate
+    clips = _picked(waveform, samples, partial(suspects, find, sample_rate=rate))
+    found = {k: part for k, clip in clips.items() if (part := find(clip, rate)) is not None}
+    if not found:
+        return front_end(waveform, samples)
+    steady = waveform.new_zeros(waveform.shape[:-2].numel(), *waveform.shape[-2:])
+    for k, part in found.items():
+        steady[k, :, : part.shape[-1]] = part
+    steady = steady.view(waveform.shape)
+    return front_end.with_tones(front_end(waveform - steady, samples), steady)
 
 
-def _in_place(sources: np.ndarray, clip: Prepared) -> np.ndarray:
-    """With the sound of the blocks that were not separated shared out between them."""
-    if sources.shape[1] == clip.whole.n_samples:
-        return sources
-    audio, block = clip.signal.read(), block_samples(clip.whole.sample_rate)
-    separated = np.concatenate([np.arange(*span) for span in _whole_spans(clip)])
-    if clip.ref_mic == OWN:
-        tracks = audio[nearest_microphones(sources, audio[:, separated])]
-    else:
-        rows = np.where(clip.alive[int(clip.reference)], clip.reference, clip.alive.argmax(0))
-        heard = np.take_along_axis(audio, rows.repeat(block)[None, : audio.shape[1]], 0)
-        tracks = heard.repeat(len(sources), 0) / len(sources)
-    tracks[:, separated] = sources
-    return tracks
+def _findings(
+    waveform: Tensor, samples: Tensor | None, sample_rate: float, ref_mic: int | str, is_named: bool
+) -> list[Finding]:
+    """Those of the first clip whose reference microphone will not serve."""
+    if ref_mic == OWN or int(ref_mic) >= waveform.shape[-2]:
+        return []
+    clips = _picked(waveform, samples, lambda x, _: uneven(x, sample_rate, ChannelCheck.swing_db))
+    found = (reference_findings(x, sample_rate, int(ref_mic), is_named) for x in clips.values())
+    return next(filter(None, found), [])
 
 
-def padded(
-    arrays: Sequence[np.ndarray], device: torch.device | str | None
-) -> tuple[Tensor, Tensor | None]:
-    """A float32 batch of ``(rows, length)`` arrays, and their lengths if those differ."""
-    sizes, device = [array.shape[1] for array in arrays], device or "cpu"
-    batch = np.zeros((len(arrays), len(arrays[0]), max(sizes)), np.float32)
-    for row, array in zip(batch, arrays, strict=True):
-        row[:, : array.shape[1]] = array
-    lengths = torch.tensor(sizes, device=device) if len(set(sizes)) > 1 else None
-    return torch.from_numpy(batch).to(device), lengths
-
-
-def items_of(
-    waveform: Tensor, samples: Tensor | None, screen: Callable[[Tensor, Tensor], Tensor] | None
+def _picked(
+    waveform: Tensor, samples: Tensor | None, screen: Callable[[Tensor, Tensor], Tensor]
 ) -> dict[int, Tensor]:
-    """Those items of a batch, without their padding, that one ``screen`` of them all picks."""
+    """Those clips, without their padding, that one ``screen`` of the whole batch picks."""
+    if not holds_values(waveform):
+        return {}
     items = waveform.detach().reshape(-1, *waveform.shape[-2:])
     if samples is None:
         samples = torch.full(items.shape[:1], items.shape[-1], device=items.device)
-    picked = samples.flatten()
-    if screen is not None and len(items) > 1:
-        picked = picked * screen(items, picked).to(picked)
-    return {k: items[k, :, :size] for k, size in enumerate(picked.tolist()) if size}
-
-
-def separate_around_tones(
-    separator: Separator,
-    waveform: Tensor,
-    samples: Tensor | None,
-    sample_rate: float,
-    find: Callable[..., Tensor | None] | None,
-    treble: Treble | None,
-) -> Tensor:
-    """``separator`` on all but the steady part of ``(..., mics, samples)``. It reads values.
-
-    With ``treble``, the separator is for the band below.
-    """
-
-    def separate(x: Tensor) -> Tensor:
-        if treble is None:
-            return separator(x, samples)
-        return treble(separator, x, samples, sample_rate, separator.iva)
-
-    screen = partial(find._suspects, sample_rate=sample_rate) if type(find) is ToneFinder else None
-    found = (
-        {k: find(x, sample_rate) for k, x in items_of(waveform, samples, screen).items()}
-        if find
-        else {}
-    )
-    if not (parts := {k: part for k, part in found.items() if part is not None}):
-        return separate(waveform)
-    steady = waveform.new_zeros(waveform.shape[:-2].numel(), *waveform.shape[-2:])
-    for k, part in parts.items():
-        steady[k, :, : part.shape[-1]] = part
-    steady = steady.view(waveform.shape)
-    return with_tones(separator, separate(waveform - steady), steady)
-
-
-def with_tones(separator: Separator, sources: Tensor, steady: Tensor) -> Tensor:
-    """Give the steady part back where the sources must hold all of their microphones' sound."""
-    n_src = sources.shape[-2]
-    if n_src < steady.shape[-2] or "remove" in (separator.reverb, separator.noise):
-        return sources
-    if _gives_own(separator):
-        return sources + steady
-    return sources + steady.narrow(-2, getattr(separator.iva, "ref_mic", 0), 1) / n_src
+    sizes = samples.flatten()
+    if len(items) > 1:
+        sizes = sizes * screen(items, sizes).to(sizes)
+    return {k: items[k, :, :size] for k, size in enumerate(sizes.tolist()) if size}

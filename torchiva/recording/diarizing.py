@@ -45,10 +45,8 @@ def channel_sets(
 
 def only_in(signal: Signal, mics: list[int], usable: np.ndarray) -> Signal:
     """Those channels, silent outside the ``usable`` blocks. A lone one is given twice."""
-    signal, block = (
-        signal.channels(mics * (1 + (len(mics) == 1))),
-        block_samples(signal.sample_rate),
-    )
+    signal = signal.channels(mics if len(mics) > 1 else 2 * mics)
+    block = block_samples(signal.sample_rate)
     if usable.all():
         return signal
     return replace(signal, source=lambda a, b: signal.read(a, b) * usable[np.arange(a, b) // block])
@@ -94,7 +92,6 @@ def _extended(
     added = len(presence) - len(found.presence)
     return Diarization(
         np.array(presence, np.uint8).reshape(-1, len(done)),
-        np.pad(found.likeness, (0, added)),
         [*found.paths, *[[]] * added],
         found.findings,
     )

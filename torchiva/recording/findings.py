@@ -13,6 +13,7 @@ Kind = Literal[
     "file", "aligned", "unaligned", "partial", "outside", "own_microphones", "silent", "short",
     "dead", "dropout", "copy", "processed", "count", "crowded", "lost", "peak", "reference",
     "noise", "enrolment", "steady", "bass", "gated", "clipped", "jump", "echo", "chosen", "names",
+    "blind",
 ]  # fmt: skip
 _TIMED = ("dropout", "crowded", "lost", "noise", "jump")
 _MOST_SPANS_SHOWN = 8

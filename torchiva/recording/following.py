@@ -1,5 +1,6 @@
 """Separates a segment anew, with filters that follow its talkers, where they move."""
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import NonNegativeFields
+from ..frontend.channels import least_level
 from ..frontend.denoise.bands import ShortSTFT
 from ..frontend.framing import block_samples, in_blocks
 from ..linalg import squared_magnitude
@@ -28,8 +30,8 @@ class Follower(NonNegativeFields):
     """Lets the filters move where the talkers do.
 
     Args:
-        steadiness: A talker sits still while the cosine between their echo now and in the seconds
-            around is at least this. 0 follows hardly anybody, and 2 everybody.
+        steadiness: A talker sits still while the cosine between their reflections now and in the
+            seconds around is at least this. 0 follows hardly anybody, and 2 everybody.
         chunk_seconds: The longest that is judged and separated at once.
     """
 
@@ -53,7 +55,8 @@ class Follower(NonNegativeFields):
         """
         block, result = block_samples(sample_rate), None
         n_blocks = mixture.shape[1] // block
-        count = -(-n_blocks // max(in_blocks(self.chunk_seconds, sample_rate), 4 * _MARGIN_BLOCKS))
+        longest = max(in_blocks(self.chunk_seconds, sample_rate), 4 * _MARGIN_BLOCKS)
+        count = math.ceil(n_blocks / longest)
         for a, b in pairwise(k * n_blocks // max(count, 1) for k in range(count + 1)):
             start, stop = max(a - _MARGIN_BLOCKS, 0), min(b + _MARGIN_BLOCKS, n_blocks)
             span, talk = slice(start * block, stop * block), found.presence[:, start:stop] > 0
@@ -68,8 +71,9 @@ class Follower(NonNegativeFields):
             present = found.part(rows, start, stop)
             if not (_has_paths(present, len(mixture), reference) or is_alone[rows].all()):
                 continue  # Neither paths nor turns would tell them apart.
-            how = present, first + start, sample_rate
-            estimates, level = estimates_in(heard, reference, fixed, *how)
+            estimates, level = estimates_in(
+                heard, reference, fixed, present, first + start, sample_rate
+            )
             change = level * _fused(estimates, floor, heard.shape[1], sample_rate) - fixed
             ramp = torch.linspace(0, 1, 2 * _MARGIN_BLOCKS * block, device=change.device).to(change)
             if a > 0:
@@ -120,6 +124,6 @@ def estimates_in(
     if reference not in rows:
         rows[0] = reference
     levels = mixture[rows].double().std(1, keepdim=True)
-    levels = (levels.clamp_min(1e-2 * levels.max()) + 1e-30).to(mixture)
+    levels = (levels.clamp_min(least_level(levels)) + 1e-30).to(mixture)
     level, heard = levels[rows.index(reference)], mixture[rows] / levels
     return estimates_of(heard, rows.index(reference), tracks / level, active, delays, rate), level

@@ -26,7 +26,7 @@ class Gate(NonNegativeFields):
 
     Args:
         before: The seconds for which it is open ahead of a turn, for a soft start.
-        after: The same after a turn, for the echo.
+        after: The same after a turn, for the reverberation.
         margin_db: A talker is heard if some bands are so far over the noise and crosstalk.
         range_db: Sound that is so far under the talker's usual level does not count.
     """

@@ -1,9 +1,8 @@
 """Gets a recording ready to separate: on one clock, checked, and with its channels chosen."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,25 +10,23 @@ from ..base.checks import MAX_MICS
 from ..base.choices import OWN, talker_range
 from ..base.errors import InputError
 from ..base.limits import MOST_MICS, MOST_SPEAKERS, check_frame
-from ..frontend.channels import spread_out
+from ..frontend.channels import is_alive, spread_out
 from ..frontend.framing import block_samples
 from ..frontend.stft import default_n_fft
 from ..io.broadcast import TimeOfDay
 from ..io.reading import AudioLayout
 from ..io.scratch import Scratch
 from ..io.signal import Signal
+from .configuration import Configuration, is_blind
 from .findings import Finding
 from .liveness import live_blocks
 from .prepare.channels import OWN_MICS, TOO_FEW, ChannelHealth, placement_findings
 from .prepare.timeline import UNSEPARATED, Timeline
+from .prepare.tones import without_tones
 from .talkers.turns import Turn
-
-if TYPE_CHECKING:
-    from .pipeline import Pipeline
 
 # For each channel. At 32 kb/s, Opus, AAC and MP3 all cost about half of the gain.
 _LOW_BIT_RATE, _LOW_BITS_PER_SAMPLE = 36_000, 2
-_DEAD = 1e-2  # Of the loudest channel's peak.
 _NOTABLE_SECONDS = 0.1  # Between a file's start and that of its sound or its picture.
 
 
@@ -38,18 +35,18 @@ class Prepared:
     """``whole`` has the tracks' timing, and the channels of ``layout`` that were not left out.
 
     ``rows`` of it are separated, in the blocks in which they are ``alive`` ``(rows, blocks)``.
-    All of their recorders ran between the samples ``together``.
-    ``ref_mic`` is a row of ``whole`` too. ``turns`` are the user's.
+    ``clean`` is those rows without their steady tones. ``ref_mic`` is a row of ``whole`` too.
+    ``turns`` are the user's.
     """
 
     layout: AudioLayout
     whole: Signal
     rows: list[int]
     alive: np.ndarray
-    together: tuple[int, int]
+    clean: Signal
     ref_mic: int | str
     turns: list[Turn] | None
-    follows_turns: bool
+    is_blind: bool
     findings: list[Finding]
     time_of_day: TimeOfDay | None
 
@@ -58,10 +55,12 @@ class Prepared:
         """What is separated."""
         return self.whole.channels(self.rows)
 
-    @property
-    def reference(self) -> int | str:
-        """``ref_mic`` as a row of `signal`."""
-        return OWN if self.ref_mic == OWN else self.rows.index(int(self.ref_mic))
+    def reference_among(self, mics: list[int]) -> int | str:
+        """``ref_mic`` as a place among rows of `signal`. The first stands in for a dead one."""
+        if self.ref_mic == OWN:
+            return OWN
+        row = self.rows.index(int(self.ref_mic))
+        return mics.index(row) if row in mics else 0
 
     def heard(self, start: int, stop: int) -> np.ndarray:
         """What the tracks stand for, ``(1, samples)``: the reference, or a live channel for it."""
@@ -69,7 +68,7 @@ class Prepared:
         if self.ref_mic == OWN:
             return audio.sum(0, keepdims=True)
         peaks = np.maximum.reduceat(np.abs(audio), np.arange(0, stop - start, block), axis=1)
-        live = peaks > _DEAD * peaks.max(0)
+        live = is_alive(peaks)
         rows = np.where(live[int(self.ref_mic)], int(self.ref_mic), live.argmax(0))
         return np.take_along_axis(audio, rows.repeat(block)[None, : stop - start], 0)
 
@@ -83,102 +82,135 @@ class Prepared:
 
 
 def prepare(
-    pipeline: "Pipeline",
+    config: Configuration,
     every: list[Signal],
     layout: AudioLayout,
     scratch: Scratch,
     turns: list[Turn] | None,
+    chooses_own: bool = True,
 ) -> Prepared:
-    """``every`` channel, chosen or not, is mono, at its own rate and length."""
+    """``every`` channel, chosen or not, is mono, at its own rate and length.
+
+    Without ``chooses_own``, close microphones get a warning, and not ``ref_mic="own"``.
+    """
     numbers, n_fft = layout.channels, default_n_fft(layout.sample_rate)
-    check_frame(pipeline.n_fft or n_fft, pipeline.hop_length)
-    is_told = pipeline._follows_turns(len(numbers), turns is not None)
-    if turns is not None and is_told and (talker_range(pipeline.n_src) or pipeline.enroll):
-        extra = "enroll" if pipeline.enroll else "n_src"
-        raise ValueError(f"The turns already say who talks. Leave out {extra}.")
-    if (n_speakers := len({turn.speaker for turn in turns or []})) > MOST_SPEAKERS:
+    check_frame(config.n_fft or n_fft, config.hop_length)
+    blind, count = is_blind(config, turns is not None), talker_range(config.n_src)
+    _check_speakers(turns or [])
+    timeline = Timeline.of(every, layout, scratch, config.aligner, config.offsets)
+    whole, running = timeline.signal, timeline.running
+    turns = turns and _within(turns, whole.seconds)
+
+    health = ChannelHealth([*range(len(numbers))])
+    if config.channel_check is not None:
+        hop_scale = (4 * (config.hop_length or 0) or config.n_fft or n_fft) / n_fft
+        health = config.channel_check(whole, numbers, hop_scale, running)
+    kept = _kept(layout, health, config.ref_mic, owes_tracks=blind and count is None)
+    ref_mic, found = _reference(whole, layout, health, kept, config.ref_mic, chooses_own)
+    n_sources = (count or (0,))[0] if blind else None
+    rows, chosen = _separated_rows(numbers, health, kept, ref_mic, n_sources)
+    found += chosen
+    if health.has_own_mics and config.echo_canceller is not None:
+        whole, echoes = config.echo_canceller(whole, health.usable, numbers)
+        found += echoes
+    clean = whole.channels(rows)
+    if config.tone_finder is not None:
+        clean = without_tones(clean, config.tone_finder, scratch)
+
+    dropouts = [one for one in health.faults if one.kind == "dropout"]
+    gaps = [(numbers.index(one.channel), one.start, one.end) for one in dropouts]
+    alive = live_blocks(running, gaps, rows, whole)
+    is_lone = alive.sum(0) < 2
+    found += _channel_findings(layout, health, kept, config.ref_mic, is_lone.any())
+    found += _file_findings(layout, ref_mic == OWN)
+    # One file with a talker on each channel, as from a call, needs no offset.
+    found += timeline.findings(health.usable, is_lone, ref_mic != OWN or layout.n_files > 1)
+    return Prepared(
+        layout=replace(layout, channels=tuple(numbers[row] for row in kept)),
+        whole=whole.channels(kept),
+        rows=[*map(kept.index, rows)],
+        alive=alive,
+        clean=clean,
+        ref_mic=OWN if ref_mic == OWN else kept.index(int(ref_mic)),
+        turns=turns,
+        is_blind=blind,
+        findings=found,
+        time_of_day=timeline.time_of_day,
+    )
+
+
+def _check_speakers(turns: list[Turn]) -> None:
+    if (n_speakers := len({turn.speaker for turn in turns})) > MOST_SPEAKERS:
         raise InputError(
             f"its turns name {n_speakers} speakers, and the limit is {MOST_SPEAKERS}; give each "
             "talker one name for all their turns, or cut the recording into parts"
         )
-    timeline = Timeline.of(pipeline, every, layout, scratch)
-    whole, running, everything = timeline.signal, timeline.running, [*range(len(numbers))]
-    if turns and (last := max(turn.start for turn in turns)) > whole.seconds + 1:
+
+
+def _within(turns: list[Turn], seconds: float) -> list[Turn]:
+    if (last := max(turn.start for turn in turns)) > seconds + 1:
         raise InputError(
-            f"A turn starts at {last:.1f} s, but the recording ends at {whole.seconds:.1f} s. "
+            f"A turn starts at {last:.1f} s, but the recording ends at {seconds:.1f} s. "
             "Check that the turns are this recording's, and in seconds."
         )
     # A Kaldi segment may last to the end, whenever that is.
-    turns = turns and [x._replace(end=whole.seconds) if x.end == math.inf else x for x in turns]
-    hop_scale = (4 * (pipeline.hop_length or 0) or pipeline.n_fft or n_fft) / n_fft
-    health = ChannelHealth(everything)
-    if pipeline.channel_check is not None:
-        health = pipeline.channel_check(whole, numbers, hop_scale, running)
-
-    is_told |= pipeline.n_src is not None
-    kept = _kept(pipeline, layout, health, is_told)
-    ref_mic, found = _reference(pipeline, whole, layout, health, kept)
-    # With a track for each channel, one that is no talker's microphone is passed on as it is.
-    rows = health.usable if ref_mic == OWN and len(health.usable) > 1 else kept
-    count = talker_range(pipeline.n_src)
-    follows_turns = pipeline._follows_turns(len(rows), turns is not None)
-    if ref_mic == OWN and not follows_turns and len(health.close) >= (count or (2,))[0]:
-        rows = [*health.close] if len(health.close) > 1 else rows  # A room's would only add echo.
-    is_many = ref_mic == OWN or (not follows_turns and count is not None and count[0] > MOST_MICS)
-    if len(rows) > (most := MAX_MICS if is_many else MOST_MICS):
-        usable = [row for row in rows if row in health.usable or row == ref_mic]
-        rows = spread_out(usable if len(usable) > 1 else rows, most, ref_mic)
-        message = f"of its {len(kept)} channels, these were separated: "
-        message += ", ".join(str(numbers[row]) for row in rows)
-        advice = "more would take far longer; `channels` chooses others"
-        found.append(Finding("chosen", message, advice, is_warning=ref_mic == OWN))
-    if not follows_turns and count and count[0] > len(rows):
-        raise InputError(f"`n_src={count[0]}` is more than the {len(rows)} that can be separated")
-
-    if health.has_own_mics and pipeline.echo_canceller is not None:
-        whole, echoes = pipeline.echo_canceller(whole, health.usable, numbers)
-        found += echoes
-    dropouts = [(numbers.index(x.channel), x) for x in health.faults if x.kind == "dropout"]
-    alive = live_blocks(running, [(row, x.start, x.end) for row, x in dropouts], rows, whole)
-    is_lone, together = alive.sum(0) < 2, timeline.together(rows)
-    found += _channel_findings(pipeline, layout, health, kept, is_lone.any())
-    found += _file_findings(layout, ref_mic == OWN)
-    # One file with a talker on each channel, as from a call, needs no offset.
-    found += timeline.findings(health.usable, is_lone, ref_mic != OWN or layout.n_files > 1)
-
-    layout = replace(layout, channels=tuple(numbers[row] for row in kept))
-    rows, ref_mic = [*map(kept.index, rows)], OWN if ref_mic == OWN else kept.index(int(ref_mic))
-    how = ref_mic, turns, follows_turns, found, timeline.time_of_day
-    return Prepared(layout, whole.channels(kept), rows, alive, together, *how)
+    return [turn._replace(end=seconds) if turn.end == math.inf else turn for turn in turns]
 
 
 def _kept(
-    pipeline: "Pipeline", layout: AudioLayout, health: ChannelHealth, is_told: bool
+    layout: AudioLayout, health: ChannelHealth, ref_mic: int | str | None, owes_tracks: bool
 ) -> list[int]:
-    """The rows that stay in the recording. Unless the talkers are told, each is owed a track."""
+    """The rows that stay in the recording: all, if it ``owes_tracks`` to each microphone."""
     rows = range(len(layout.channels))
-    kept = [row for row in rows if row in health.usable or layout.channels[row] == pipeline.ref_mic]
-    if len(health.usable) < 2 or not (is_told or len(layout.streams) > 1):
+    kept = [row for row in rows if row in health.usable or layout.channels[row] == ref_mic]
+    if len(health.usable) < 2 or (owes_tracks and len(layout.streams) <= 1):
         return [*rows]
-    owners = [] if is_told else layout.of_channels(layout.owners)
+    owners = layout.of_channels(layout.owners) if owes_tracks else []
     # A stream is one microphone, even if it has been stored as a pair.
     kept += {owners.index(one) for one in owners if one not in (owners[row] for row in kept)}
     return sorted(kept)
 
 
+def _separated_rows(
+    numbers: Sequence[int],
+    health: ChannelHealth,
+    kept: list[int],
+    ref_mic: int | str,
+    n_sources: int | None,
+) -> tuple[list[int], list[Finding]]:
+    """``n_sources`` is None for talkers, and 0 for a blind source from each channel."""
+    rows, found, is_own = kept, [], ref_mic == OWN
+    if is_own and n_sources is not None and len(health.close) >= max(n_sources, 2):
+        rows = [*health.close]  # A room's microphone would only add reverberation.
+    elif is_own and len(health.usable) > 1:
+        rows = health.usable
+    most = MAX_MICS if is_own or (n_sources or 0) > MOST_MICS else MOST_MICS
+    if len(rows) > most:
+        usable = [row for row in rows if row in health.usable or row == ref_mic]
+        rows = spread_out(usable if len(usable) > 1 else rows, most, ref_mic)
+        message = f"of its {len(kept)} channels, these were separated: "
+        message += ", ".join(str(numbers[row]) for row in rows)
+        advice = "more would take far longer; `channels` chooses others"
+        found.append(Finding("chosen", message, advice, is_warning=is_own))
+    if (n_sources or 0) > len(rows):
+        raise InputError(f"`n_src={n_sources}` is more than the {len(rows)} that can be separated")
+    return rows, found
+
+
 def _reference(
-    pipeline: "Pipeline",
     signal: Signal,
     layout: AudioLayout,
     health: ChannelHealth,
     kept: list[int],
+    ref_mic: int | str | None,
+    chooses_own: bool,
 ) -> tuple[int | str, list[Finding]]:
     """The row at which the talkers are given, or ``"own"``, and what to say of that."""
     numbers = layout.channels
-    if pipeline.ref_mic is not None:
-        return OWN if pipeline.ref_mic == OWN else numbers.index(int(pipeline.ref_mic)), []
+    if ref_mic is not None:
+        return OWN if ref_mic == OWN else numbers.index(int(ref_mic)), []
     found = []
-    if health.has_own_mics and not pipeline._chooses_own:
+    if health.has_own_mics and not chooses_own:
         found = placement_findings(signal.channels(health.usable)) or [OWN_MICS]
     elif health.has_own_mics:
         message = 'each talker has a microphone of their own, and comes out at it (`ref_mic="own"`)'
@@ -196,12 +228,16 @@ def _reference(
 
 
 def _channel_findings(
-    pipeline: "Pipeline", layout: AudioLayout, health: ChannelHealth, kept: list[int], is_lone: bool
+    layout: AudioLayout,
+    health: ChannelHealth,
+    kept: list[int],
+    ref_mic: int | str | None,
+    is_lone: bool,
 ) -> Iterator[Finding]:
     usable = [layout.channels[row] for row in health.usable]
     changes = [f"channels={usable}"]
     is_dead = any(x.kind == "dead" and x.channel == layout.channels[0] for x in health.faults)
-    needs_other = is_dead if pipeline.ref_mic is None else pipeline.ref_mic not in (OWN, *usable)
+    needs_other = is_dead if ref_mic is None else ref_mic not in (OWN, *usable)
     if usable and needs_other:
         changes.insert(0, f"ref_mic={usable[0]}")
     advice = f"use `{', '.join(changes)}`" if len(usable) > 1 else TOO_FEW

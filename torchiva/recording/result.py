@@ -1,33 +1,26 @@
-"""Collects a recording's tracks, and accounts for the sound that they lack."""
+"""A recording's tracks with their names, their order and their turns."""
 
-import functools
-import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import torch
 
 from ..base.choices import OWN
 from ..base.runs import bridged
-from ..frontend.framing import block_samples
+from ..frontend.framing import WHOLE_SECONDS, block_samples
 from ..io.reading import AudioLayout
 from ..io.rttm import distinct_names
-from ..io.scratch import Scratch
 from ..io.signal import Signal
+from ..iva.close_mics import nearest_microphones
 from .findings import Finding
 from .preparation import Prepared
-from .spans import Span
 from .talkers.enrolment import recognise
 from .talkers.turns import Turn, turns_in
 from .talkers.voices import Embedder
 
-if TYPE_CHECKING:
-    from .pipeline import Pipeline
-
-# Where tracks follow no turns, theirs are within 15 dB of their own loud moments and of the others.
+# A blind source's turns are within 15 dB of its own loud moments, and of the other sources.
 _AUDIBLE, _LOUD, _PAUSE_BLOCKS = 0.03, 0.98, 8
 
 
@@ -38,13 +31,14 @@ class Result:
     Attributes:
         tracks: ``(talkers, samples)`` in float32: a tensor for a tensor, and otherwise an array.
         speakers: The tracks' names, which are ``source_1`` and so on unless turns name them.
-        turns: In order of time. Tracks that follow no turns give those in which they are loud.
+        turns: In order of time. Blind sources give those in which they are loud.
         findings: What was noticed, and what was corrected.
         rest: ``(samples,)`` that no track holds, if it was asked for.
         sample_rate: In hertz.
         ref_mic: The channel at which the talkers are given, or ``"own"``.
         microphones: With ``"own"``, the channel of each track.
         time_of_day: The seconds from midnight to the first sample, if a Broadcast Wave states it.
+        blind: Whether the tracks are blind sources, and not talkers.
     """
 
     tracks: Any
@@ -56,69 +50,60 @@ class Result:
     ref_mic: int | str
     microphones: list[int] | None = None
     time_of_day: float | None = None
+    blind: bool = False
 
 
-@dataclass(frozen=True)
-class Tracks:
-    """What separation yields: consecutive ``blocks`` ``(count, samples)``.
-
-    ``mics`` are the rows of the separated signal at which they are given, if each has its own.
-    Only tracks that follow ``turns`` have ``speakers``.
-    """
-
-    blocks: Iterator[np.ndarray]
-    count: int
-    mics: np.ndarray | None
-    findings: Sequence[Finding] = ()
-    speakers: list[str] | None = None
-    turns: Sequence[Turn] = ()
-
-
-def account_for(
-    pipeline: "Pipeline",
+def of_talkers(
+    tracks: Signal,
     recording: Prepared,
-    separated: Tracks,
-    scratch: Scratch,
-    advance: Callable[[float], None],
+    names: list[str],
+    turns: list[Turn],
+    mics: np.ndarray | None,
 ) -> Result:
-    """A result that holds signals."""
-    whole, ref_mic, rate = recording.whole, recording.ref_mic, recording.whole.sample_rate
-    speakers, turns, n_tracks = separated.speakers, separated.turns, separated.count
+    """``mics`` are the separated rows at which the talkers are given, if each has their own."""
+    rows = None if mics is None else [recording.rows[mic] for mic in mics]
+    return _result(tracks, recording, names, turns, rows)
 
-    def counted() -> Iterator[np.ndarray]:
-        for block in separated.blocks:
-            yield block
-            advance(block.shape[1] / rate)
 
-    tracks = scratch.store(counted(), (n_tracks, whole.n_samples), rate)
-    rows = None if separated.mics is None else [recording.rows[k] for k in separated.mics]
-    if rows and speakers is None and pipeline.n_src is None and n_tracks < whole.n_channels:
-        rows += (others := [row for row in range(whole.n_channels) if row not in rows])
-        tracks = Signal.stacked([tracks, whole.channels(others)]).channels(
-            np.argsort(rows).tolist()
-        )
-        rows.sort()
-    if speakers is None:
-        energy = _block_energies(tracks)
-        speakers = [f"source_{k + 1}" for k in range(len(energy))]
-        order = np.argsort(-energy.sum(1) * (ref_mic != OWN), kind="stable").tolist()
-        tracks, energy = tracks.channels(order), energy[order]
-        loud = np.maximum(np.quantile(energy, _LOUD, axis=1, keepdims=True), energy.max(0))
-        audible = np.array([bridged(row, _PAUSE_BLOCKS) for row in energy > _AUDIBLE * loud])
-        turns = turns_in(audible, speakers, tracks)
+def of_sources(tracks: Signal, recording: Prepared, passes_others: bool) -> Result:
+    """Loudest first, or in the order of their own microphones.
 
-    found = [*recording.findings, *separated.findings]
-    if not n_tracks:  # That there is no talker says it all.
-        found = [one for one in found if one.kind != "silent"]
-    if pipeline.check is not None:
-        found += _missing(pipeline, recording, tracks, turns)
-    found = [replace(one, end=whole.seconds) if one.end == math.inf else one for one in found]
-    rest = recording.without(tracks) if pipeline.rest else None
-    channel = OWN if ref_mic == OWN else recording.layout.channels[int(ref_mic)]
-    turns = sorted(turns, key=lambda turn: turn.start)
-    mics = None if rows is None else [recording.layout.channels[row] for row in rows]
-    time = recording.time_of_day.seconds if recording.time_of_day else None
-    return Result(tracks, speakers, turns, found, rest, rate, channel, mics, time)
+    With ``passes_others``, a channel that is nobody's own then becomes a track as it is.
+    """
+    energy, rows = _block_energies(tracks), None
+    order = np.argsort(-energy.sum(1), kind="stable").tolist()
+    if recording.ref_mic == OWN:
+        stop = min(round(WHOLE_SECONDS * tracks.sample_rate), tracks.n_samples)
+        mics = nearest_microphones(tracks.read(0, stop), recording.signal.read(0, stop))
+        rows, whole = [recording.rows[mic] for mic in mics], recording.whole
+        others = [row for row in range(whole.n_channels) if passes_others and row not in rows]
+        if others:
+            tracks, rows = Signal.stacked([tracks, whole.channels(others)]), rows + others
+            energy = _block_energies(tracks)
+        order, rows = np.argsort(rows, kind="stable").tolist(), sorted(rows)
+    tracks, energy = tracks.channels(order), energy[order]
+    names = [f"source_{k + 1}" for k in range(len(energy))]
+    loud = np.maximum(np.quantile(energy, _LOUD, axis=1, keepdims=True), energy.max(0))
+    audible = np.array([bridged(row, _PAUSE_BLOCKS) for row in energy > _AUDIBLE * loud])
+    result = _result(tracks, recording, names, turns_in(audible, names, tracks), rows)
+    return replace(result, blind=True)
+
+
+def _result(
+    tracks: Signal, recording: Prepared, names: list[str], turns: list[Turn], rows: list[int] | None
+) -> Result:
+    channels, ref_mic = recording.layout.channels, recording.ref_mic
+    return Result(
+        tracks=tracks,
+        speakers=names,
+        turns=sorted(turns, key=lambda turn: turn.start),
+        findings=[],
+        rest=None,
+        sample_rate=tracks.sample_rate,
+        ref_mic=OWN if ref_mic == OWN else channels[int(ref_mic)],
+        microphones=None if rows is None else [channels[row] for row in rows],
+        time_of_day=recording.time_of_day.seconds if recording.time_of_day else None,
+    )
 
 
 def named(result: Result, samples: Mapping[str, Any], embedders: Sequence[Embedder]) -> Result:
@@ -151,43 +136,6 @@ def _renamed(result: Result, names: list[str], found: list[Finding], order: list
         findings=result.findings + found,
         microphones=mics and [mics[row] for row in order],
     )
-
-
-def _missing(
-    pipeline: "Pipeline", recording: Prepared, tracks: Signal, turns: Sequence[Turn]
-) -> list[Finding]:
-    """What the check finds. It is only a note where the denoiser hears no speech in it either."""
-    check: Any = pipeline.check
-    whole, follows = recording.whole, recording.follows_turns
-    denoiser: Any = pipeline._denoiser(follows)
-
-    @torch.no_grad()
-    def speech_in_rest(start: int, stop: int) -> np.ndarray:
-        heard, held = recording.heard(start, stop)[0], tracks.read(start, stop).sum(0)
-        parts = torch.tensor(np.stack([heard - held, held]), device=pipeline.device or "cpu")
-        return denoiser(parts, parts.sum(0), whole.sample_rate)[:1].cpu().numpy()
-
-    @functools.cache
-    def lost_speech() -> list[Span]:
-        return list(check(Signal(speech_in_rest, 1, whole.n_samples, whole.sample_rate), tracks, 0))
-
-    def meets(span: Span, others: Iterable[Span]) -> bool:
-        return any(start < span[1] and span[0] < end for start, end in others)
-
-    spoken, found = [(turn.start, turn.end) for turn in turns], []
-    advice = "it could be speech, and " + (
-        "is in the rest" if pipeline.rest else "`rest=True` keeps it"
-    )
-    for span in check(whole, tracks, recording.ref_mic):
-        is_filtered = denoiser is not None and (not follows or meets(span, spoken))
-        if is_filtered and not meets(span, lost_speech()):
-            note = Finding("noise", "loud noise was removed", "", None, *span)
-            found.append(replace(note, is_warning=False))
-            continue
-        is_between = follows and not any(a <= span[0] and span[1] <= b for a, b in spoken)
-        where = " in nobody's turn, which" if is_between else " that"
-        found.append(Finding("lost", f"there is sound{where} no track holds", advice, None, *span))
-    return found
 
 
 def _block_energies(signal: Signal) -> np.ndarray:

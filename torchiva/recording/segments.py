@@ -1,32 +1,33 @@
 """Cuts a recording into segments that are separated one by one.
 
 Times are in the blocks of the diarisation. A segment is separated together with excerpts of its
-talkers speaking alone, so that one who says little in it is still modelled well.
+talkers speaking alone, so that one who says little in it is still modelled well. A blind one
+overlaps the one before.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..base.checks import NonNegativeFields
 from ..base.runs import runs, widened
-from ..frontend.framing import block_samples, in_blocks
+from ..frontend.framing import WHOLE_SECONDS, block_samples, in_blocks
 from ..io.signal import Signal
 from .liveness import Stretch
-from .talkers.turns import Diarization
 
-# Read before and after a segment, because the results at the very edges are poor.
-_LEAD_BLOCKS, _TRAIL_BLOCKS = 8, 4
-TURN_MARGINS = 3, 6
+TURN_MARGINS = 3, 6  # Before and after a turn, for its soft start and its reverberation.
+_LEAD_BLOCKS, _TRAIL_BLOCKS = 8, 4  # Results at the very edges are poor, so more is read.
 _LEAST_BLOCKS = 64  # Where a channel fails for a moment, more is read around it.
-_SHORTEST_EXCERPT, _MOST_EXCERPTS = 4, 6
-_MOST_BACKING_UP = 8
-_SELDOM = 0.05
-_WITH_EXCERPTS = 1.3
-WHOLE_SECONDS = 30.0
+_SHORTEST_EXCERPT, _MOST_EXCERPTS = 4, 6  # Each joint spoils some frames.
+_MOST_BACKING_UP = 8  # How far a cut moves into the pause before a new talker.
+_WITH_EXCERPTS = 1.3  # About what they add to a segment's length.
+
+Blocks = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Segment:
     start: int
     stop: int
     rows: list[int]
-    spans: list[tuple[int, int]]
+    spans: list[Blocks]
     mics: list[int] = field(default_factory=list)
 
     @property
@@ -59,14 +60,26 @@ class Segment:
         return np.concatenate(pieces, axis=1)
 
 
+def padded(
+    arrays: Sequence[np.ndarray], device: torch.device, least: int
+) -> tuple[Tensor, Tensor | None]:
+    """A float32 batch of ``(rows, length)``, and their lengths from ``least`` up if they differ."""
+    sizes = [max(array.shape[1], least) for array in arrays]
+    batch = np.zeros((len(arrays), len(arrays[0]), max(sizes)), np.float32)
+    for row, array in zip(batch, arrays, strict=True):
+        row[:, : array.shape[1]] = array
+    lengths = torch.tensor(sizes, device=device) if len(set(sizes)) > 1 else None
+    return torch.from_numpy(batch).to(device), lengths
+
+
 @dataclass(frozen=True)
 class Segmenter(NonNegativeFields):
     """Cuts a recording into segments, which bounds the memory and follows slow changes.
 
     Args:
-        whole_seconds: Up to this length, tracks that follow no turns are separated in one piece.
+        whole_seconds: Up to this length, blind sources are separated in one piece.
         chunk_seconds: Their segments in a longer recording.
-        excerpt_seconds: How much of each talker alone such a segment is given.
+        excerpt_seconds: How far such a segment overlaps the one before, to be matched with it.
         turn_seconds: The longest segment of tracks that follow turns. Longer ones separate better.
         most_samples: Of all channels in such a segment, down to a third of that length.
     """
@@ -84,39 +97,53 @@ class Segmenter(NonNegativeFields):
 
         The segments cover the ``stretch`` in which the same channels are alive.
         """
-        rate, first, last, most = signal.sample_rate, stretch.start, stretch.stop, len(stretch.mics)
-        excerpts, lead = Excerpts(active & stretch.usable), max(_LEAD_BLOCKS, 2 * fade)
-        if not follows_turns or most == 1:
-            wanted, block = in_blocks(self.excerpt_seconds, rate), block_samples(rate)
-            part = signal.between(first * block, min(last * block, signal.n_samples))
-            for start, stop in pairwise([*(first + at for at in self._chunk_starts(part)), last]):
-                rows = [*range(len(active) * (most > 1))]
-                yield excerpts.segment(start, stop, rows, wanted, lead, stretch)
+        rate, first, n_mics = signal.sample_rate, stretch.start, len(stretch.mics)
+        lead = max(_LEAD_BLOCKS, 2 * fade)
+        if follows_turns and n_mics > 1:
+            excerpts = Excerpts(active & stretch.usable)
+            longest = max(in_blocks(_turn_seconds(self, n_mics, rate), rate), 1)
+            allowed = _at_most(active[:, first : stretch.stop], n_mics)
+            for start, stop, rows in spans_of_few_talkers(allowed, n_mics, longest):
+                wanted = longest // (len(rows) + 1 + (len(rows) > 2))
+                yield excerpts.segment(first + start, first + stop, rows, wanted, lead, stretch)
             return
-        longest = max(in_blocks(self._longest(most, rate), rate), 1)
-        allowed = _at_most(active[:, first:last], most)
-        for start, stop, rows in spans_of_few_talkers(allowed, most, longest):
-            wanted = longest // (len(rows) + 1 + (len(rows) > 2))
-            yield excerpts.segment(first + start, first + stop, rows, wanted, lead, stretch)
-
-    def _chunk_starts(self, signal: Signal) -> list[int]:
-        block = block_samples(signal.sample_rate)
-        return sorted({start // block for start, _ in signal.spans(max(self.chunk_seconds, 0.1))})
-
-    def _samples_held(self, n_channels: int, sample_rate: float, follows_turns: bool) -> int:
-        """About the most of each channel that is separated at once."""
-        if follows_turns:
-            return round(_WITH_EXCERPTS * self._longest(n_channels, sample_rate) * sample_rate)
-        seconds = self.chunk_seconds + 2 + (n_channels - 1) * self.excerpt_seconds
-        return round(seconds * sample_rate)
-
-    def _longest(self, n_channels: int, sample_rate: float) -> float:
-        """The seconds in a segment of tracks that follow turns."""
-        fitting = self.most_samples / (n_channels * sample_rate)
-        return min(max(fitting, self.turn_seconds / 3), self.turn_seconds)
+        size, chunk = stretch.stop - first, max(in_blocks(self.chunk_seconds, rate), 1)
+        count = 1 if signal.seconds <= self.whole_seconds else math.ceil(size / chunk)
+        overlap = max(in_blocks(self.excerpt_seconds, rate), lead)
+        for start, stop in pairwise(first + k * size // count for k in range(count + 1)):
+            if n_mics == 1:  # A fade into it would only give up separated sound.
+                yield Segment(start, stop, [], [(start, stop)], stretch.mics)
+            else:
+                spans = _chunk(start, stop, overlap, chunk // 2, stretch)
+                yield Segment(start, stop, [*range(len(active))], spans, stretch.mics)
 
 
 UNCUT = Segmenter(math.inf, math.inf, 0, 1e9, math.inf)
+
+
+def samples_held(segmenter: Segmenter, n_channels: int, sample_rate: float, blind: bool) -> int:
+    """About the most of each channel that is separated at once, in a long recording."""
+    if blind:
+        return round((segmenter.chunk_seconds + 2 * segmenter.excerpt_seconds) * sample_rate)
+    return round(_WITH_EXCERPTS * _turn_seconds(segmenter, n_channels, sample_rate) * sample_rate)
+
+
+def _turn_seconds(segmenter: Segmenter, n_channels: int, sample_rate: float) -> float:
+    fitting = segmenter.most_samples / (n_channels * sample_rate)
+    return min(max(fitting, segmenter.turn_seconds / 3), segmenter.turn_seconds)
+
+
+def _chunk(start: int, stop: int, overlap: int, least: int, stretch: Stretch) -> list[Blocks]:
+    """The spans of a blind segment. Where a channel drops out, they reach across the gap."""
+    usable, spare = np.flatnonzero(stretch.usable), max(least - (stop - start), 0)
+    first, last = np.searchsorted(usable, [start, stop])
+    trail = overlap if stop == stretch.stop else _TRAIL_BLOCKS
+    blocks = usable[max(first - overlap - spare, 0) : last + trail + spare]
+    parts = np.split(blocks, np.flatnonzero(np.diff(blocks) > 1) + 1)
+    spans = [(int(part[0]), int(part[-1]) + 1) for part in parts]
+    own = next(span for span in spans if span[1] > start)
+    spans.remove(own)
+    return [*spans, (min(own[0], max(start - 1, 0)), own[1])]  # One block for the cross-fade.
 
 
 class Excerpts:
@@ -142,7 +169,7 @@ class Excerpts:
         spans = [span for row in rows for span in self.near(row, own, wanted - int(amounts[row]))]
         return Segment(start, stop, rows, [*sorted(spans), own], stretch.mics)
 
-    def near(self, row: int, span: tuple[int, int], wanted: int) -> list[tuple[int, int]]:
+    def near(self, row: int, span: Blocks, wanted: int) -> list[Blocks]:
         """About ``wanted`` blocks of ``row`` alone, outside ``span`` and as near as can be."""
         place = int(np.searchsorted(self._runs[row][:, 0], span[0]))
         reach = _MOST_EXCERPTS + (span[1] - span[0]) // _SHORTEST_EXCERPT
@@ -150,7 +177,7 @@ class Excerpts:
         for start, stop in self._runs[row][max(place - _MOST_EXCERPTS, 0) : place + reach].tolist():
             choices.append((max(span[0] - stop, 0), start, min(stop, span[0])))
             choices.append((max(start - span[1], 0), max(start, span[1]), stop))
-        found: list[tuple[int, int]] = []
+        found: list[Blocks] = []
         for _, start, stop in sorted(choices):
             size = min(stop - start, wanted)
             if size >= _SHORTEST_EXCERPT and len(found) < _MOST_EXCERPTS:
@@ -177,7 +204,8 @@ def spans_of_few_talkers(
     start, n_blocks = 0, active.shape[1]
     while start < n_blocks:
         left = n_blocks - start
-        ahead = active[:, start : start + -(-left // -(-left // longest))]
+        n_equal_parts = math.ceil(left / longest)
+        ahead = active[:, start : start + math.ceil(left / n_equal_parts)]
         size = ahead.shape[1]
         counts = np.logical_or.accumulate(ahead, axis=1).sum(0)
         if (silence := int((counts == 0).sum())) > 2 * _LEAD_BLOCKS or silence == size:
@@ -203,29 +231,3 @@ def _at_most(active: np.ndarray, most: int) -> np.ndarray:
         wanted[talker, start:stop] &= ~excess
         counts[start:stop] -= excess
     return wanted
-
-
-def shared_out(found: Diarization, n_src: int, starts: list[int]) -> np.ndarray:
-    """The presence of each output's talkers, ``(n_src, blocks)``.
-
-    Where there are more places than outputs, those share one that are seldom heard in the same
-    chunk and lie near each other, as a talker's places before and after a move do.
-    """
-    n_places, n_blocks = found.presence.shape
-    outputs = np.zeros((n_src, n_blocks), np.uint8)
-    talk = np.add.reduceat(found.presence > 0, starts, axis=1, dtype=np.int16)
-    members: list[list[int]] = []
-    # The outputs go to the first that are heard at length.
-    for place in np.argsort((talk > talk.max(initial=0) / 8).argmax(1), kind="stable").tolist():
-        clashes = [
-            np.minimum(talk[place], talk[m].sum(0)).sum() / talk[place].sum() for m in members
-        ]
-        if len(members) < n_src and (n_places <= n_src or min(clashes, default=1) > _SELDOM):
-            members.append([])
-            output = len(members) - 1
-        else:
-            nearness = [found.likeness[place, m].max() for m in members]
-            output = int(np.argmin(np.array(clashes) - 0.3 * np.array(nearness)))
-        members[output].append(place)
-        np.maximum(outputs[output], found.presence[place], out=outputs[output])
-    return outputs

@@ -10,17 +10,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..base.limits import MOST_MICS
-from ..frontend.channels import channel_covariance, live_and_copied
+from ..frontend.building import FrontEnd, build_front_end
+from ..frontend.channels import channel_covariance, live_and_copied, spread_out
 from ..frontend.denoise import shared_denoiser
 from ..frontend.framing import block_samples, frame_length
-from ..frontend.reverb import Dereverberation
-from ..frontend.separator import Separator
+from ..frontend.reverb import WPE, Dereverberation
+from ..frontend.separator import regression_backend
 from ..frontend.stft import STFT
 from ..io.signal import Signal
 from ..iva.layers import IVA
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY
-from ..priors.placement import on_device
 from ..recording.prepare.tones import ToneFinder
 from ..recording.talkers.diarization import Diarizer
 from ..recording.talkers.voices import VOICE_FILE
@@ -71,15 +71,15 @@ class OfflineSteps:
         seconds = size / self.sample_rate
         n_mics = max(min(round(_MICS_PER_SECOND * seconds), MOST_MICS), n_talkers, 2)
         mics = mics[_spread(mics, n_mics)]
-        separator = self._separator(n_talkers, len(mics), seconds)
-        fewest, block = separator.stft.fewest_samples(len(mics)), block_samples(self.sample_rate)
+        front_end = self._front_end(n_talkers, len(mics), seconds)
+        fewest, block = front_end.fewest_samples(len(mics)), block_samples(self.sample_rate)
         margin, guide = (0, max(block, fewest - size)), None
         may_guide = self.noise == "keep" and 1 < n_talkers == self.counts[1] < len(mics)
         if estimates is not None and may_guide and seconds > _SHORT_SECONDS:
             stft = STFT(self.sample_rate, block, block // 2)
             power = squared_magnitude(stft(pad(estimates, margin))) + TINY
             guide = (power / power.sum(0)).to(self.device)
-        tracks = separator(pad(mics, margin).to(self.device), guide=guide)[:, :size].cpu()
+        tracks = front_end(pad(mics, margin).to(self.device), guide=guide)[:, :size].cpu()
         if self.noise == "remove" or seconds > _SHORT_SECONDS or not self.suits_speech_models:
             return tracks
         heard = tracks.sum(0) if self.reverb == "remove" else mics[0]
@@ -91,25 +91,23 @@ class OfflineSteps:
     @torch.no_grad()
     def try_out(self, n_mics: int) -> None:
         """Find bad options, and load the kernel and the models, now and not in mid-stream."""
-        separator = self._separator(self.counts[1], n_mics, _SHORT_SECONDS)
-        size = separator.stft.n_fft + separator.stft.fewest_samples(n_mics)
-        separator(torch.zeros(n_mics, size, dtype=torch.float32, device=self.device))
+        front_end = self._front_end(self.counts[1], n_mics, _SHORT_SECONDS)
+        size = front_end.separator.stft.n_fft + front_end.fewest_samples(n_mics)
+        front_end(torch.zeros(n_mics, size, dtype=torch.float32, device=self.device))
         shared_denoiser(), VOICE_FILE.shared()
         self.count(torch.from_numpy(np.random.default_rng(0).standard_normal((n_mics, size), "f")))
 
-    def _separator(self, n_talkers: int, n_mics: int, seconds: float) -> Separator:
+    def _front_end(self, n_talkers: int, n_mics: int, seconds: float) -> FrontEnd:
         layer = copy(self.iva if seconds > _SHORT_SECONDS else self.short_iva)
         vars(layer).update(n_src=n_talkers, ref_mic=0)
         options: dict[str, Any] = {"reverb": self.reverb, "noise": self.noise}
-        if self.noise == "remove":
-            options["denoiser"] = shared_denoiser()
         longest = frame_length(self.sample_rate, seconds=seconds / _FRAMES_PER_FIT)
         if longest < frame_length(self.sample_rate, layer, n_dry_mics=n_mics):
             options["n_fft"] = longest
-        separator = Separator(self.sample_rate, layer, **options)
         if self.reverb == "keep" and seconds < _INCAUTIOUS_SECONDS:
-            separator._dereverberation = _Incautious(separator._dereverberation.wpe)
-        return on_device(separator, self.device)
+            wpe = WPE(n_iter=2, backend=regression_backend(layer))
+            options["dereverberation"] = _Incautious(wpe)
+        return build_front_end(self.sample_rate, layer, self.device, **options)
 
     def count(self, mics: Tensor) -> int:
         """The talkers in ``(mics, samples)``."""
@@ -131,7 +129,7 @@ def _spread(mics: Tensor, count: int) -> list[int]:
     """The first microphone and others, evenly spaced among those that work."""
     if count >= len(mics):
         return [*range(len(mics))]
-    live, copied = live_and_copied(channel_covariance(mics[None], None)[0], dead_db=40, copy_db=40)
+    live, copied = live_and_copied(channel_covariance(mics[None], None)[0], copy_db=40)
     usable = [0] + [k for k in range(1, len(mics)) if live[k] and not copied[k].any()]
     usable = usable if len(usable) >= count else [*range(len(mics))]
-    return [usable[k * len(usable) // count] for k in range(count)]
+    return spread_out(usable, count)

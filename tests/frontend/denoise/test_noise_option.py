@@ -141,16 +141,16 @@ def test_only_tracks_that_follow_turns_lose_their_noise_by_default(own):
         > 1 + sdr(scene.images[:, : 4 * RATE], kept[:, : 4 * RATE]).mean()
     )
     if not own:
-        off = Pipeline(denoiser=None, aligner=None)._run(x, RATE, turns).tracks
+        off = Pipeline(denoiser=None, aligner=None)(x, RATE, turns=turns).tracks
         assert error(off, kept) < 1e-4
-        assert error(Pipeline()._run(x, RATE, None).tracks, separate(x, RATE)) < 1e-4
+        assert error(Pipeline(blind=True)(x, RATE).tracks, separate(x, RATE)) < 1e-4
 
 
 def test_dry_tracks_do_not_get_their_echo_back_from_the_denoiser(scene):
     x, turns = scene("paper2", 25).mixture, [("a", 0, 10), ("b", 0, 10)]
 
     def tracks(reverb, noise):
-        return Pipeline(reverb=reverb, noise=noise, aligner=None)._run(x, RATE, turns).tracks
+        return Pipeline(reverb=reverb, noise=noise, aligner=None)(x, RATE, turns=turns).tracks
 
     dry = tracks("remove", "keep")
     echo, change = tracks("keep", "keep") - dry, tracks("remove", "remove") - dry
@@ -170,19 +170,19 @@ def test_a_recording_in_chunks_loses_its_noise():
     scene, chunks = in_noise(2, 2, 12), library.steps.Segmenter(whole_seconds=2, chunk_seconds=3)
     kept, removed = (
         sdr(
-            scene.images, Pipeline(noise=n, segmenter=chunks)._run(scene.mixture, RATE, None).tracks
+            scene.images,
+            Pipeline(blind=True, noise=n, segmenter=chunks)(scene.mixture, RATE).tracks,
         )
         for n in ("keep", "remove")
     )
     assert removed.mean() > kept.mean() + 2
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_removed_noise_is_a_note_and_removed_speech_a_warning():
     def kinds(scene):
-        pipeline = Pipeline(n_src=1, noise="remove", aligner=None)
-        return {
-            (one.kind, one.is_warning) for one in pipeline._run(scene.mixture, RATE, None).findings
-        }
+        pipeline = Pipeline(n_src=1, blind=True, noise="remove", aligner=None)
+        return {(one.kind, one.is_warning) for one in pipeline(scene.mixture, RATE).findings}
 
     assert kinds(in_noise(1, 2, -3)) == {("noise", False)}
     assert ("lost", True) in kinds(in_noise(2, 2, 30))
@@ -223,16 +223,16 @@ def run(*arguments, exit_code=0):
 def test_the_command_gives_what_the_function_gives_and_records_it():
     scene = in_noise(1)
     save("a.wav", scene.mixture, subtype="FLOAT")
-    run("--n-src", 1, "--noise", "remove")
+    run("--blind", "--n-src", 1, "--noise", "remove")
     assert error(sources("out/a"), remove(scene)) < 1e-4
     assert report()[0]["settings"]["noise"] == "remove"
-    assert "another --noise;" in run("--n-src", 1, exit_code=1)
-    assert "another --noise-limit;" in run("--n-src", 1, "--noise-limit", 6, exit_code=1)
-    run("--n-src", 1, "--noise-limit", 6, "--overwrite")
+    assert "another --noise;" in run("--blind", "--n-src", 1, exit_code=1)
+    assert "another --noise-limit;" in run("--blind", "--n-src", 1, "--noise-limit", 6, exit_code=1)
+    run("--blind", "--n-src", 1, "--noise-limit", 6, "--overwrite")
     assert error(sources("out/a"), remove(scene, denoiser=Denoiser(6))) < 1e-4
 
 
-def test_a_conversation_that_an_earlier_release_began_keeps_its_noise():
+def test_a_conversation_that_an_earlier_release_left_noisy_counts_as_done():
     save("a.wav", in_noise().mixture[:, :48000], subtype="FLOAT")
     Path("t.rttm").write_text("SPEAKER a 1 0 3 <NA> <NA> ann <NA> <NA>\n")
     run("--turns", "t.rttm", "--noise", "keep")
@@ -244,7 +244,4 @@ def test_a_conversation_that_an_earlier_release_began_keeps_its_noise():
     path.write_text(json.dumps(manifest))
     assert "already done" in run("--turns", "t.rttm")
     assert "another --noise;" in run("--turns", "t.rttm", "--noise", "remove", exit_code=1)
-    track.unlink()
-    run("--turns", "t.rttm")
     assert track.read_bytes()[-4000:] == before
-    assert "already done" in run("--turns", "t.rttm")

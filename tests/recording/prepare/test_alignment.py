@@ -122,9 +122,10 @@ def test_the_command_aligns_the_channels_of_one_file(offset, ppm):
     save("a.wav", np.stack([first, recorded(second, offset, ppm)[: len(first)]]), subtype="FLOAT")
     assert (
         f"aligned channel 1 with channel 0: offset +{offset:.3f} s"
-        in torchiva("separate", "a.wav", "-o", "out").stdout
+        in torchiva("separate", "a.wav", "-o", "out", "--blind").stdout
     )
-    tracks, both = sources("out/a"), slice(len(first) - 1600)
+    # The block of 64 ms in which the second channel ends is not separated.
+    tracks, both = sources("out/a"), slice((len(first) - 1600) // 1024 * 1024)
     np.testing.assert_allclose(tracks.sum(0), first, atol=1e-4)
     clean = sdr(scene.images[:, both], separate(scene.mixture, RATE)[:, both]).mean()
     assert sdr(scene.images[:, both], tracks[:, both]).mean() > clean - 1.5
@@ -137,8 +138,8 @@ def test_two_recorders_through_a_long_recording(monkeypatch):
     save("one/talk.wav", scene.mixture, subtype="FLOAT")
     save("two/laptop.wav", first, subtype="FLOAT")
     save("two/phone.flac", recorded(second, -2, 100, 48000)[:-48000], 48000)
-    torchiva("separate", "one", "-o", "out")
-    run = torchiva("separate", "two", "--mono-files", "-o", "out")
+    torchiva("separate", "one", "-o", "out", "--blind")
+    run = torchiva("separate", "two", "--mono-files", "-o", "out", "--blind")
     assert "offset -2.000 s" in run.stdout
     assert "ran only from 2.00 to" in run.stderr
     tracks, both = sources("out/two"), slice(2 * RATE, -RATE - 100)
@@ -150,7 +151,7 @@ def test_two_recorders_through_a_long_recording(monkeypatch):
 def test_the_command_says_when_it_finds_no_offset_and_cuts_no_track_short():
     save("a_ch1.wav", 0.1 * voices()[0][:64000], subtype="FLOAT")
     save("a_ch2.wav", 0.1 * voices()[1][:80000], subtype="FLOAT")
-    torchiva("separate", ".", "--mono-files", "-o", "out")
+    torchiva("separate", ".", "--mono-files", "-o", "out", "--blind")
     assert any(line.startswith("found no offset for channel 1") for line in report()[0]["warnings"])
     np.testing.assert_allclose(
         sources("out/a").sum(0)[64000:], 0.1 * voices()[1][64000:80000], atol=1e-6

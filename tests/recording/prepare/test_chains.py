@@ -32,7 +32,7 @@ def kinds(result):
     return {one.kind: one for one in result.findings}
 
 
-@pytest.mark.parametrize("flags", ["--n-src auto", "--channels 0,1"])
+@pytest.mark.parametrize("flags", ["--n-src auto", "--blind --channels 0,1"])
 def test_two_local_tracks_are_aligned_through_the_calls_mix_which_gets_no_track(flags):
     host, guest = call() + hiss(call().shape)
     save("ep/host.wav", host)
@@ -107,7 +107,7 @@ def test_no_track_is_cut_short_because_the_first_one_ended(order, end):
     dry = 0.05 * speak(voices(), *in_turns(order))
     for name, track in zip("abc", [dry[0, : end * RATE], *dry[1:]], strict=True):
         save(f"in/{name}.wav", track, subtype="FLOAT")
-    assert "mix" not in torchiva("separate", "in", "--mono-files", "-o", "out").output
+    assert "mix" not in torchiva("separate", "in", "--mono-files", "-o", "out", "--blind").output
     np.testing.assert_allclose(sources("out/in"), dry, atol=1e-4)
 
 
@@ -117,7 +117,7 @@ def test_alignment_can_be_switched_off_or_given_by_hand():
     save("in/b.wav", np.pad(second, (RATE, 0)))
     scores = {}
     for flag in ("--no-align", "--offsets=0,1", "--offsets=-1,0"):
-        torchiva("separate", "in", "--mono-files", "-o", "out", "--overwrite", flag)
+        torchiva("separate", "in", "--mono-files", "-o", "out", "--blind", "--overwrite", flag)
         scores[flag] = sdr(overlapped().images, sources("out/in")[:, : len(first)]).min()
     assert scores["--no-align"] < 5 < 15 < scores["--offsets=0,1"] == scores["--offsets=-1,0"]
     run = torchiva("separate", "in", "--mono-files", "-o", "other", "--offsets=0,1,2")

@@ -69,7 +69,7 @@ def test_python_gets_the_commands_checks():
 
 
 @pytest.mark.parametrize(
-    "flags", ["", "--ref-mic 0", "--channels 5,0,1,2,3,4", "--n-src 2 --ref-mic 0"]
+    "flags", ["--blind", "--ref-mic 0", "--blind --channels 5,0,1,2,3,4", "--n-src 2 --ref-mic 0"]
 )
 def test_the_advice_works_when_it_is_followed(flags):
     scene = overlapped(4)

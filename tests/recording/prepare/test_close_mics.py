@@ -97,17 +97,21 @@ def test_the_command_recognises_it_and_says_so():
     scene = table()
     save("in/show.wav", scene.mixture[::-1], subtype="FLOAT")
     save("in/array.wav", overlapped().mixture, subtype="FLOAT")
-    (line,) = (x for x in torchiva("separate", "in", "-o", "out").output.splitlines() if "own" in x)
+    (line,) = (
+        x
+        for x in torchiva("separate", "in", "-o", "out", "--blind").output.splitlines()
+        if "own" in x
+    )
     assert "show.wav" in line
     assert gains(scene, sources("out/show")[::-1]).min() > 8
     np.testing.assert_allclose(sources("out/array").sum(0), overlapped().mixture[0], atol=1e-4)
     assert sorted(str(line["settings"]["ref_mic"]) for line in report()) == ["0", "own"]
-    assert "2 already done" in torchiva("separate", "in", "-o", "out").stdout
-    assert "own" not in torchiva("separate", "in", "-o", "first", "--ref-mic", 0).output
+    assert "2 already done" in torchiva("separate", "in", "-o", "out", "--blind").stdout
+    assert "own" not in torchiva("separate", "in", "-o", "first", "--blind", "--ref-mic", 0).output
     np.testing.assert_allclose(sources("first/show").sum(0), scene.mixture[1], atol=1e-4)
 
 
-@pytest.mark.parametrize("flags", [[], ["--n-src", "auto"]])
+@pytest.mark.parametrize("flags", [[], ["--blind"]])
 def test_it_holds_through_a_long_file_in_which_some_are_long_silent(flags):
     script, seconds = in_turns([2, 1, 0, *[2, 1] * 6, 0], each=4, overlap=1)
     scene = at_a_table(voices(), script, seconds, seed=5)

@@ -10,8 +10,9 @@ from rooms import RATE, in_turns, overlapped, sdr, talk, voices
 from benchmarks.common.scenes import Scene
 from benchmarks.recordings import hum_loss, with_hum
 from torchiva import Separator, Stream, separate
+from torchiva.io.scratch import Scratch
 from torchiva.io.signal import Signal
-from torchiva.recording.prepare.tones import ToneFinder, without_steady_part
+from torchiva.recording.prepare.tones import ToneFinder, without_tones
 
 
 def as_scene(conversation):
@@ -48,7 +49,7 @@ def test_a_long_file_with_hum():
     humming = with_hum(as_scene(scene), 50.1, 0).numpy()
     save("in/clean.wav", scene.mixture, subtype="FLOAT")
     save("in/hum.wav", humming, subtype="FLOAT")
-    torchiva("separate", "in", "-o", "out")
+    torchiva("separate", "in", "-o", "out", "--blind")
     np.testing.assert_allclose(sources("out/hum").sum(0), humming[0], atol=1e-4)
     tracks = sources("out/hum") - (humming - scene.mixture)[0] / 2
     assert sdr(scene.images, tracks).mean() > sdr(scene.images, sources("out/clean")).mean() - 3
@@ -62,13 +63,16 @@ def test_unsigned_samples_are_centred():
         assert error(layer()(torch.from_numpy(unsigned)), layer()(torch.tensor(signed))) < 1e-5
 
 
-def test_a_long_recording_is_searched_only_where_a_screening_finds_something(monkeypatch):
+def test_hum_is_fitted_once_and_only_where_it_is():
     audio, searched = np.tile(overlapped().mixture, 6)[:, : 36 * RATE].astype("f"), []
-    hum = 0.1 * np.sin(2 * np.pi * 50 * np.arange(12 * RATE) / RATE, dtype="f")
-    humming = audio + np.pad(hum, (24 * RATE, 0))
-    search = ToneFinder.__call__
-    monkeypatch.setattr(ToneFinder, "__call__", lambda *how: searched.append(1) or search(*how))
-    clean = without_steady_part(Signal.of(humming, RATE), ToneFinder())
+    hum = 0.1 * np.sin(2 * np.pi * 50 * np.arange(14 * RATE) / RATE, dtype="f")
+    humming = Signal.of(audio + np.pad(hum, (22 * RATE, 0)), RATE)
+
+    def find(part, rate):
+        searched.append(part.shape[1])
+        return ToneFinder()(part, rate)
+
+    clean = without_tones(humming, find, Scratch())
     np.testing.assert_array_equal(clean.read(RATE, 20 * RATE), audio[:, RATE : 20 * RATE])
-    assert not searched
     assert (clean.read(25 * RATE) - audio[:, 25 * RATE :]).std() < 0.1 * hum.std()
+    assert sum(searched) < 1.2 * audio.shape[1]

@@ -78,7 +78,7 @@ def test_bad_flags_are_named_and_nothing_is_written(flags, cause):
     ("call", "cause"),
     [
         (lambda x: Pipeline(enroll=["a.wav"]), "must map names"),
-        (lambda x: Pipeline(n_src=(2, 3), follow_turns=False), "Leave out follow_turns"),
+        (lambda x: Pipeline(n_src=(2, 3), follow_turns=False), "leave out `follow_turns`"),
         (lambda x: separate_talkers(x, RATE, n_src=(1, 2, 3)), "a range"),
         (lambda x: separate_talkers(x, RATE, enroll={"a": x.T}), r"\(channels, samples\)"),
         (lambda x: separate_talkers(x, RATE, enroll={"a": "none.wav"}), "none.wav"),

@@ -1,4 +1,4 @@
-"""WPE on waveforms, applied only as far as a recording shows echo."""
+"""WPE on waveforms, applied only as far as a recording shows reverberation."""
 
 import torch
 from torch import Tensor, nn
@@ -14,26 +14,26 @@ from .filters import FilterRecord
 from .regression import NEGLIGIBLE
 from .wpe import WPE, WPESolution
 
-# Where echo is looked for: lower down, a dry voice's steady harmonics are predictable too.
+# Where it is looked for: lower down, a dry voice's steady harmonics are predictable too.
 _BAND_HZ = (250, 4000)
 # A fit explains something even of dry speech, and removing that costs a good separation several
 # decibels. Between these two prediction gains, in nats for each coefficient, WPE is faded in.
 _PREDICTION_GAIN = (2.2, 3.7)
-# Where the echo is given back, WPE is only a means to separate better. In a short or noisy clip it
+# With reverb="keep", WPE is only a means to separate better. In a short or noisy clip it
 # helps on average but single recordings lose decibels, so there it must predict this much more.
 _MARGIN = 2.1
 _LONG_SECONDS = (2.5, 4.0)
 # The log of a bin's arithmetic over its geometric mean power, which steady noise takes towards 0.
-# So does a long echo, but that passes the margin with ease.
+# So does a long tail, but that passes the margin with ease.
 _CLEAN_DYNAMICS = (1.4, 1.8)
-# A panned mix has real cross-spectra, and needs no more than a frame however its tracks echo. This
+# A panned mix has real cross-spectra, and needs no more than a frame whatever its tracks hold. This
 # is the squared t statistic of their imaginary parts, which overlapping frames raise to about 2.
 _PHASE_EVIDENCE = (2.5, 4.0)
 _ABSENT = 0.2  # What is left of the power where a guide has no source: the guide may be wrong.
 
 
 class Dereverberation(nn.Module):
-    """Finds the late echo that WPE predicts in a waveform, as far as the prediction beats chance.
+    """Finds the late reverberation that WPE predicts, as far as the prediction beats chance.
 
     Args:
         wpe: It runs on frames of about 64 ms. None is ``WPE(n_iter=2)``.
@@ -52,21 +52,19 @@ class Dereverberation(nn.Module):
         guide: Tensor | None = None,
         filters: FilterRecord | None = None,
     ) -> tuple[Tensor, Tensor] | None:
-        """The echo in ``(..., mics, samples)``, and the share of WPE's that it is, ``(...)``.
+        """What is late in ``(..., mics, samples)``, and the share of WPE's that it is, ``(...)``.
 
         It gives None for an input that is too short for a single tap.
 
         Args:
             samples: Each item's valid samples, ``(...)``.
             cautious: Also hold back wherever separation might not gain, as ``reverb="keep"`` does.
-            guide: As for :class:`IVA`. Where it has no source, all sound is taken for echo.
+            guide: As for :class:`IVA`. Where it has no source, all sound is taken for late.
             filters: For :meth:`Separator.solve`, which runs the same filters again.
         """
         stft = STFT(sample_rate, default_n_fft(sample_rate, SHORT_FRAME_SECONDS))
-        filters, size = (
-            filters or FilterRecord(),
-            (waveform.shape[-2], stft.n_frames(waveform.shape[-1])),
-        )
+        filters = filters or FilterRecord()
+        size = waveform.shape[-2], stft.n_frames(waveform.shape[-1])
         if not filters.constant(lambda: self.wpe._most_taps(*size) > 0):
             return None
         spectra, frames = stft(waveform, samples), stft.frames_of(waveform, samples)
@@ -79,10 +77,10 @@ class Dereverberation(nn.Module):
         dry = filters.fitted(fit, lambda kept: kept._job.apply(kept.filters, spectra, frames))
         bin_hz = sample_rate / stft.n_fft
         strength = filters.constant(lambda: self._strength(spectra, dry, frames, bin_hz, cautious))
-        echo = waveform - stft.inverse(dry, waveform.shape[-1], samples)
+        late = waveform - stft.inverse(dry, waveform.shape[-1], samples)
         if samples is not None:
-            echo = torch.where(length_mask(samples, echo.shape[-1]).unsqueeze(-2), echo, 0)
-        return strength[..., None, None] * echo, strength
+            late = torch.where(length_mask(samples, late.shape[-1]).unsqueeze(-2), late, 0)
+        return strength[..., None, None] * late, strength
 
     def _strength(
         self, spectra: Tensor, dry: Tensor, frames: Tensor, bin_hz: float, cautious: bool

@@ -1,4 +1,4 @@
-"""Filters across frames on the separated talkers: less of the others, and their own echo back."""
+"""Filters across frames on the talkers: less of the others, and their reverberation back."""
 
 from dataclasses import replace
 from functools import reduce
@@ -22,7 +22,7 @@ from .regression import FRAMES_PER_COEFFICIENT, Regression
 _CROSSTALK = Regression(most_taps=6, delay=0, n_iter=2, loading=1e-5, floor=1e-3, one_target=True)
 # A first fit's weights still hold the crosstalk. Smoothed, they do about as well as a second's.
 _CROSSTALK_ONCE = replace(_CROSSTALK, n_iter=1, floor=3e-3, smoothing=0.3)
-# From one frame ahead to four behind. The loading keeps a silent output from fitting others' echo.
+# From one frame ahead to four behind. The loading stops a silent output fitting others' tails.
 _PROJECTION = Regression(most_taps=6, delay=-1, n_iter=0, loading=1e-2, one_target=True, split=True)
 # The noise's mean power over its tenth percentile, and a little more.
 _FLOOR_TO_NOISE = 2.2
@@ -39,7 +39,8 @@ class Postfilter(Migrated, nn.Module):
         crosstalk_taps: How many frames of the others predict a talker. 0 cancels nothing.
         least_gain: In a conversation, what passes of the noise that no talker explains.
         backend: As for :class:`WPE`.
-        refit: Fit the crosstalk again with the first fit's weights, as :class:`Separator` does.
+        refit: Fit the crosstalk again with the first fit's weights, as :class:`Separator` does
+            where no projection follows.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Postfilter(Migrated, nn.Module):
         strength: Tensor,
         filters: FilterRecord | None = None,
         n_talkers: int | None = None,
+        keeps_noise: bool = True,
     ) -> Tensor:
         """Filter the talkers ``dry`` ``(..., sources, samples)``.
 
@@ -76,6 +78,7 @@ class Postfilter(Migrated, nn.Module):
             strength: How much of the crosstalk to cancel, from 0 to 1, ``(...)``.
             filters: For :meth:`Separator.solve`, which runs the same filters again.
             n_talkers: Any sources after so many are noise, and only take part in the projection.
+            keeps_noise: False lets only ``least_gain`` of the steady noise through the projection.
         """
         stft, filters = _stft(sample_rate), filters or FilterRecord()
         n_src, frames = dry.shape[-2], stft.frames_of(dry, samples)
@@ -89,26 +92,12 @@ class Postfilter(Migrated, nn.Module):
             result = without_padding(_joined(*talkers), None if samples is None else frames)
         else:
             removed = reduce(torch.sub, talkers, spectra[..., -1:, :, :])
-            result = filters.regress(
-                _PROJECTION, _joined(*talkers, removed), frames, None, self.backend
-            )
+            projection = replace(_PROJECTION, with_residual=not keeps_noise)
+            channels = _joined(*talkers, removed)
+            result = filters.regress(projection, channels, frames, None, self.backend)
+            if not keeps_noise:
+                result = _without_noise(result, self.least_gain)
         return stft.inverse(result, dry.shape[-1], samples)
-
-    def _project_without_noise(self, dry: Tensor, microphone: Tensor, sample_rate: float) -> Tensor:
-        """The talkers ``(sources, samples)`` as ``microphone`` ``(1, samples)`` heard them.
-
-        What they do not explain of it is echo and noise. A Wiener filter passes only the echo.
-        """
-        stft = _stft(sample_rate)
-        channels = stft(torch.cat([dry, microphone - dry.sum(0)]))
-        found = replace(_PROJECTION, with_residual=True)(channels, None, None, self.backend)
-        heard, rest = found[:-1], found[-1:]
-        powers = squared_magnitude(found * (1 / microphone.abs().max().clamp_min(TINY)))
-        power = _local_mean(powers[-1:].mT).mT + TINY
-        noise = _FLOOR_TO_NOISE * noise_floor(power, valid=power > 2 * TINY)
-        shares = powers[:-1] + TINY
-        shares *= (noise / power).clamp_max(max(1 - self.least_gain, 0)) / shares.sum(0)
-        return stft.inverse(torch.addcmul(heard, shares, rest, value=-1), dry.shape[-1])
 
     def _without_crosstalk(
         self, spectra: Tensor, frames: Tensor, strength: Tensor, filters: FilterRecord
@@ -131,8 +120,24 @@ class Postfilter(Migrated, nn.Module):
         return results
 
 
+def _without_noise(projected: Tensor, least_gain: float) -> Tensor:
+    """Take the noise out of the talkers' shares of the residual, which is the last channel.
+
+    The residual is reverberation and noise. A Wiener filter passes only the former.
+    """
+    talkers, residual = projected.split([projected.shape[-3] - 1, 1], -3)
+    peak = torch.view_as_real(talkers).amax((-4, -3, -2, -1)).clamp_min(TINY)
+    powers = squared_magnitude(projected * (1 / peak)[..., None, None, None])
+    shares, rest = powers[..., :-1, :, :] + TINY, powers[..., -1:, :, :]
+    rest = _local_mean(rest.mT).mT + TINY
+    noise = _FLOOR_TO_NOISE * noise_floor(rest, valid=rest > 2 * TINY)
+    removed = (noise / rest).clamp_max(max(1 - least_gain, 0))
+    shares *= removed / shares.sum(-3, keepdim=True)
+    return torch.addcmul(talkers, shares, residual, value=-1)
+
+
 def _local_mean(power: Tensor) -> Tensor:
-    """Over 3 frames and 5 bins of ``(1, frames, bins)``. Pooling takes five times as long."""
+    """Over 3 frames and 5 bins of ``(..., frames, bins)``. Pooling takes five times as long."""
     for dim, reach in (-2, 1), (-1, 2):
         size, edges = power.shape[dim], (0, 0) * (dim == -2) + (reach, reach)
         ones = power.new_ones(size, 1) if dim == -2 else power.new_ones(size)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...base.checks import NonNegativeFields
 from ...io.signal import Signal
-from .clocks import Clock, running_span
+from .clocks import Clock, composed, running_span
 from .delays import NEAR_PEAK, SURE_PEAK, gcc_phat, is_clear, likely_lags, onset_strengths
 from .drift import REGION_SECONDS, find_drift
 from .echoes import echoes_between
@@ -167,6 +167,6 @@ def _chain(
                 break
             for other in dict.fromkeys([*near, *(clocks if tries_all else ())]):
                 if (found := step(other, row)) is not None:
-                    clocks[row] = clocks[other]._then(found)
+                    clocks[row] = composed(clocks[other], found)
                     break
     return clocks

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...base.checks import (
     MAX_MICS,
@@ -20,7 +21,7 @@ from ...base.choices import OWN
 from ...base.errors import as_value_error
 from ...base.limits import MOST_MICS, check_audio
 from ...base.samples import as_array
-from ...frontend.channels import live_and_copied
+from ...frontend.channels import DEAD_DB, least_level, live_and_copied
 from ...frontend.framing import block_samples, in_blocks
 from ...frontend.stft import STFT
 from ...io.signal import Signal
@@ -151,7 +152,7 @@ class ChannelCheck(NonNegativeFields):
         least_dropout: The seconds of loud sound that a silent channel must miss to drop out.
     """
 
-    dead_db: float = 40.0
+    dead_db: float = DEAD_DB
     copy_db: float = 50.0
     swing_db: float = 21.0
     least_dropout: float = 0.25
@@ -203,7 +204,7 @@ class ChannelCheck(NonNegativeFields):
         treble = survey.treble / (power + 1e-300)
         is_steady, ranges = survey.levels.steady()
         # Timecode is loud enough to make a microphone look dead.
-        is_audible = power > 10 ** (-self.dead_db / 10) * power[~is_steady].max(initial=0)
+        is_audible = np.sqrt(power) > least_level(np.sqrt(power[~is_steady]), self.dead_db)
         most = treble[is_audible & ~is_steady].max(initial=0)
         is_bass = treble < min(_NO_TREBLE, _LESS_TREBLE * most)
         covariance = torch.from_numpy(survey.covariance * np.outer(~is_steady, ~is_steady))
@@ -216,10 +217,10 @@ class ChannelCheck(NonNegativeFields):
                 faults.append(Finding("copy", message, channel=name))
             elif not is_audible[row]:
                 is_faint = power[row] > _FAINT * power[~is_steady].max() and ranges[row] > _SPEECH
-                advice = "it was left out; if it is a talker's microphone, turn it up" * bool(
-                    is_faint
+                advice = "it was left out; if it is a talker's microphone, turn it up"
+                faults.append(
+                    _fault(name, "dead", "is dead or nearly so", advice if is_faint else "")
                 )
-                faults.append(_fault(name, "dead", "is dead or nearly so", advice))
             elif is_steady[row]:
                 faults.append(_fault(name, "steady", "holds only timecode, hiss or a tone"))
             elif is_bass[row]:
@@ -232,7 +233,7 @@ class ChannelCheck(NonNegativeFields):
         """Which are the talkers' own, where they drop out, and which of them are gated."""
         if len(rows) < 2:
             return [], [], []
-        signal, least = survey.signal, self._least_blocks(survey.signal)
+        signal, least = survey.signal, _least_blocks(self, survey.signal.sample_rate)
         close = survey.levels.close_microphones(rows, self.swing_db)
         silent, is_gated = survey.dropouts(least, rows, None)
         if close or silent.any():
@@ -247,13 +248,20 @@ class ChannelCheck(NonNegativeFields):
         gaps = _dropouts(silent, signal, [names[row] for row in rows])
         return close, gaps, [row for row, gated in zip(rows, is_gated, strict=True) if gated]
 
-    def _least_blocks(self, signal: Signal) -> int:
-        return max(in_blocks(self.least_dropout, signal.sample_rate), 1)
 
-    def _dropouts_of(self, levels: Levels, signal: Signal, row: int, n_rows: int) -> list[Finding]:
-        """Where one microphone of an array is silent while others are not."""
-        silent = levels.dropouts(self._least_blocks(signal), range(n_rows))[0]
-        return _dropouts(silent[[row]], signal, [row])
+def reference_findings(clip: Tensor, rate: float, ref_mic: int, is_named: bool) -> list[Finding]:
+    """The part of the check that tells whether the reference of ``(mics, samples)`` will serve."""
+    check, levels, rows = ChannelCheck(), Levels(len(clip), rate), range(len(clip))
+    levels.add(clip)
+    if levels.close_microphones(rows, check.swing_db):
+        return [] if is_named else placement_findings(as_signal(clip, rate)) or [OWN_MICS]
+    silent, _ = levels.dropouts(_least_blocks(check, rate), rows)
+    found = _dropouts(silent[[ref_mic]], Signal.of(np.empty((0, clip.shape[1])), rate), [ref_mic])
+    return [replace(one, advice="so are the sources, unless `ref_mic` is another") for one in found]
+
+
+def _least_blocks(check: ChannelCheck, sample_rate: float) -> int:
+    return max(in_blocks(check.least_dropout, sample_rate), 1)
 
 
 def _fault(name: int, kind: Kind, what: str, advice: str = "") -> Finding:

@@ -33,18 +33,20 @@ class Clock:
         lost = sum(size * (seconds >= place) for place, size in self.jumps)
         return self.offset + (1 + self.drift) * seconds - lost
 
-    def _when(self, own: float) -> float:
-        """The reference's second at which the channel reaches its ``own``."""
-        seconds = (own - self.offset) / (1 + self.drift)
-        for place, size in self.jumps:
-            seconds = max(seconds + size / (1 + self.drift), place) if seconds > place else seconds
-        return seconds
 
-    def _then(self, step: "Clock") -> "Clock":
-        """The clock of a channel that has ``step`` against this one's."""
-        jumps = _added(self.jumps, ((self._when(place), size) for place, size in step.jumps))
-        drift = self.drift + step.drift * (1 + self.drift)
-        return Clock(step.offset + (1 + step.drift) * self.offset, drift, jumps)
+def when(clock: Clock, own: float) -> float:
+    """The reference's second at which the channel reaches its ``own``."""
+    seconds = (own - clock.offset) / (1 + clock.drift)
+    for place, size in clock.jumps:
+        seconds = max(seconds + size / (1 + clock.drift), place) if seconds > place else seconds
+    return seconds
+
+
+def composed(clock: Clock, step: Clock) -> Clock:
+    """The clock of a channel that has ``step`` against one with ``clock``."""
+    jumps = _added(clock.jumps, ((when(clock, place), size) for place, size in step.jumps))
+    drift = clock.drift + step.drift * (1 + clock.drift)
+    return Clock(step.offset + (1 + step.drift) * clock.offset, drift, jumps)
 
 
 def _added(jumps: Iterable[Jump], more: Iterable[Jump]) -> tuple[Jump, ...]:
@@ -69,7 +71,7 @@ def without_cuts(clocks: Sequence[Clock]) -> list[Clock]:
 
 def running_span(channel: Signal, clock: Clock) -> Span:
     """The reference's seconds at which the channel's recorder started and stopped."""
-    return clock._when(0), clock._when(channel.seconds)
+    return when(clock, 0), when(clock, channel.seconds)
 
 
 def mended(channel: Signal, clock: Clock) -> Signal:

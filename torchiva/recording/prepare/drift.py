@@ -74,7 +74,7 @@ class _Blocks:
         rounding = torch.from_numpy(clock(ours) - theirs).float()
         phases = b * a.conj()
         phases *= (squared_magnitude(phases) + 1e-30).rsqrt() * _advance(rounding[:, None])
-        return _Blocks(phases, starts[1] - starts[0])._compensated(clock.drift)
+        return _Blocks(phases, starts[1] - starts[0]).compensated(clock.drift)
 
     def best_change(self, reach: float, is_sure: bool) -> tuple[float, bool]:
         """The drift, within ``reach``, that is left in the blocks, and whether it is clear.
@@ -94,14 +94,14 @@ class _Blocks:
             change = changes[likeness.argmax(), None]
             if abs(change) < 20e-6:
                 break
-            blocks = self._compensated(float(change))
+            blocks = self.compensated(float(change))
         least = _SURE_LIKENESS
         if not is_sure and abs(change) * n_blocks * self.spacing < _SWAY_SECONDS:
             near = float(self._likeness(echoes, range(1, 2), change))
             least = max(_SWAY_LIKENESS, _PERSISTENCE * near)
         return float(change), float(likeness.max()) > least
 
-    def _compensated(self, drift: float) -> "_Blocks":
+    def compensated(self, drift: float) -> "_Blocks":
         """With the slip within each block undone."""
         seconds = (torch.arange(_FRAMES_PER_BLOCK, **CPU_FLOAT) + 1) * (_N_FFT / 2 / RATE)
         return replace(self, phases=self.phases * _advance(drift * seconds)) if drift else self

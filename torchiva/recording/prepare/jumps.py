@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...io.signal import Signal
-from .clocks import Clock
+from .clocks import Clock, when
 from .delays import LAGS_PER_SECOND, NEAR_PEAK, SURE_PEAK, gcc_phat, is_clear
 from .drift import RATE, UPSAMPLING, correlations_of, paired_spectra
 
@@ -28,9 +28,9 @@ _FINE_FRAME, _LONGEST_DOUBT = 256, 60.0
 def with_jumps(reference: Signal, channel: Signal, clock: Clock) -> Clock:
     """``clock`` holds somewhere in the recording, and has no jumps yet."""
     memory: deque[tuple[float, Tensor]] = deque(maxlen=_REMEMBERED)
-    start, heard, misses, has_two_paths = max(clock._when(0), 0), None, 0, False
+    start, heard, misses, has_two_paths = max(when(clock, 0), 0), None, 0, False
     # A channel that has lost samples goes on past where it seems to end.
-    while start + 1 < min(reference.seconds, clock._when(channel.seconds) + _FAR_REACH):
+    while start + 1 < min(reference.seconds, when(clock, channel.seconds) + _FAR_REACH):
         stop = min(start + _WINDOW_SECONDS, reference.seconds)
         echoes = _correlation(reference, channel, clock, start, stop)[1]
         if (lost := _slip(echoes, memory, start)) is None:
@@ -116,9 +116,9 @@ def _measured(
     reference: Signal, channel: Signal, clock: Clock, start: float, stop: float, lost: float
 ) -> tuple[float, float, bool]:
     """Where a jump of about ``lost`` lies, its exact size, and whether the echoes bear it out."""
-    first = max([0, clock._when(0), start - _SIDE_SECONDS, *(at for at, _ in clock.jumps)])
+    first = max([0, when(clock, 0), start - _SIDE_SECONDS, *(at for at, _ in clock.jumps)])
     place, after = (start + stop) / 2, _after(clock, lost)
-    last = max(min(stop + _SIDE_SECONDS, reference.seconds, after._when(channel.seconds)), stop)
+    last = max(min(stop + _SIDE_SECONDS, reference.seconds, when(after, channel.seconds)), stop)
     start = max(start, stop - _LONGEST_DOUBT)
     for _ in range(2):
         place = _change_point(reference, channel, clock, lost, (first, start, place, stop, last))

@@ -1,8 +1,8 @@
 """Lays a recording's channels on one time line, and says how they were moved."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +16,6 @@ from ..findings import Finding
 from ..spans import Span
 from .aligner import SHORTEST_SECONDS
 from .clocks import Clock, on_one_clock, running_span, without_cuts
-
-if TYPE_CHECKING:
-    from ..pipeline import Pipeline
 
 # Less than this at either end is not worth a word: a missing channel is simply silent there.
 _NEGLIGIBLE_SECONDS = 0.02
@@ -42,11 +39,15 @@ class Timeline:
 
     @staticmethod
     def of(
-        pipeline: "Pipeline", every: list[Signal], layout: AudioLayout, scratch: Scratch
+        every: list[Signal],
+        layout: AudioLayout,
+        scratch: Scratch,
+        aligner: Callable[..., Any] | None,
+        offsets: Sequence[float] | None,
     ) -> "Timeline":
         """``every`` channel is mono, at its own rate and length, and may help to align the rest."""
         numbers, anchor = [*dict.fromkeys([*layout.channels, layout.anchor])], every[layout.anchor]
-        found = _clocks(pipeline, every, layout, numbers)
+        found = _clocks(every, layout, numbers, aligner, offsets)
         channels, clocks = [every[n] for n in numbers], [clock or Clock() for clock in found]
         if not any(stream.header.picture_start is not None for stream in layout.streams):
             clocks = without_cuts(clocks)
@@ -61,12 +62,7 @@ class Timeline:
         end = spans[numbers.index(layout.anchor)][1]
         seconds = max([end, *(stop for stop in stops if stop > end + _NEGLIGIBLE_SECONDS)])
         count = len(layout.channels)
-        channels, clocks, spans, found = (
-            channels[:count],
-            clocks[:count],
-            spans[:count],
-            found[:count],
-        )
+        del channels[count:], clocks[count:], spans[count:], found[count:]  # An unchosen anchor.
         like = replace(anchor, n_samples=round(seconds * anchor.sample_rate))
         starts, stops = (sorted(span[k] for span in spans) for k in (0, 1))
         together = max(min(b, seconds) - max(a, 0) for a, b in zip(starts[1:], stops, strict=False))
@@ -91,14 +87,6 @@ class Timeline:
             for start, stop in gaps:
                 row &= (stop - start <= _NEGLIGIBLE_SECONDS) | (stops <= start) | (starts >= stop)
         return ran
-
-    def together(self, rows: list[int]) -> tuple[int, int]:
-        """The samples at which the last of ``rows`` started, and the first stopped."""
-        starts, stops = zip(*(self.spans[row] for row in rows), strict=True)
-        rate = self.signal.sample_rate
-        return max(round(max(starts) * rate), 0), min(
-            round(min(stops) * rate), self.signal.n_samples
-        )
 
     @property
     def time_of_day(self) -> TimeOfDay | None:
@@ -150,23 +138,27 @@ class Timeline:
 
 
 def _clocks(
-    pipeline: "Pipeline", every: list[Signal], layout: AudioLayout, wanted: list[int]
+    every: list[Signal],
+    layout: AudioLayout,
+    wanted: list[int],
+    aligner: Callable[..., Any] | None,
+    offsets: Sequence[float] | None,
 ) -> list[Clock | None]:
     """Of the channels ``wanted``, against the layout's anchor."""
     owners, anchor = layout.owners or [*range(len(every))], layout.anchor
-    if pipeline.offsets is not None:
-        given = _for_every_channel([*pipeline.offsets], owners, layout.channels)
+    if offsets is not None:
+        given = _for_every_channel([*offsets], owners, layout.channels)
         return [Clock(given.get(number, 0) - given.get(anchor, 0)) for number in wanted]
-    if pipeline.aligner is None:
+    if aligner is None:
         return [Clock()] * len(wanted)
     chosen = sorted(wanted, key=lambda number: number != anchor)
-    found = dict(zip(chosen, pipeline.aligner([every[n] for n in chosen]), strict=True))
+    found = dict(zip(chosen, aligner([every[n] for n in chosen]), strict=True))
     # A call's mix can be all that ties two tracks together, although it is not to be separated.
     known = {owners[number] for number, clock in found.items() if clock is not None}
     is_adrift = any(owners[number] not in known for number in chosen)
     if is_adrift and (others := [n for n in range(len(every)) if n not in chosen]):
         numbers = chosen + others
-        found = dict(zip(numbers, pipeline.aligner([every[n] for n in numbers]), strict=True))
+        found = dict(zip(numbers, aligner([every[n] for n in numbers]), strict=True))
     # A channel that shares no sound with any other still has its own recorder's clock.
     moved = {owners[n]: clock for n, clock in found.items() if clock not in (None, Clock())}
     return [found[number] or moved.get(owners[number]) for number in wanted]

@@ -2,8 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import torch
@@ -11,14 +12,17 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, conv1d, max_pool1d, pad
 
 from ...base.checks import NonNegativeFields
+from ...frontend.framing import WHOLE_SECONDS
 from ...frontend.stft import default_n_fft
+from ...io.scratch import Scratch
 from ...io.signal import Signal
 from ...linalg import squared_magnitude
 from ...linalg.basics import TINY
 
 _SEARCH_SECONDS = 0.512
 _FEWEST_FRAMES, _SCREENED_FRAMES = 3, 6
-_SHORTEST_READ_SECONDS = 6
+# A long recording is fitted in parts, with margins because a fit is poorest at its edges.
+_PART_SECONDS, _MARGIN_SECONDS = 12, 1
 # A tone's least power over time, against the same figure for the bins around it.
 # Once there are some, fainter ones are taken too.
 _PROMINENCE, _FAINT_PROMINENCE = 40.0, 8.0
@@ -61,55 +65,50 @@ class ToneFinder(NonNegativeFields):
                 return scale * (offset + _fitted(centred, cycles, sample_rate))
         return (scale * offset).expand_as(audio) if offset.any() else None
 
-    def _suspects(self, batch: Tensor, samples: Tensor, sample_rate: float) -> Tensor:
-        """Which items ``(items,)`` a call could find anything in. It reads nothing on the host.
 
-        ``batch`` is ``(items, channels, samples)``, with zeros past each item's ``samples``.
-        """
-        peak = torch.maximum(batch.amax(-1, True), -batch.amin(-1, True)).clamp_min(TINY)
-        audio, count = batch * peak.reciprocal(), samples.view(-1, 1, 1)
-        offset = audio.sum(-1, keepdim=True) / count
-        power = audio.norm(dim=-1, keepdim=True).square() / count - offset.square()
-        found = (offset.square() > self.least_offset * power)[..., 0]
-        if (n_fft := _frame(audio, sample_rate)) is not None:
-            steps = ((samples - n_fft) // (_SCREENED_FRAMES - 1)).clamp_min(n_fft)
-            starts = steps.unsqueeze(1) * torch.arange(_SCREENED_FRAMES, device=steps.device)
-            items = torch.arange(len(audio), device=steps.device).unsqueeze(1)
-            places = starts.clamp_max(audio.shape[-1] - n_fft)
-            frames = audio.unfold(-1, n_fft, 1).transpose(1, 2)[items, places].transpose(1, 2)
-            frames = (frames - offset.unsqueeze(-1)) * (starts + n_fft <= count[:, 0])[
-                :, None, :, None
-            ]
-            found |= _peaks(self, _least_power(frames.flatten(0, 1), power.flatten(0, 1)))[
-                1
-            ].view_as(found)
-        return found.any(1)
+def suspects(limits: ToneFinder, batch: Tensor, samples: Tensor, sample_rate: float) -> Tensor:
+    """Which items ``(items,)`` a call could find anything in. It reads nothing on the host.
+
+    ``batch`` is ``(items, channels, samples)``, with zeros past each item's ``samples``.
+    """
+    peak = torch.maximum(batch.amax(-1, True), -batch.amin(-1, True)).clamp_min(TINY)
+    audio, count = batch * peak.reciprocal(), samples.view(-1, 1, 1)
+    offset = audio.sum(-1, keepdim=True) / count
+    power = audio.norm(dim=-1, keepdim=True).square() / count - offset.square()
+    found = (offset.square() > limits.least_offset * power)[..., 0]
+    if (n_fft := _frame(audio, sample_rate)) is not None:
+        steps = ((samples - n_fft) // (_SCREENED_FRAMES - 1)).clamp_min(n_fft)
+        starts = steps.unsqueeze(1) * torch.arange(_SCREENED_FRAMES, device=steps.device)
+        items = torch.arange(len(audio), device=steps.device).unsqueeze(1)
+        places = starts.clamp_max(audio.shape[-1] - n_fft)
+        frames = audio.unfold(-1, n_fft, 1).transpose(1, 2)[items, places].transpose(1, 2)
+        is_inside = starts + n_fft <= count[:, 0]
+        frames = (frames - offset.unsqueeze(-1)) * is_inside[:, None, :, None]
+        _, harmed = _peaks(limits, _least_power(frames.flatten(0, 1), power.flatten(0, 1)))
+        found |= harmed.view_as(found)
+    return found.any(1)
 
 
-def without_steady_part(signal: Signal, find: Callable[..., Tensor | None]) -> Signal:
-    """Steps read each part several times. Where one screening finds nothing, none searches."""
-    cells = signal.spans(_SHORTEST_READ_SECONDS)
+def without_tones(signal: Signal, find: Callable[..., Tensor | None], scratch: Scratch) -> Signal:
+    """They are fitted once, part by part. A recording without any is given back as it is."""
+    margin = round(_MARGIN_SECONDS * signal.sample_rate)
 
-    @functools.cache
-    def is_suspect(start: int, stop: int) -> bool:
-        if type(find) is not ToneFinder:
-            return True
-        audio = torch.from_numpy(signal.read(start, stop))[None]
-        size = torch.tensor([stop - start], device="cpu")
-        return bool(find._suspects(audio, size, signal.sample_rate))
+    def parts() -> Iterator[tuple[int, np.ndarray, bool]]:
+        for start, stop in signal.spans(
+            _PART_SECONDS if signal.seconds > WHOLE_SECONDS else math.inf
+        ):
+            first = max(start - margin, 0)
+            audio = signal.read(first, min(stop + margin, signal.n_samples))
+            steady = find(torch.from_numpy(audio), signal.sample_rate)
+            clean = audio if steady is None else audio - steady.numpy()
+            yield start, clean[:, start - first : stop - first], steady is not None
 
-    def read(start: int, stop: int) -> np.ndarray:
-        if not any(is_suspect(a, b) for a, b in cells if a < stop and start < b):
-            return signal.read(start, stop)
-        spare = max(round(_SHORTEST_READ_SECONDS * signal.sample_rate) - (stop - start), 0)
-        first = max(min(start - spare // 2, signal.n_samples - (stop - start) - spare), 0)
-        audio = signal.read(first, min(first + stop - start + spare, signal.n_samples))
-        steady = find(torch.from_numpy(audio), signal.sample_rate)
-        return (audio if steady is None else audio - steady.numpy())[
-            :, start - first : stop - first
-        ]
-
-    return replace(signal, source=read)
+    for start, clean, has_tones in (remaining := parts()):
+        if has_tones:
+            later = (part for _, part, _ in remaining)
+            blocks = chain(signal.between(0, start).blocks(), [clean], later)
+            return scratch.store(blocks, (signal.n_channels, signal.n_samples), signal.sample_rate)
+    return signal
 
 
 def _frequencies(limits: ToneFinder, audio: Tensor, power: Tensor, n_fft: int, step: int) -> Tensor:

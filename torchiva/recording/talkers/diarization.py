@@ -23,7 +23,7 @@ from .tracklets import (
 from .turns import Diarization, from_trajectories
 from .voices import RATE, Embedder, embed, on_host
 
-_GIVE_COUNT = 'if you know it, give it as a range, such as `n_src="2-2"`'
+_GIVE_COUNT = "if you know it, give it, as in `n_src=2`"
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,6 @@ class Diarizer:
         if self.embedder is not None and not callable(self.embedder):
             raise TypeError(f"embedder must be a function of a waveform, not {self.embedder!r}.")
 
-    @property
-    def _embedders(self) -> list[Embedder]:
-        """The shipped model always runs, because it sets the scale for another's cosines."""
-        return [embed] if self.embedder is None else [embed, self.embedder]
-
     def __call__(
         self, signal: Signal, n_talkers: int | tuple[int, int] | None = None
     ) -> Diarization:
@@ -72,14 +67,13 @@ class Diarizer:
         signal = signal.channels(analysed_channels(signal.n_channels))
         least = self.least_seconds * max(signal.seconds / 60, 1) ** 0.5 * RATE / BLOCK
         with on_host():
-            clustering, tracker = (
-                Clustering(LINKER_FILE.shared(), fewest, most, least),
-                TRACKER_FILE.shared(),
-            )
+            clustering = Clustering(LINKER_FILE.shared(), fewest, most, least)
+            tracker = TRACKER_FILE.shared()
 
             def track(place: tuple[int, range, Window]) -> list[Tracklet]:
+                first, blocks, window = place
                 with on_host():
-                    heard = tracklets_in(place[2], *place[:2], tracker, self._embedders)
+                    heard = tracklets_in(window, first, blocks, tracker, embedders_of(self))
                     return [tracklet for tracklet, _ in heard]
 
             # Nothing says that another's embedder may be called from two threads at once.
@@ -98,4 +92,10 @@ class Diarizer:
             message = f"the count of {len(paths)} talker{'s' * (len(paths) != 1)} is uncertain"
             findings.append(Finding("count", message, _GIVE_COUNT))
         found = from_trajectories(paths, signal, self.shortest_pause)
-        return replace(found, likeness=clustering.links, findings=findings)
+        return replace(found, findings=findings)
+
+
+def embedders_of(diarizer: object) -> list[Embedder]:
+    """The shipped model always runs, because it sets the scale for another's cosines."""
+    other = diarizer.embedder if isinstance(diarizer, Diarizer) else None
+    return [embed] if other is None else [embed, other]

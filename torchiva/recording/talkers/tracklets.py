@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...base.runs import runs
+from ...frontend.channels import least_level, spread_out
 from ...frontend.stft import STFT
 from ...io.signal import Signal
 from ...linalg import squared_magnitude
@@ -35,7 +36,7 @@ class Tracklet:
     """What the linker knows of one.
 
     Attributes:
-        scatter: The sum of ``z zᴴ`` over its onsets, echo and all, ``(F, M, M)``.
+        scatter: The sum of ``z zᴴ`` over its onsets, reflections and all, ``(F, M, M)``.
         voices: Its embedding by each embedder.
         traits: How long, loud, direct and like speech it is.
     """
@@ -48,17 +49,18 @@ class Tracklet:
     @property
     def certainty(self) -> np.ndarray:
         """The speech detector's greatest probability, and the tracker's mean logit."""
-        return (self.traits[[8, 9]].numpy() + 1) * (0.5, 2)
+        speech, logit = self.traits[8:10].tolist()  # Both were scaled to about -1 to 1.
+        return np.array([(speech + 1) / 2, 2 * (logit + 1)])
 
 
 def analysed_channels(n_channels: int) -> list[int]:
-    return np.linspace(0, n_channels - 1, min(n_channels, _MOST_MICS)).round().astype(int).tolist()
+    return spread_out([*range(n_channels)], _MOST_MICS)
 
 
 def channel_gains(signal: Signal) -> Tensor:
     """What gives each channel unit power, ``(M, 1)``. A dead one's noise stays faint."""
     levels = signal.levels()
-    return torch.from_numpy(1 / (np.maximum(levels, 1e-2 * levels.max()) + 1e-30)).float()[:, None]
+    return torch.from_numpy(1 / (np.maximum(levels, least_level(levels)) + 1e-30)).float()[:, None]
 
 
 def windows_of(signal: Signal, gains: Tensor) -> Iterator[tuple[int, range, Window]]:

@@ -33,7 +33,7 @@ class Trajectory(NamedTuple):
     Attributes:
         directions: ``(blocks, 2, M)``.
         onsets: How many are theirs, ``(blocks,)``.
-        steadiness: The cosine between their echo here and in the seconds around.
+        steadiness: The cosine between their reflections here and in the seconds around.
     """
 
     start: int
@@ -53,20 +53,17 @@ class Diarization:
     Attributes:
         presence: From 1 to 255 in a talker's turns, by their share of the onsets, and otherwise
             zero, ``(K, N)``.
-        likeness: The probability that two of them are one, ``(K, K)``.
         paths: Where each was heard from, if that is known.
     """
 
     presence: np.ndarray
-    likeness: np.ndarray
     paths: Sequence[Sequence[Trajectory]] = ()
     findings: Sequence[Finding] = ()
 
     def part(self, talkers: np.ndarray, start: int, stop: int) -> "Diarization":
         """Some of the talkers, and their presence in some blocks. Paths keep their times."""
         paths = [self.paths[talker] for talker in talkers.tolist() if self.paths]
-        likeness = self.likeness[np.ix_(talkers, talkers)]
-        return Diarization(self.presence[talkers, start:stop], likeness, paths)
+        return Diarization(self.presence[talkers, start:stop], paths)
 
 
 def from_turns(turns: Iterable[Turn], speakers: Sequence[str], signal: Signal) -> Diarization:
@@ -76,7 +73,7 @@ def from_turns(turns: Iterable[Turn], speakers: Sequence[str], signal: Signal) -
     for speaker, start, end in turns:
         first, last = max(int(start * scale), 0), max(int(np.ceil(end * scale)), 0)
         presence[speakers.index(speaker), first:last] = 255
-    return Diarization(presence, np.zeros((len(speakers),) * 2))
+    return Diarization(presence)
 
 
 def from_trajectories(
@@ -94,7 +91,7 @@ def from_trajectories(
     for talker, counts in zip(presence, onsets, strict=True):
         is_talking = bridged(counts > 0, in_blocks(shortest_pause, rate))
         talker[:] = is_talking * (64 + 191 * _smoothed(counts) / total)
-    return Diarization(presence, np.zeros((len(paths),) * 2), paths)
+    return Diarization(presence, paths)
 
 
 def _smoothed(counts: np.ndarray) -> np.ndarray:

@@ -1,0 +1,112 @@
+"""Who speaks when and at which microphone, by the diariser or by the user's turns."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..base.choices import OWN
+from ..iva.close_mics import own_microphones
+from .diarizing import channel_sets, completed, only_in
+from .findings import Finding
+from .preparation import Prepared
+from .segments import Excerpts
+from .spans import spans_in_seconds
+from .talkers.diarization import Diarizer
+from .talkers.turns import Diarization, Turn, checked_turn, from_turns, turns_in, with_paths
+
+_CROWDED_SECONDS = 0.5  # Less is a turn's soft edge, and not worth a warning.
+
+
+@dataclass(frozen=True)
+class Speakers:
+    """Whom the tracks hold.
+
+    Attributes:
+        found: Their presence and their paths, as the channels ``diarized`` heard them.
+        given: Their turns, if the user or the user's diariser has found them.
+        mics: Each one's own microphone, if they have one each.
+        shares: Then, each one's share of each microphone's energy.
+    """
+
+    names: list[str]
+    found: Diarization
+    diarized: list[int]
+    given: list[Turn] | None
+    mics: np.ndarray | None = None
+    shares: np.ndarray | None = None
+
+    @property
+    def active(self) -> np.ndarray:
+        """``(talkers, blocks)``."""
+        return self.found.presence > 0
+
+
+def find_speakers(
+    recording: Prepared,
+    diarizer: Callable[..., Any] | None,
+    count: tuple[int, int] | None,
+    wants_paths: bool,
+) -> Speakers:
+    """``count`` has the fewest and the most talkers. ``wants_paths`` also for given turns."""
+    clean, is_own = recording.clean, recording.ref_mic == OWN
+    sets = [*channel_sets(recording.alive, clean.sample_rate, is_own)]
+    if not isinstance(diarizer, Diarizer) and len(sets) > 1:
+        sets = [([*range(clean.n_channels)], np.ones_like(sets[0][1]))]
+    diarized, usable = sets[0]
+    signal, found = only_in(clean, diarized, usable), recording.turns
+    if found is None and diarizer is not None:
+        found = diarizer(signal, count[0] if count and count[0] == count[1] else count)
+
+    if isinstance(found, Diarization):
+        if isinstance(diarizer, Diarizer):
+            found = completed(found, diarizer, clean, sets, count)
+        names = [f"source_{k + 1}" for k in range(len(found.presence))]
+        speakers = Speakers(names, found, diarized, None)
+    elif isinstance(found, Iterable):
+        turns = [*map(checked_turn, found)]
+        names = sorted({turn.speaker for turn in turns})
+        given = from_turns(turns, names, clean)
+        if wants_paths and not is_own and len(names) > 1:
+            given = with_paths(given, Diarizer(len(names))(signal))
+        speakers = Speakers(names, given, diarized, turns)
+    else:
+        raise TypeError(f"diarizer must give a list of (speaker, start, end), not {found!r}.")
+    return _at_own_microphones(speakers, recording) if is_own and names else speakers
+
+
+def _at_own_microphones(speakers: Speakers, recording: Prepared) -> Speakers:
+    """Unless turns name the tracks, their order is that of the microphones."""
+    shares = Excerpts(speakers.active).energy_shares(recording.clean)
+    mics = own_microphones(torch.from_numpy(shares)).numpy()
+    order = mics.argsort(kind="stable") if speakers.given is None else np.arange(len(mics))
+    found = replace(speakers.found, presence=speakers.found.presence[order], paths=())
+    return replace(speakers, found=found, mics=mics[order], shares=shares[order])
+
+
+def turns_of(speakers: Speakers, recording: Prepared) -> list[Turn]:
+    if speakers.given is not None:
+        return speakers.given
+    return turns_in(speakers.active, speakers.names, recording.clean)
+
+
+def count_findings(
+    speakers: Speakers, recording: Prepared, count: tuple[int, int] | None
+) -> list[Finding]:
+    """What is amiss with the number of talkers, in all or at once."""
+    found, n_talkers = [*speakers.found.findings], len(speakers.names)
+    if not n_talkers:
+        message = "no talker was found: the recording holds silence, noise or too little speech"
+        return [*found, Finding("count", message, "`blind=True` separates any sound")]
+    talking, working = speakers.active.sum(0, dtype=np.uint16), recording.alive.sum(0)
+    for n_mics in np.unique(working[working > 1]).tolist():
+        spans = spans_in_seconds((talking > n_mics) & (working == n_mics), recording.clean)
+        if sum(end - start for start, end in spans) >= _CROWDED_SECONDS:
+            message = f"more than {n_mics} talk at once, and some stay mixed with others"
+            found += [Finding("crowded", message, "", None, *span) for span in spans]
+    if count and n_talkers < count[0]:
+        message = f"only {n_talkers} of the {count[0]} talkers could be told apart"
+        found.append(Finding("count", message))
+    return found
