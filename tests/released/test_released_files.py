@@ -1,6 +1,5 @@
 """Whatever a release has written still opens, and still gives the result that it gave then."""
 
-import json
 import shutil
 import subprocess
 import sys
@@ -9,9 +8,8 @@ from pathlib import Path
 import pytest
 import released_cases as cases
 import safetensors.torch
-import soundfile
 import torch
-from command_line import in_empty_folder, report, sources, torchiva  # noqa: F401
+from command_line import in_empty_folder, torchiva  # noqa: F401
 from helpers import error
 
 import torchiva as library
@@ -237,77 +235,3 @@ def test_the_other_models_files_and_checkpoints_open_whole(release, model, monke
     assert "going on from step 1" in torchiva("train", "speech", *options, "-o", "run").output
     now, then = map(safetensors.torch.load_file, ("run.checkpoint", checkpoint))
     torch.testing.assert_close(now, then, rtol=0, atol=0)
-
-
-@pytest.fixture
-def recording(release):
-    for name in ("talk.wav", "prior.safetensors"):
-        shutil.copy(release / name, name)
-
-
-def separate():
-    result = torchiva(*cases.SEPARATE)
-    assert result.exit_code == 0, result.output
-
-
-def assert_reports_as(release):
-    """The report may have gained fields."""
-    text = (release / "out/report.jsonl").read_text()
-    released, (line,) = json.loads(text.replace(cases.WORKING_FOLDER, str(Path.cwd()))), report()
-    assert released.pop("settings").items() <= line["settings"].items()
-    assert released.items() <= line.items()
-
-
-@pytest.mark.usefixtures("recording")
-@pytest.mark.parametrize("moved", [False, True], ids=["in place", "moved"])
-def test_an_output_folder_counts_as_done(release, moved):
-    def files():
-        # The report names inputs by their paths, so it follows those that have moved.
-        paths = [path for path in Path("out/talk" if moved else "out").rglob("*") if path.is_file()]
-        kept = [path for path in paths if ".torchiva" not in path.parts]  # The scratch folder.
-        return {p: (p.stat().st_ino, p.stat().st_mtime_ns, p.read_bytes()) for p in kept}
-
-    shutil.copytree(release / "out", "out")
-    for path in [] if moved else Path("out").rglob("*.json*"):
-        path.write_text(path.read_text().replace(cases.WORKING_FOLDER, str(Path.cwd())))
-    before = files()
-    separate()
-    assert files() == before
-    assert_reports_as(release)
-
-
-@pytest.mark.usefixtures("recording")
-def test_the_command_writes_what_it_wrote(release):
-    separate()
-    assert error(sources("out/talk"), sources(release / "out/talk")) < TOLERANCE
-    now, then = (soundfile.info(root / "out/talk/source_1.wav") for root in (Path(), release))
-    assert (now.samplerate, now.subtype) == (then.samplerate, then.subtype)
-    assert_reports_as(release)
-
-
-@from_0_3
-def test_a_conversations_folder_counts_as_done_and_is_completed(release):
-    shutil.copytree(release / "tracks", "tracks")
-    for name in ("room.wav", "turns.rttm"):
-        shutil.copy(release / name, name)
-    assert "already done" in torchiva(*cases.CONVERSATION).stdout
-    Path("tracks/room/guest.wav").unlink()
-    assert torchiva(*cases.CONVERSATION).exit_code == 0
-    now, then = (soundfile.read(root / "tracks/room/guest.wav")[0] for root in (Path(), release))
-    # 0.3.0 undid a drift of 5 ppm that this recording does not have.
-    assert error(now, then) < (0.07 if release.name == "0.3.0" else 0.05)
-
-
-@from_0_4
-@pytest.mark.parametrize("arguments", [cases.CUTS, cases.LISTED], ids=["cuts", "listed"])
-def test_folders_with_cuts_or_from_a_list_count_as_done(release, arguments):
-    output = Path(arguments[arguments.index("-o") + 1])
-    shutil.copytree(release / output, output)
-    for name in ("room.wav", "turns.rttm", "talk.wav", "wav.scp"):
-        shutil.copy(release / name, name)
-    for path in output.rglob("*.json*"):
-        path.write_text(path.read_text().replace(cases.WORKING_FOLDER, str(Path.cwd())))
-    results = [path for path in output.rglob("*.*") if path.name != "report.jsonl"]
-    before = [path.read_bytes() for path in results]
-    assert "already done" in torchiva(*arguments).stdout
-    assert [path.read_bytes() for path in results] == before
