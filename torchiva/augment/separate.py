@@ -117,7 +117,7 @@ class Separate(Augmentation):
 
 
 def _holds_a_talker(sources: Tensor, sample_rate: float) -> Tensor:
-    """Which of ``(B, N, samples)`` are more than noise or another's echo, on the host."""
+    """Which of ``(B, N, samples)`` are more than noise or others' reverberation, on the host."""
     power = speech_bands(sources.flatten(0, 1), sample_rate).unflatten(0, sources.shape[:2])
     others = decayed((power.sum(1, keepdim=True) - power).clamp_min(0))
     cells = ((power > others) & (power > 8 * noise_floor(power, valid=power > 0))).sum((2, 3))

@@ -76,7 +76,7 @@ class Gains:
         return samples[:, :hop]
 
     def speaking(self) -> list[int]:
-        """The outputs that stand out from the noise, the other outputs and the echo."""
+        """The outputs that stand out from the noise, the other outputs and reverberation."""
         power = self._power[:, :-2].mean(0)
         is_own = (power > _OVER_FLOOR * self._floor[:-2]) & (power > power.sum(0) / 2)
         least = max(_OF_PRESENT * power.sum(), _OF_PEAK * self._peak)

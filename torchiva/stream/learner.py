@@ -115,7 +115,7 @@ class Learner:
         self._levels.append(level)
         if len(self.model.scores) < _FEWEST_SCORES or not level:
             return
-        # A faint block is mostly echo and noise, which no filter separates.
+        # A faint block is mostly reverberation and noise, which no filter separates.
         weight = level / max(float(np.median(self._levels)), level)
         usual = float(np.percentile(self.model.scores, _USUAL)) + _DRIFT
         rise, gain = weight * np.clip(scores[0] - np.array([usual, scores[-1]]), -_MOST, _MOST)

@@ -86,7 +86,7 @@ class GainNetwork(BandNetwork):
 
 
 class QualityNetwork(nn.Module):
-    """Estimates an output's ratio of signal to error, as a talker. Noise and echo rate lowest.
+    """Estimates an output's ratio of signal to error. Noise and reverberation rate lowest.
 
     In each band and frame it says how much of y, o and r is error, and how much of y is the talker.
     """

@@ -55,7 +55,7 @@ class WPE(nn.Module):
     Args:
         taps: The number of frames k. None is 30 divided by the microphones, but at least 6.
             A short item gets fewer: one for every 10 × mics of its frames.
-        delay: The nearest frame to predict from. Echo that arrives sooner stays.
+        delay: The nearest frame to predict from. Reflections that arrive sooner stay.
         n_iter: How often G and λ are estimated.
         smoothing: How much the frames on either side count in λ_t.
         floor: Added to λ_t, as a fraction of the bin's mean power.

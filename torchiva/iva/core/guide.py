@@ -17,7 +17,7 @@ from ...priors.grid import Grid
 from .engine import Engine, Weights
 
 _START_ITERATIONS = 3
-# The presence that is left where a guide says none: it may be wrong, and echo outlasts a turn.
+# The presence that is left where a guide says none: it may be wrong, and a room rings on.
 _START_FLOOR, _TURN_FLOOR, _MASK_FLOOR = 0.02, 4.0, 0.1
 _POWER_FLOOR = 0.01  # Of a bin's mean power.
 _NEGATIVE = "guide holds negative values. Pass masks or probabilities, not logits or decibels."
