@@ -53,7 +53,7 @@ class Banded(Prior):
         self.width_hz, self.broadband = width_hz, broadband
 
     def weigh(self, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
-        nearness, overall = state = state or self._layout(grid, power)
+        nearness, overall = state = state or band_layout(self, grid, power)
         n_heard = overall.shape[-1]
         amplitude = (power + SOFTENING).sqrt()
         affinity = LIKENESS * _correlations(amplitude, n_heard, grid) + nearness
@@ -64,15 +64,16 @@ class Banded(Prior):
     def extra_repr(self) -> str:
         return f"width_hz={self.width_hz:g}, broadband={self.broadband:g}"
 
-    def _layout(self, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Each band's log-nearness to those up to 8 kHz, and their weights in the overall mean."""
-        hertz = band_centres(grid, self.band, like)
-        heard = hertz[: max(round(SPEECH_HZ[1] / (self.band * grid.bin_hz)), 1)]
-        distance = (hertz.unsqueeze(-1) - heard).abs() / self.width_hz
-        # The cap keeps subnormal numbers, which are slow, out of the product.
-        nearness = (distance.amin(-1, keepdim=True) - distance).clamp_min(-30)
-        overall = torch.where(heard > SPEECH_HZ[0], 1 / (heard + _TILT_HZ), 1e-12)
-        return nearness, overall / overall.sum()
+
+def band_layout(prior: Banded, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Each band's log-nearness to those up to 8 kHz, and their weights in the overall mean."""
+    hertz = band_centres(grid, prior.band, like)
+    heard = hertz[: max(round(SPEECH_HZ[1] / (prior.band * grid.bin_hz)), 1)]
+    distance = (hertz.unsqueeze(-1) - heard).abs() / prior.width_hz
+    # The cap keeps subnormal numbers, which are slow, out of the product.
+    nearness = (distance.amin(-1, keepdim=True) - distance).clamp_min(-30)
+    overall = torch.where(heard > SPEECH_HZ[0], 1 / (heard + _TILT_HZ), 1e-12)
+    return nearness, overall / overall.sum()
 
 
 def _correlations(amplitude: Tensor, n_heard: int, grid: Grid) -> Tensor:

@@ -18,14 +18,19 @@ class PowerLaw(Prior):
     def weigh(self, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
         return floored(power, grid).pow(self.exponent) * self._gain(grid.n_bins), state
 
-    def _slope(self, power: Tensor, weights: Tensor, grid: Grid) -> Tensor:
-        """The weights' derivative by the frame's energy, which the fixed-point rule needs."""
-        return weights * (self.exponent / grid.n_bins) / floored(power, grid)
-
     def contrast(self, power: Tensor, weights: Tensor, grid: Grid) -> Tensor:
         if self.exponent == -1:
             return super().contrast(power, weights, grid)
         return power * weights * (grid.n_bins / (2 * self.exponent + 2))
+
+
+def gain_of(prior: PowerLaw, n_bins: int) -> float:
+    return prior._gain(n_bins)
+
+
+def slope_of(prior: PowerLaw, power: Tensor, weights: Tensor, grid: Grid) -> Tensor:
+    """The weights' derivative by the frame's energy, which the fixed-point rule needs."""
+    return weights * (prior.exponent / grid.n_bins) / floored(power, grid)
 
 
 class Laplace(PowerLaw):

@@ -11,7 +11,7 @@ from ...base.checks import non_negative
 from ...linalg import squared_magnitude
 from ...priors import NMF, Banded, Gauss, GeneralizedGauss, Laplace, Neural
 from ...priors.base import Prior, State, gaussian_contrast
-from ...priors.classical import PowerLaw
+from ...priors.classical import PowerLaw, slope_of
 from ...priors.grid import Grid
 from ...priors.relative import Relative, relative, without_relative
 from .engine import BAND, Engine, Weights
@@ -47,7 +47,7 @@ def weigh(
     values, state = _ask_on_power(prior, power, grid, state, context)
     slope = None
     if with_slope and isinstance(prior, PowerLaw):
-        slope = prior._slope(power, values, grid)
+        slope = slope_of(prior, power, values, grid)
     if values.shape[-2] == 1:
         return Weights(values, None, slope, state, power if prior.band is None else None)
     if prior.band == BAND:

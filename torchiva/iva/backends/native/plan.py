@@ -9,7 +9,7 @@ import torch
 
 from ....linalg.assignment import MARGIN
 from ....priors import Banded, Gauss, GeneralizedGauss, Laplace, Relative, banded
-from ....priors.classical import PowerLaw
+from ....priors.classical import PowerLaw, gain_of
 from ....priors.grid import Grid
 from ...core import repair
 from ...core.engine import BAND
@@ -67,7 +67,7 @@ def stage_args(stage: Stage, grid: Grid, n_src: int) -> interface.StageArgs:
 
 
 def power_law_args(prior: PowerLaw, grid: Grid) -> interface.StageArgs:
-    return interface.StageArgs(gain=prior._gain(grid.n_bins), exponent=prior.exponent)
+    return interface.StageArgs(gain=gain_of(prior, grid.n_bins), exponent=prior.exponent)
 
 
 def banded_args(prior: Banded, grid: Grid) -> interface.BandedArgs:
@@ -82,7 +82,7 @@ def repair_args(grid: Grid) -> interface.RepairArgs:
 def _banded_args(
     width_hz: float, broadband: float, n_bins: int, bin_hz: float
 ) -> interface.BandedArgs:
-    layout = Banded(width_hz, broadband)._layout(Grid(n_bins, bin_hz), _like())
+    layout = banded.band_layout(Banded(width_hz, broadband), Grid(n_bins, bin_hz), _like())
     constants = banded.LIKENESS, banded.STEADY, banded.FLOOR, banded.SOFTENING
     return _pointing_to(interface.BandedArgs, layout, len(layout[1]), broadband, *constants)
 
