@@ -10,6 +10,7 @@ from torch import nn
 
 import torchiva
 from torchiva import IVA, AuxIVA, FasterIVA, Stage, directions_of_arrival, priors, steering_vectors
+from torchiva.iva.layers import adapted
 from torchiva.iva.recipes import default_iva
 
 CIRCLE = [[0.05 * math.cos(k * math.pi / 2), 0.05 * math.sin(k * math.pi / 2)] for k in range(4)]
@@ -89,10 +90,18 @@ def test_guided_sources_come_at_their_own_or_at_fixed_microphones():
     order, layer = [2, 0, 1], default_iva(ref_mic="own")
     guide = activity_of(dry)[order]
     assert error(layer(images.sum(0), guide=guide), images[order, order]) < 0.1
-    fixed = layer._at_microphones([2, 1, 1])
+    fixed = adapted(default_iva(), n_src=None, ref_mic=0, microphones=[2, 1, 1])
     assert error(fixed(images.sum(0), guide=guide), images[order, [2, 1, 1]]) < 0.1
-    unknown = layer._at_microphones(order)(images.sum(0), guide=0 * guide)
-    assert error(unknown, images[order, order]) < 0.1
+    fixed = adapted(layer, n_src=None, ref_mic="own", microphones=order)
+    assert error(fixed(images.sum(0), guide=0 * guide), images[order, order]) < 0.1
+
+
+def test_an_adapted_layer_shares_the_prior_and_leaves_the_original_alone():
+    layer = FasterIVA(backend="tensor")
+    other = adapted(layer, n_src=1, ref_mic=1)
+    assert (other.n_src, other.ref_mic, other.backend, other.prior) == (1, 1, "tensor", layer.prior)
+    assert adapted(layer, n_src=1, ref_mic=1, backend="reference").backend == "reference"
+    assert (layer.n_src, layer.ref_mic, layer.backend) == (None, 0, "tensor")
 
 
 @pytest.mark.parametrize(("bands", "blocks"), [(17, 60), (1, 20), (5, 120)])

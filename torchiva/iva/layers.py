@@ -325,6 +325,35 @@ class IVA(nn.Module):
         return f"{stages}, n_src={self.n_src}, ref_mic={self.ref_mic}, backend={self.backend!r}"
 
 
+def adapted(
+    iva: IVA,
+    *,
+    n_src: int | None,
+    ref_mic: int | str,
+    backend: str | None = None,
+    microphones: Sequence[int] | None = None,
+) -> IVA:
+    """A copy of ``iva`` with these options, which shares its priors.
+
+    Args:
+        backend: None keeps the layer's own.
+        microphones: In place of ``ref_mic``, give a guide's source k at ``microphones[k]``.
+    """
+    layer = copy(iva)
+    layer.n_src, layer.backend = n_src, backend or iva.backend
+    layer.ref_mic = ref_mic if microphones is None else OWN
+    layer._fixed_mics = None if microphones is None else tuple(microphones)
+    return layer
+
+
+def solve_with_spares(
+    iva: IVA, n_spare: int, spectra: Tensor, frames: Tensor | None, sample_rate: float, context: Any
+) -> Solution:
+    """As :meth:`IVA.solve`, with ``n_spare`` more outputs for what is no talker."""
+    call = iva._checked(spectra, frames, sample_rate, None, context, None)
+    return iva._solved(call._replace(n_spare=n_spare), spectra)
+
+
 def check_ref_mic(ref_mic: object) -> None:
     if not isinstance(ref_mic, str):
         check_count("ref_mic", ref_mic, least=0)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ...base.checks import length_mask
 from ...base.choices import OWN
-from ...iva.layers import IVA
+from ...iva.layers import IVA, solve_with_spares
 from ...iva.solution import Solution
 from ...linalg import best_match, matmul
 from ..reverb.filters import filtered, rows_of
@@ -61,8 +61,7 @@ class SpareRuns:
 
         def run(n_spare: int, stft: STFT, spectra: Tensor) -> tuple[Solution, Tensor]:
             frames = None if samples is None else stft.n_frames(samples)
-            call = iva._checked(spectra, frames, sample_rate, None, context, None)
-            found = iva._solved(call._replace(n_spare=n_spare), spectra)
+            found = solve_with_spares(iva, n_spare, spectra, frames, sample_rate, context)
             heard = found._mixture().detach().narrow(-3, int(iva.ref_mic), 1)
             gram, step = coarse_gram([found.sources.detach()], heard, stft, sample_rate)
             valid = None
