@@ -15,6 +15,7 @@ from benchmarks.common.inputs import speech_mixture
 from benchmarks.common.methods import default_method, hann
 from benchmarks.common.scenes import SAMPLE_RATE, Scene, shortened
 from torchiva.frontend.reverb import Postfilter
+from torchiva.frontend.reverb.wpe import most_taps
 from torchiva.frontend.stft import STFT
 
 Suites = dict[str, list[Scene]]
@@ -27,7 +28,7 @@ N_DRY_SCENES = 8
 
 
 def wpe_taps(n_mics: int) -> int:
-    return torchiva.WPE()._most_taps(n_mics, WPE_STFT.n_frames(scenes.N_SAMPLES))
+    return most_taps(torchiva.WPE(), n_mics, WPE_STFT.n_frames(scenes.N_SAMPLES))
 
 
 def dry_scenes(args: argparse.Namespace, t60: float | None, n_src: int) -> Iterator[Scene]:

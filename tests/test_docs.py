@@ -1,5 +1,6 @@
 """The README, the docs and the docstrings say what the code does."""
 
+import ast
 import doctest
 import importlib
 import pkgutil
@@ -118,11 +119,21 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == ["index.md"]
 
 
+def examples_in(module):
+    """From its source, as doctest skips what has another ``__module__``, like a public name."""
+    for node in ast.walk(ast.parse(Path(module.__file__).read_bytes())):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+            text, name = ast.get_docstring(node) or "", getattr(node, "name", module.__name__)
+            yield doctest.DocTestParser().get_doctest(text, vars(module), name, module.__file__, 0)
+
+
 @pytest.mark.usefixtures("with_recording")
 def test_docstring_examples_run():
     names = [found.name for found in pkgutil.walk_packages(torchiva.__path__, "torchiva.")]
-    results = [doctest.testmod(importlib.import_module(n)) for n in names if "__main__" not in n]
-    assert sum(result.attempted for result in results) > 10
+    modules = [importlib.import_module(name) for name in names if "__main__" not in name]
+    runner = doctest.DocTestRunner(verbose=False)
+    results = [runner.run(example) for module in modules for example in examples_in(module)]
+    assert sum(result.attempted for result in results) > 40
     assert not any(result.failed for result in results)
 
 

@@ -3,7 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import compat  # noqa: F401
+from . import migrations  # noqa: F401
+from .base.names import public as _public
 
 if TYPE_CHECKING:
     from . import augment, priors, steps
@@ -80,7 +81,8 @@ def __getattr__(name: str) -> Any:
         return import_module(f".{name}", __name__)
     for home in _HOMES if name in __all__ else []:
         if hasattr(module := import_module(f".{home}", __name__), name):
-            return globals().setdefault(name, getattr(module, name))
+            # A function is only had through here, so it needs no decorator of its own.
+            return globals().setdefault(name, _public(__name__)(getattr(module, name)))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

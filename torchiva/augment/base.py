@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import get_worker_info
 
 from ..base.checks import Lengths, as_lengths, check_waveform, without_padding
+from ..base.pickling import Portable
 from ..frontend.channels import channel_covariance, live_and_copied
 from ..frontend.separation import Separation
 from ..frontend.separator import Separator
@@ -92,7 +93,7 @@ class RandomSource:
         return self.uniform(*shape).argsort(dim=-1, stable=True)
 
 
-class Augmentation(nn.Module):
+class Augmentation(Portable):
     """Applies ``_augment`` to a random share of the items of a batch."""
 
     def __init__(self, separator: Separator, p: float, generator: torch.Generator | None) -> None:
@@ -258,6 +259,9 @@ class Augmentation(nn.Module):
                 f"The input's {n_mics} microphones are too few for n_src={n_src} and "
                 f"ref_mic={ref_mic}. Keep n_src at most {n_mics}, and ref_mic below it."
             )
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"sample_rate": self.separator.sample_rate, "n_fft": self.separator.stft.n_fft}
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

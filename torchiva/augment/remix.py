@@ -10,19 +10,21 @@ import torch
 from torch import Tensor
 
 from ..base.checks import check_count
+from ..base.names import public
 from ..frontend.framing import LIGHT_FRAME_SECONDS, frame_length
 from ..frontend.reverb.regression import Regression
 from ..frontend.separator import Separator
 from ..frontend.stft import Window
 from ..frontend.waveforms import as_float32, from_numpy
 from ..iva.layers import IVA
-from ..iva.solution import Solution
+from ..iva.solution import Solution, workings_of
 from ..linalg import product
 from .base import Augmentation, ClipBatch, RandomSource, check_probability
 
 _BY_BIN = Regression(most_taps=1, delay=0, n_iter=0, loading=1e-5, one_target=True)
 
 
+@public("torchiva.augment")
 class RemixDraws(NamedTuple):
     """What a call of :class:`Remix` did. Sources are numbered as its ``separator`` gives them.
 
@@ -43,6 +45,7 @@ class RemixDraws(NamedTuple):
     donor: Tensor
 
 
+@public("torchiva.augment")
 class Remix(Augmentation):
     """Separates a clip, gives each source a random gain, and mixes them at every microphone.
 
@@ -217,7 +220,8 @@ class Remix(Augmentation):
         That is one M × M matrix in each bin, so the images themselves are never formed.
         """
         gains = gains.to(spectra.device, torch.float32)[:, None, None]
-        matrices = product(solution._mixing * gains, solution._separating)
+        workings = workings_of(solution)
+        matrices = product(workings.mixing * gains, workings.separating)
         # The bins are innermost in memory, where whole columns beat many tiny matrix products.
         columns = matrices.permute(3, 0, 2, 1).contiguous().unsqueeze(-1)
         channels = spectra.split(1, dim=1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import check_count
+from ..base.names import public
 from ..frontend.activity import decayed, speech_bands
 from ..frontend.separator import Separator
 from ..iva.core.pauses import noise_floor
@@ -17,6 +18,7 @@ from .base import Augmentation, ClipBatch, RandomSource
 _LEAST_SHARE = 0.07
 
 
+@public("torchiva.augment")
 class SeparateDraws(NamedTuple):
     """What a call of :class:`Separate` did.
 
@@ -29,6 +31,7 @@ class SeparateDraws(NamedTuple):
     source: Tensor
 
 
+@public("torchiva.augment")
 class Separate(Augmentation):
     """Replaces a clip by its sources, or by one of them, as :class:`Separator` gives them.
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from ..base.choices import OWN, noise_in_effect
 from ..base.errors import InputError, shown, unexpected
-from ..compat import open_settings
 from ..io.cache import DecodedCache
 from ..io.reading import AudioLayout, read_layout
 from ..io.rttm import Turns, distinct_names, plain_names
+from ..migrations import open_settings
 from .context import Context
 from .corpora import GivenTurns
 from .cuts import with_corrections

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..base.checks import check_count, check_positive, check_rate
 from ..base.limits import MOST_FRAME
-from ..iva.solution import Solution
+from ..iva.solution import Solution, workings_of
 from ..linalg import matmul, squared_magnitude
 from ..linalg.basics import TINY
 from .separation import Separation
@@ -79,15 +79,16 @@ def directions_of_arrival(
         raise TypeError(f"solution must come from IVA.solve, not {type(solution).__name__}.")
     check_rate(sample_rate, least=0)
     check_positive("speed_of_sound", speed_of_sound)
-    n_bins, n_mics, _ = solution._mixing.shape[-3:]
-    positions = _as_positions(positions, solution._mixing.real)
+    mixing = workings_of(solution).mixing
+    n_bins, n_mics, _ = mixing.shape[-3:]
+    positions = _as_positions(positions, mixing.real)
     if positions.shape[-2] != n_mics:
         raise ValueError(
             f"positions holds {positions.shape[-2]} microphones, and the solution has {n_mics}."
         )
     bin_hz = sample_rate / max(2 * (n_bins - 1), 1)
     first, last = (min(round(edge / bin_hz), n_bins - 1) for edge in _BAND_HZ)
-    columns = solution._mixing[..., first : last + 1, :, :]
+    columns = mixing[..., first : last + 1, :, :]
     phases = columns * (squared_magnitude(columns) + TINY).rsqrt()
     per_metre = torch.arange(first, last + 1).to(positions) * (bin_hz / speed_of_sound)
     step = 2 * math.pi / _N_AZIMUTHS

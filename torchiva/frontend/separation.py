@@ -11,13 +11,15 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from ..base.checks import Lengths, as_lengths, check_waveform
-from ..iva.solution import Solution
+from ..base.names import public
+from ..iva.solution import Solution, workings_of
 from ..iva.subarrays import Channels, Subarrays, joined_cost
 
 Side = dict[str, Any]  # The keyword arguments that steer the layer.
 Call = tuple[Tensor, Tensor | None, Side]  # With the waveform and its lengths.
 
 
+@public("torchiva")
 @dataclass(eq=False, repr=False)
 class Separation:
     """The sources and the filters that :meth:`Separator.solve` found.
@@ -139,7 +141,7 @@ class WaveformSubarrays(Subarrays):
             solution,
             lambda: self.sources([part.images for part in parts]),
             apply,
-            lambda: joined_cost(self, [part.solution._cost for part in parts]).reshape(
+            lambda: joined_cost(self, [workings_of(part.solution).cost for part in parts]).reshape(
                 *self._batch, -1
             ),
         )

@@ -9,13 +9,14 @@ from torch import Tensor, nn
 
 from ..base.checks import Lengths, check_no_transform, length_mask, without_padding
 from ..base.choices import AUTO, NOISES, OWN, REVERBS, check_choice
-from ..compat import Migrated
+from ..base.names import public
+from ..base.pickling import Portable
 from ..iva.close_mics import bleed
 from ..iva.core.guide import held_past
 from ..iva.inputs import as_guide
 from ..iva.layers import IVA
 from ..iva.recipes import default_iva
-from ..iva.solution import Solution
+from ..iva.solution import Solution, rearranged, workings_of
 from ..iva.subarrays import Channels
 from ..linalg.basics import TINY
 from .denoise import Denoiser
@@ -24,7 +25,7 @@ from .framing import ARRAY_FRAME_SECONDS, frame_length, spare_frame_length
 from .reverb import WPE, Dereverberation, Postfilter
 from .reverb.filters import FilterRecord, filtered, rows_of
 from .separation import Call, Separation, Side, WaveformSubarrays
-from .stft import STFT, Window
+from .stft import STFT, Window, frame_arguments
 from .waveforms import prepare
 
 
@@ -35,7 +36,8 @@ class Pass(NamedTuple):
     dry: Tensor
 
 
-class Separator(Migrated, nn.Module):
+@public("torchiva")
+class Separator(Portable):
     """A differentiable layer from microphone waveforms to source waveforms.
 
     The output has the input's length and no delay. With as many sources as microphones, they
@@ -116,6 +118,7 @@ class Separator(Migrated, nn.Module):
         chosen = frame_length(sample_rate, iva) if n_fft is None else n_fft
         self.stft = STFT(sample_rate, chosen, hop_length, window)
         self.iva, self._reverb = iva, reverb
+        self._given = {"wpe": wpe, "dereverberation": dereverberation, "postfilter": postfilter}
         if noise == "remove":
             self.denoiser = denoiser or Denoiser()
         if reverb == "ignore":
@@ -136,6 +139,11 @@ class Separator(Migrated, nn.Module):
             for n_mics in ARRAY_FRAME_SECONDS:
                 size = frame_length(sample_rate, iva, n_dry_mics=n_mics)
                 self._array_stfts.append(STFT(sample_rate, size, window=window))
+
+    def _arguments(self) -> dict[str, Any]:
+        names = "sample_rate", "iva", "reverb", "noise"
+        frames = frame_arguments(self.stft, getattr(self, "_array_stfts", ()))
+        return {name: getattr(self, name) for name in names} | self._given | frames
 
     @property
     def reverb(self) -> str:
@@ -233,7 +241,7 @@ class Separator(Migrated, nn.Module):
             if isinstance(front.last, SpareRuns):
                 return front.last.plain_like(sources, samples)
             found, order = front.last, back.last if self._sorts(side) else None
-            return found if order is None else found._rearranged(order, found._ref_mic)
+            return found if order is None else rearranged(found, order)
 
         return Separation(sources, waveform, samples, solution, images, apply)
 
@@ -290,7 +298,7 @@ class Separator(Migrated, nn.Module):
         if self.reverb != "ignore":
             sources = self._postfiltered(sources, None, samples, None, heard.new_ones(()), filters)
         # Any filter would only add its own error to a microphone that hears nobody else.
-        mics = torch.as_tensor(solution._ref_mic, device=heard.device)
+        mics = torch.as_tensor(workings_of(solution).ref_mic, device=heard.device)
         shared = filters.constant(lambda: rows_of(bleed(spectra()).unsqueeze(-1), mics))
         if samples is not None:
             heard = torch.where(length_mask(samples, heard.shape[-1]).unsqueeze(-2), heard, 0)

@@ -4,7 +4,7 @@
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -155,7 +155,8 @@ class STFT(nn.Module):
         if isinstance(window, str):
             check_choice("window", window, tuple(_WINDOWS))
         else:
-            custom = torch.as_tensor(window(self.n_fft) if callable(window) else window).detach()
+            values = window(self.n_fft) if callable(window) else window
+            custom = (values if isinstance(values, Tensor) else torch.as_tensor(values)).detach()
             if custom.shape != (self.n_fft,) or not custom.is_floating_point():
                 raise ValueError(
                     f"window must hold n_fft={self.n_fft} real values, not {custom.dtype} of "
@@ -166,6 +167,8 @@ class STFT(nn.Module):
 
     def _check_overlap(self) -> None:
         if self.hop_length <= self.n_fft // 2 and self._window_name:
+            return
+        if self._custom_window is not None and self._custom_window.is_meta:
             return
         squares = _in_hops(self.window(torch.empty(0, device="cpu")).square(), self.hop_length).sum(
             0
@@ -244,6 +247,20 @@ class STFT(nn.Module):
 
     def extra_repr(self) -> str:
         return f"n_fft={self.n_fft}, hop_length={self.hop_length}"
+
+
+def frame_arguments(stft: STFT, others: Iterable[STFT]) -> dict[str, Any]:
+    """The ``n_fft``, ``hop_length`` and ``window`` that give a separator its ``stft`` again.
+
+    It has ``others``, for arrays, only where the frames were left to it.
+    """
+    name = stft._window_name
+    if windows := {other.n_fft: other._custom_window for other in others}:
+        # A window's function may be a lambda, so its results stand for it.
+        windows[stft.n_fft] = stft._custom_window
+        return {"window": name or windows.__getitem__}
+    window = name or stft._custom_window
+    return {"n_fft": stft.n_fft, "hop_length": stft.hop_length, "window": window}
 
 
 class SineSTFT(STFT):

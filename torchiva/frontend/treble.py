@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from ..base.checks import check_count, check_positive, length_mask
 from ..base.limits import MOST_ITERATIONS
+from ..base.names import public
 from ..iva.core.stage import Stage
 from ..iva.layers import IVA
 from ..linalg import squared_magnitude
@@ -26,6 +27,7 @@ _LOW_BLOCK = 1024  # At about 16 kHz.
 _SEAM = 32  # Of the lower band, the top 32nd is spoilt by its edge.
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class Treble:
     """Lets all other steps work at about 16 kHz, and separates the band above by one filter a bin.

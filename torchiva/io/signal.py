@@ -10,12 +10,14 @@ import soxr
 
 from ..base.errors import as_value_error
 from ..base.limits import check_audio
+from ..base.names import public
 from ..base.samples import as_float
 
 _BLOCK = 2**17  # Samples. Long, yet small in memory.
 _SPAN_EXCESS = 0.05  # So much of a span is spread over the others, and makes no further one.
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class Signal:
     """Audio of any length, as the pipeline's steps receive it.

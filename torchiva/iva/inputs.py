@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map
 from .core.side_inputs import SideInputs
 from .core.stage import Stage
 from .core.weights import asks_for
-from .solution import Solution
+from .solution import Solution, warm_start
 
 
 def as_guide(guide: object, spectra: Tensor, n_src: int | None) -> Tensor:
@@ -63,7 +63,7 @@ def with_start(side: SideInputs, init: object, spectra: Tensor, n_src: int) -> S
     """``side`` with a solution, demixing matrices or steering vectors, one set for each item."""
     *batch, n_mics, n_bins, _ = spectra.shape
     if isinstance(init, Solution):
-        matrices, rescale = init._warm_start()
+        matrices, rescale = warm_start(init)
     elif isinstance(init, Tensor):
         matrices, rescale = init, init.new_ones((), dtype=torch.bool)
     else:

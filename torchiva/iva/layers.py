@@ -1,8 +1,7 @@
 """The layer on spectra, which runs any stages."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
-from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -20,14 +19,17 @@ from ..base.checks import (
     without_padding,
 )
 from ..base.choices import AUTO, BACKENDS, OWN, check_choice
+from ..base.names import public
+from ..base.pickling import Portable
 from ..priors.grid import DEFAULT_SAMPLE_RATE, Grid
+from ..priors.neural import is_joint
 from .backends import choose_backend, cost_curve, solve
 from .core.guide import on_grid
 from .core.loop import STARTS, Plan
 from .core.side_inputs import SideInputs
 from .core.stage import Stage
 from .inputs import as_context, as_guide, with_start
-from .solution import Solution
+from .solution import Solution, Workings, as_guided, at_own_microphones, reshaped, workings_of
 from .subarrays import Channels, Subarrays, joined_solution, side_inputs_for
 
 
@@ -41,7 +43,8 @@ class _Call(NamedTuple):
     n_spare: int = 0
 
 
-class IVA(nn.Module):
+@public("torchiva")
+class IVA(Portable):
     """Independent vector analysis by any sequence of stages.
 
     Args:
@@ -72,7 +75,7 @@ class IVA(nn.Module):
 
     # The version of the state dict's layout.
     _version = 1
-    # Each guided output's microphone, if `_at_microphones` has fixed them.
+    # Each guided output's microphone, if `adapted` has fixed them.
     _fixed_mics: tuple[int, ...] | None = None
 
     def __init__(
@@ -114,7 +117,18 @@ class IVA(nn.Module):
         self.start, self.sort, self.skip_pauses = start, sort, skip_pauses
         self.checkpoint, self.grad_iters = checkpoint, grad_iters
         self._stages = stages
+        self._fallback: Sequence[Stage] = ()
         self._register_priors()
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"stages": self._stages, "fallback": self._fallback}
+
+    @classmethod
+    def _from_arguments(cls, **arguments: Any) -> "IVA":
+        """A preset's own arguments only make its stage, so every layer is built from stages."""
+        layer = object.__new__(cls)
+        IVA.__init__(layer, arguments["stages"])
+        return with_fallback(layer, arguments.get("fallback", ()))
 
     def _register_priors(self) -> None:
         modules = dict.fromkeys(s.prior for s in self._stages if isinstance(s.prior, nn.Module))
@@ -124,6 +138,8 @@ class IVA(nn.Module):
     @property
     def stages(self) -> Sequence[Stage]:
         """The stages that a call runs."""
+        if self._fallback and not is_joint(self._stages[0].prior):
+            return self._fallback
         return self._stages
 
     def forward(
@@ -182,29 +198,20 @@ class IVA(nn.Module):
 
     def _solved(self, call: _Call, spectra: Tensor, channels: Channels | None = None) -> Solution:
         frames = None if call.frames is None else call.frames.reshape(spectra.shape[:-3])
-        mixture = partial(without_padding, spectra, frames)
+        mixture: Callable[[], Tensor] = partial(without_padding, spectra, frames)
         if channels is None:
-            flat = replace(self._solution(call), _mixture=mixture)
+            flat = self._solution(call)
         else:
             arrays, calls = self._by_size(call, channels, spectra.shape[:-2])
             parts = [self._solution(part) for part in calls]
             flat = joined_solution(arrays, parts, self._n_outputs(call), mixture)
-        tensors = {name: x for name, x in vars(flat).items() if isinstance(x, Tensor)}
-        shaped = {
-            name: x.reshape((*spectra.shape[:-3], *x.shape[1:])) for name, x in tensors.items()
-        }
-        return replace(flat, **shaped)  # type: ignore[arg-type]
+            mixture = workings_of(flat).mixture
+        return reshaped(flat, spectra.shape[:-3], mixture)
 
     def backend_for(self, spectra: Tensor) -> str:
         """The name of the backend that a call on ``spectra`` would take now."""
         check_spectra(spectra)
         return choose_backend(self.backend, spectra)
-
-    def _at_microphones(self, mics: Sequence[int]) -> "IVA":
-        """This layer with ``ref_mic="own"``, but giving a guide's source k at ``mics[k]``."""
-        layer = copy(self)
-        layer.ref_mic, layer._fixed_mics = OWN, tuple(mics)
-        return layer
 
     def _sources(self, call: _Call) -> Tensor:
         if self.ref_mic == OWN or _guide_of(call) is not None:
@@ -226,23 +233,26 @@ class IVA(nn.Module):
         counts = [zeros + count for count in result.iterations]
         switches = [n for n, stage in zip(counts, plan.stages, strict=True) if stage.then]
         context = None if side is None else side.context
+        workings = Workings(
+            separating=result.separating,
+            mixing=result.mixing,
+            ref_mic=plan.ref_mic,
+            found=result.demixing.detach().clone(),
+            mixture=partial(grid.masked, mixture),
+            cost=partial(cost_curve, mixture, grid, plan, backend, result.history, context),
+        )
         solution = Solution(
             result.sources,
             result.demixing,
             torch.stack(counts, dim=-1),
             switches[0] if switches else None,
             backend,
-            _separating=result.separating,
-            _mixing=result.mixing,
-            _ref_mic=plan.ref_mic,
-            _mixture=partial(grid.masked, mixture),
-            _cost=partial(cost_curve, mixture, grid, plan, backend, result.history, context),
-            _found=result.demixing.detach().clone(),
+            _workings=workings,
         )
         if presence is not None:
             mics = self._fixed_mics or (OWN if self.ref_mic == OWN else plan.ref_mic)
-            return solution._as_guided(presence, self._n_outputs(call), mics)
-        return solution._at_own_microphones() if self.ref_mic == OWN else solution
+            return as_guided(solution, presence, self._n_outputs(call), mics)
+        return at_own_microphones(solution) if self.ref_mic == OWN else solution
 
     def _checked(
         self,
@@ -318,7 +328,8 @@ class IVA(nn.Module):
         start = "whitened" if self.start == "principal" and is_square else self.start
         sort = self.sort and side.guide is None and not side.sets_order
         options = sort, self.checkpoint, self.grad_iters, self.skip_pauses
-        return Plan(self.stages, n_src, ref_mic, start, *options)
+        stages = self._fallback if call.n_spare and self._fallback else self.stages
+        return Plan(stages, n_src, ref_mic, start, *options)
 
     def extra_repr(self) -> str:
         stages = " + ".join(f"{stage.n_iter} {stage.update}" for stage in self.stages)
@@ -344,6 +355,16 @@ def adapted(
     layer.ref_mic = ref_mic if microphones is None else OWN
     layer._fixed_mics = None if microphones is None else tuple(microphones)
     return layer
+
+
+def with_fallback(iva: IVA, stages: Sequence[Stage]) -> IVA:
+    """Give ``iva``, which starts with a joint prior, the ``stages`` for where that cannot lead.
+
+    That is when a state dict has made it a prior that only refines, and in a run with spare
+    outputs, which blind stages give the noise better, by up to 2 dB.
+    """
+    iva._fallback = tuple(stages)
+    return iva
 
 
 def solve_with_spares(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..base.checks import check_positive
 from ..base.choices import check_choice
+from ..base.names import public
 from ..priors.neural import is_joint
 from .core.stage import Stage
 from .layers import IVA
@@ -19,6 +20,9 @@ class _Preset(IVA):
     def _register_priors(self) -> None:
         self.prior, self.n_iter = self._stages[0].prior, self._stages[0].n_iter
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"stages": [replace(self._stages[0], prior=self.prior)]}
+
     @property
     def stages(self) -> Sequence[Stage]:
         stage = self._stages[0]
@@ -27,6 +31,7 @@ class _Preset(IVA):
         return (replace(stage, prior=self.prior, n_iter=self.n_iter),)
 
 
+@public("torchiva")
 class FasterIVA(_Preset):
     """FasterIVA (Brendel and Kellermann), on unitary demixing matrices.
 
@@ -66,6 +71,7 @@ class FasterIVA(_Preset):
         super().__init__([Stage(update, n_iter, prior, repair=repair)], **options)
 
 
+@public("torchiva")
 class FastIVA(_Preset):
     """FastIVA (Lee, Kim and Lee): fixed-point iterations on unitary demixing matrices.
 
@@ -84,6 +90,7 @@ class FastIVA(_Preset):
         super().__init__([Stage("fixed_point", n_iter, prior, repair=repair)], **options)
 
 
+@public("torchiva")
 class AuxIVA(_Preset):
     """AuxIVA (Ono): iterative projection, starting from the raw microphones.
 
@@ -106,6 +113,7 @@ class AuxIVA(_Preset):
         super().__init__([Stage(update, n_iter, prior, repair=repair)], start=start, **options)
 
 
+@public("torchiva")
 class HybridIVA(_Preset):
     """FasterIVA until it settles, then AuxIVA, decided for each batch item alone.
 

@@ -3,7 +3,7 @@
 Both run FasterIVA on a subset of the bins, and end with free iterations like the paper's Hybrid.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +11,8 @@ from torch import Tensor
 
 from ..priors import Banded, Gauss, Relative
 from ..priors.neural import is_joint
-from .core.loop import Plan
 from .core.stage import Stage
-from .layers import IVA
+from .layers import IVA, with_fallback
 
 _BLIND_SPACING_HZ = 16.0  # Every fourth bin of 256 ms. Every eighth costs up to 1.4 dB.
 _TRAINED_SPACING_HZ = 11.0  # The network's lowest bands must each keep a bin.
@@ -33,11 +32,11 @@ def default_iva(
     options: dict[str, Any] = {"n_src": n_src, "ref_mic": ref_mic, "backend": backend}
     options |= {"start": "principal", "sort": True, "skip_pauses": True}
     if is_joint(prior):
-        return _Trained(_trained_stages(prior), **options)
-    return IVA(_blind_stages(prior), **options)
+        return with_fallback(IVA(_trained_stages(prior), **options), blind_stages(prior))
+    return IVA(blind_stages(prior), **options)
 
 
-def _blind_stages(prior: Callable[..., Tensor] | None) -> list[Stage]:
+def blind_stages(prior: Callable[..., Tensor] | None) -> list[Stage]:
     """A wide view of the spectrum keeps a talker's bins together; a narrow one separates best."""
     wide = Banded(width_hz=2000.0, broadband=0.3)
     coarse = [
@@ -65,20 +64,6 @@ def _trained_stages(prior: Callable[..., Tensor] | None) -> list[Stage]:
         *(replace(stage, spacing_hz=_TRAINED_SPACING_HZ) for stage in coarse),
         Stage("ip2", 2, prior, normalize=True),
     ]
-
-
-class _Trained(IVA):
-    """A state dict may turn the prior into one that only refines, and the stages follow that."""
-
-    @property
-    def stages(self) -> Sequence[Stage]:
-        prior = self._stages[0].prior
-        return self._stages if is_joint(prior) else _blind_stages(prior)
-
-    def _plan(self, call: Any) -> Plan:
-        plan = super()._plan(call)
-        # The blind stages give noise a spare output better, by up to 2 dB.
-        return replace(plan, stages=_blind_stages(self._stages[0].prior)) if call.n_spare else plan
 
 
 def refined_iva(blind: IVA, prior: Callable[..., Tensor]) -> IVA:

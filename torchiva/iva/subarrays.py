@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_map_only
 from ..base.checks import is_readable
 from ..linalg.basics import gather, index_select
 from .core.side_inputs import SideInputs
-from .solution import Solution
+from .solution import Solution, Workings, workings_of
 
 Channels = Tensor | np.ndarray | Sequence[bool] | Sequence[Sequence[bool]]
 
@@ -105,23 +105,28 @@ def joined_solution(
     first, n_mics = parts[0], arrays.order.shape[1]
     n_bins, n_frames = first.sources.shape[-2:]
 
-    def join(name: str, *shape: int) -> Tensor:
-        return arrays.join([getattr(part, name) for part in parts], *shape)
+    def join(name: str, *shape: int, of: Sequence[object] = parts) -> Tensor:
+        return arrays.join([getattr(part, name) for part in of], *shape)
 
-    mics = [part._ref_mic + part.iterations.new_zeros(part.sources.shape[:2]) for part in parts]
+    each = [workings_of(part) for part in parts]
+    zeros = [part.iterations.new_zeros(part.sources.shape[:2]) for part in parts]
+    mics = [one.ref_mic + zero for one, zero in zip(each, zeros, strict=True)]
     demixing = arrays.in_place(join("demixing", n_bins, n_src, n_mics), 3)
+    workings = Workings(
+        separating=arrays.in_place(join("separating", n_bins, n_src, n_mics, of=each), 3),
+        mixing=arrays.in_place(join("mixing", n_bins, n_mics, n_src, of=each), 2),
+        ref_mic=arrays.order.gather(1, arrays.join(mics, n_src)),
+        found=demixing.detach().clone(),
+        mixture=partial(_valid_channels, arrays, mixture),
+        cost=partial(joined_cost, arrays, [one.cost for one in each]),
+    )
     return Solution(
         join("sources", n_src, n_bins, n_frames),
         demixing,
         join("iterations", first.iterations.shape[1]),
         None if first.switched_at is None else join("switched_at"),
         parts[-1].backend,
-        _separating=arrays.in_place(join("_separating", n_bins, n_src, n_mics), 3),
-        _mixing=arrays.in_place(join("_mixing", n_bins, n_mics, n_src), 2),
-        _ref_mic=arrays.order.gather(1, arrays.join(mics, n_src)),
-        _mixture=partial(_valid_channels, arrays, mixture),
-        _cost=partial(joined_cost, arrays, [part._cost for part in parts]),
-        _found=demixing.detach().clone(),
+        _workings=workings,
     )
 
 

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from ..base.checks import check_positive
+from ..base.names import public
+from ..base.pickling import Portable
 from ..linalg import matmul
 from .base import Prior, State
 from .grid import Grid
@@ -26,7 +28,8 @@ def band_centres(grid: Grid, band: int, like: Tensor) -> Tensor:
     return (first_bins + band / 2) * grid.bin_hz
 
 
-class Banded(Prior):
+@public("torchiva.priors")
+class Banded(Portable, Prior):
     """A Gaussian model in which each band of 16 bins has a variance of its own in every frame.
 
     The standard deviation is a weighted mean of amplitudes: mostly those of bands that lie near

@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor, nn
 
+from ..base.names import public
 from ..linalg import squared_magnitude
 from .grid import DEFAULT_SAMPLE_RATE, Grid
 
 State = tuple[Tensor, ...]
 
 
+@public("torchiva.priors")
 class Prior(nn.Module):
     """A source model on powers, which spares the solver from forming the estimates.
 

@@ -3,11 +3,13 @@
 from torch import Tensor
 
 from ..base.checks import check_positive
+from ..base.names import public
+from ..base.pickling import Portable
 from .base import Prior, State, floored
 from .grid import Grid
 
 
-class PowerLaw(Prior):
+class PowerLaw(Portable, Prior):
     """Weights ``gain · p^exponent``, with p a frame's mean power over frequency."""
 
     exponent: float
@@ -33,6 +35,7 @@ def slope_of(prior: PowerLaw, power: Tensor, weights: Tensor, grid: Grid) -> Ten
     return weights * (prior.exponent / grid.n_bins) / floored(power, grid)
 
 
+@public("torchiva.priors")
 class Laplace(PowerLaw):
     """The spherical Laplace model: the weight is 1/r, with r a frame's norm over frequency."""
 
@@ -42,12 +45,14 @@ class Laplace(PowerLaw):
         return float(n_bins**-0.5)
 
 
+@public("torchiva.priors")
 class Gauss(PowerLaw):
     """The time-varying Gaussian model: the weight is one over a frame's mean power."""
 
     exponent = -1.0
 
 
+@public("torchiva.priors")
 class GeneralizedGauss(PowerLaw):
     """The spherical generalised Gaussian model: the weight is proportional to r^(shape - 2).
 

@@ -7,10 +7,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..base.checks import length_mask, specialised
+from ..base.names import public
 
 DEFAULT_SAMPLE_RATE = 16000
 
 
+@public("torchiva.priors")
 @dataclass(frozen=True)
 class Grid:
     """What a prior may need to know beside the powers.

@@ -10,7 +10,9 @@ from torch.nn.functional import pad
 
 from ..base.checks import check_count, check_positive
 from ..base.limits import MOST_UNITS
-from ..compat import Migrated, former_members
+from ..base.names import public
+from ..base.pickling import Portable
+from ..migrations import former_member
 from .base import Prior, State
 from .grid import Grid
 from .network import N_GUESSES, REACHES, Blend, Items, Peers, WholeSpectrum
@@ -34,7 +36,8 @@ class Rating(NamedTuple):
     log_variance: Tensor
 
 
-class Neural(Migrated, Prior):
+@public("torchiva.priors")
+class Neural(Portable, Prior):
     """A trainable prior: a network weighs every bin and frame of every source.
 
     Every bin is scaled to unit mean power and pooled into bands that are fixed in hertz, so
@@ -82,6 +85,9 @@ class Neural(Migrated, Prior):
             self.blend = Blend(n_bands, channels, n_maps + 2 + len(REACHES), 5, _N_FACTS)
         else:
             self.blend = Blend(n_bands, channels, n_maps, 2, 0)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("n_bands", "width", "channels", "joint")}
 
     def weigh(self, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
         if self.blend.place.device != power.device:
@@ -239,4 +245,4 @@ def _bounded(values: Tensor, most: float) -> Tensor:
     return most * torch.tanh(values / most)
 
 
-__getattr__ = former_members("priors.neural")
+__getattr__ = former_member  # Pickles of 0.4 look for the network's layers here.

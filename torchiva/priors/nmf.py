@@ -1,10 +1,14 @@
 """The low-rank source model of ILRMA."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..base.checks import check_count
 from ..base.limits import MOST_UNITS
+from ..base.names import public
+from ..base.pickling import Portable
 from ..linalg import matmul
 from .base import Prior, State
 from .grid import Grid
@@ -14,7 +18,8 @@ _TABLE_SIZE = 8191
 _FLOOR = 1e-6
 
 
-class NMF(Prior):
+@public("torchiva.priors")
+class NMF(Portable, Prior):
     """Each source's variance is a non-negative matrix of low rank (Kitamura et al., ILRMA).
 
     Every iteration refines the factors by one Itakura-Saito step. They start from random
@@ -35,6 +40,9 @@ class NMF(Prior):
         self.n_basis, self.seed = n_basis, seed
         table = torch.rand(_TABLE_SIZE, generator=torch.Generator().manual_seed(seed), device="cpu")
         self.register_buffer("_table", 0.1 + 0.9 * table, persistent=False)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"n_basis": self.n_basis, "seed": self.seed}
 
     def weigh(self, power: Tensor, grid: Grid, state: State) -> tuple[Tensor, State]:
         # The factors model each bin at unit power, so they stay valid when a rule rescales it.

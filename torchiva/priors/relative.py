@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..base.checks import check_prior
+from ..base.names import public
+from ..base.pickling import Portable
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY
 from .classical import Laplace
@@ -15,7 +17,8 @@ from .grid import DEFAULT_SAMPLE_RATE, Grid
 SILENCE = 1e-6  # Of a source's mean power. It keeps a silent source's scale finite.
 
 
-class Relative(nn.Module):
+@public("torchiva.priors")
+class Relative(Portable):
     """Makes a prior's weights relative, which is what FasterIVA's rule needs.
 
     Ordinary weights all follow the mixture's loudness, so the sources' smallest eigenvectors are

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ..base.names import public
 from ..base.tensor_files import damaged, read_tensors, write_tensors
 from .neural import Neural, config_in
 
@@ -15,6 +16,7 @@ _KIND = "prior"
 _CONFIG = ("n_bands", "width", "channels", "frame_seconds", "joint")
 
 
+@public("torchiva.priors")
 def speech() -> Neural:
     """The speech prior that ships with the package, ready for inference as from :func:`load`.
 
@@ -26,6 +28,7 @@ def speech() -> Neural:
     return load(SPEECH_FILE)
 
 
+@public("torchiva.priors")
 def save(prior: Neural, path: str | os.PathLike[str]) -> None:
     """Write a :class:`Neural` prior to ``path``. A file that is there is replaced in one step."""
     if type(prior) is not Neural:
@@ -39,6 +42,7 @@ def save(prior: Neural, path: str | os.PathLike[str]) -> None:
     write_tensors(Path(path), _KIND, _VERSION, weights, config_of(prior))
 
 
+@public("torchiva.priors")
 def load(path: str | os.PathLike[str]) -> Neural:
     """Read a prior that :func:`save` or ``torchiva train`` wrote. No code in the file is run.
 

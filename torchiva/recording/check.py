@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..base.checks import NonNegativeFields
 from ..base.choices import OWN
+from ..base.names import public
 from ..base.runs import bridged, runs
 from ..frontend.activity import decayed, speech_bands
 from ..frontend.channels import is_alive
@@ -22,6 +23,7 @@ _LEAST_BANDS = 0.2
 _NEARER = 10.0
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class SpeechCheck(NonNegativeFields):
     """Compares the tracks with every microphone, band by band. It uses no turn, filter or gate.

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -28,7 +27,7 @@ from ..frontend.denoise import Denoiser, shared_denoiser
 from ..frontend.separator import check_noise
 from ..frontend.treble import Treble, splits
 from ..io.scratch import IN_MEMORY_MIB
-from ..iva.layers import IVA
+from ..iva.layers import IVA, adapted
 from ..iva.recipes import default_iva, refined_iva
 from ..priors.placement import on_device
 from .check import SpeechCheck
@@ -169,13 +168,11 @@ def denoiser_of(config: Configuration, blind: bool) -> Denoiser | None:
 
 
 def layer_of(config: Configuration, n_src: int | None, ref_mic: int | str) -> IVA:
-    options: dict[str, Any] = {"n_src": n_src, "ref_mic": ref_mic, "backend": config.backend}
     if config.iva is None:
-        return default_iva(prior=config.prior, **options)
-    layer = copy(config.iva) if config.prior is None else refined_iva(config.iva, config.prior)
-    options["backend"] = layer.backend if config.backend == AUTO else config.backend
-    vars(layer).update(options)
-    return layer
+        return default_iva(n_src=n_src, prior=config.prior, ref_mic=ref_mic, backend=config.backend)
+    layer = config.iva if config.prior is None else refined_iva(config.iva, config.prior)
+    backend = None if config.backend == AUTO else config.backend
+    return adapted(layer, n_src=n_src, ref_mic=ref_mic, backend=backend)
 
 
 def treble_of(config: Configuration, sample_rate: float, seconds: float) -> Treble | None:

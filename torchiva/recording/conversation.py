@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.choices import OWN
 from ..base.runs import widened
 from ..frontend.building import FrontEnd
 from ..frontend.framing import block_samples, prior_seconds, segment_frame_seconds
 from ..frontend.stft import default_n_fft
+from ..iva.layers import adapted
 from ..iva.recipes import with_repair
 from .configuration import (
     Configuration,
@@ -98,7 +100,9 @@ class TalkerSeparator:
         config, mics = self._config, self._own_mics(segment)
         reference = self._recording.reference_among(segment.mics)
         iva = with_repair(layer_of(config, len(segment.rows), reference))
-        iva = iva if mics is None else iva._at_microphones(mics[segment.rows].tolist())
+        if mics is not None:
+            own = mics[segment.rows].tolist()
+            iva = adapted(iva, n_src=len(own), ref_mic=OWN, microphones=own)
         treble = treble_of(config, self._rate, self._recording.clean.seconds)
         frame = None if prior_seconds(iva) else self._frame_seconds(segment)
         return front_end_of(config, self._rate, iva, treble=treble, frame_seconds=frame)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..base.errors import printable
+from ..base.names import public
 
 Kind = Literal[
     "file", "aligned", "unaligned", "partial", "outside", "own_microphones", "silent", "short",
@@ -19,6 +20,7 @@ _TIMED = ("dropout", "crowded", "lost", "noise", "jump")
 _MOST_SPANS_SHOWN = 8
 
 
+@public("torchiva")
 @dataclass(frozen=True)
 class Finding:
     """One thing that the pipeline noticed in a recording.

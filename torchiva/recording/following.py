@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import NonNegativeFields
+from ..base.names import public
 from ..frontend.channels import least_level
 from ..frontend.denoise.bands import ShortSTFT
 from ..frontend.framing import block_samples, in_blocks
@@ -25,6 +26,7 @@ _MARGIN_BLOCKS = 8
 _LEAST_BLOCKS = 16  # Who talks less in a chunk has no say in whether it is separated anew.
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class Follower(NonNegativeFields):
     """Lets the filters move where the talkers do.

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from ..base.checks import NonNegativeFields
+from ..base.names import public
 from ..base.runs import widened
 from ..frontend.activity import decayed, speech_bands
 from ..frontend.framing import block_samples, in_blocks, per_sample
@@ -20,6 +21,7 @@ _LEAST_BANDS, _OVER_CROSSTALK = 2, 6.0
 _FAINT = 3.0  # Times the floor: a talker no louder than the noise, who cannot be heard to stop.
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class Gate(NonNegativeFields):
     """Silences a track outside its talker's turns, unless the separated talker is heard there.

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..base.checks import check_not_a_path
 from ..base.choices import AUTO, Count
 from ..base.errors import as_value_error
+from ..base.names import public
 from ..frontend.denoise import Denoiser
 from ..io.cache import DecodedCache
 from ..io.ids import IdTable, turns_of
@@ -33,6 +34,7 @@ from .talkers.turns import Turn, checked_turn
 from .talkers.voices import Embedder
 
 
+@public("torchiva")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Pipeline(Configuration):
     """All that the command does for one recording, of any length, in bounded memory.
@@ -96,6 +98,7 @@ class Pipeline(Configuration):
         return result
 
 
+@public("torchiva")
 class Talkers(NamedTuple):
     """What :func:`separate_talkers` gives back.
 

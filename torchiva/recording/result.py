@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.choices import OWN
+from ..base.names import public
 from ..base.runs import bridged
 from ..frontend.framing import WHOLE_SECONDS, block_samples
 from ..io.reading import AudioLayout
@@ -24,6 +25,7 @@ from .talkers.voices import Embedder
 _AUDIBLE, _LOUD, _PAUSE_BLOCKS = 0.03, 0.98, 8
 
 
+@public("torchiva")
 @dataclass(frozen=True)
 class Result:
     """What a :class:`Pipeline` gives back. Large audio is mapped from a temporary file.

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import NonNegativeFields
+from ..base.names import public
 from ..base.runs import runs, widened
 from ..frontend.framing import WHOLE_SECONDS, block_samples, in_blocks
 from ..io.signal import Signal
@@ -72,6 +73,7 @@ def padded(
     return torch.from_numpy(batch).to(device), lengths
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class Segmenter(NonNegativeFields):
     """Cuts a recording into segments, which bounds the memory and follows slow changes.

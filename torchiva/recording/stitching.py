@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.checks import NonNegativeFields
+from ..base.names import public
 from ..frontend.framing import block_samples
 from ..io.signal import Signal
 from .segments import Segment
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class Stitcher(NonNegativeFields):
     """Cross-fades each segment into the next.

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ..base.checks import check_finite
 from ..base.choices import Count
-from ..compat import resume_stream
+from ..base.names import public
 from ..frontend.waveforms import Audio, as_float32, from_numpy
 from ..iva.layers import IVA
+from ..migrations import FormerStream, former_stream
 from .learner import Learner
 from .options import configured
 from .path import AudioPath
@@ -24,8 +25,10 @@ from .worker import Worker
 _IDLE_SHARE, _MOST_IDLE_SECONDS = 0.25, 0.5
 # No PCM spans a greater range than the first. Beyond the second, the filters' sums overflow.
 _GREATEST_RANGE, _GREATEST_SAMPLE = 2.0**31, 1e30
+_RESUMED_SECONDS = 4  # A fit on less would be worse than the filters that a pickle brings.
 
 
+@public("torchiva")
 class Stream:
     """Separates live audio: call it on chunks of any size, then :meth:`flush`.
 
@@ -162,10 +165,23 @@ class Stream:
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_framer" in state:
-            resume_stream(self, state)
+        if former := former_stream(state):
+            self._resume(former)
         else:
             vars(self).update(state, _returned_at=math.inf)
+
+    def _resume(self, former: FormerStream) -> None:
+        """Go on with its filters and its audio, and learn afresh."""
+        Stream.__init__(self, **former.arguments)
+        if former.taps is not None:
+            learner, taps = self._worker.learner, former.taps[:, self._channels]
+            ahead = (0, 0), (0, 0), (self._layout.lead - taps.shape[-1] // 2, 0)
+            learner.model.use(np.pad(taps, ahead).astype(np.float32))
+            learner.model.due = min(former.n_blocks, self._layout.blocks(_RESUMED_SECONDS))
+            self._worker.filters = learner.filters()
+            self._start_recording()
+        self._form, self._ready, self._n_held = former.form, former.ready, former.ready.shape[1]
+        self._push(former.waiting[self._channels], learns=True)
 
     def _start_recording(self) -> None:
         layout = self._layout

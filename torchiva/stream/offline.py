@@ -1,6 +1,5 @@
 """Runs the pipeline's steps on remembered audio, for the tracks that the filters then imitate."""
 
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +17,7 @@ from ..frontend.reverb import WPE, Dereverberation
 from ..frontend.separator import regression_backend
 from ..frontend.stft import STFT
 from ..io.signal import Signal
-from ..iva.layers import IVA
+from ..iva.layers import IVA, adapted
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY
 from ..recording.prepare.tones import ToneFinder
@@ -98,8 +97,8 @@ class OfflineSteps:
         self.count(torch.from_numpy(np.random.default_rng(0).standard_normal((n_mics, size), "f")))
 
     def _front_end(self, n_talkers: int, n_mics: int, seconds: float) -> FrontEnd:
-        layer = copy(self.iva if seconds > _SHORT_SECONDS else self.short_iva)
-        vars(layer).update(n_src=n_talkers, ref_mic=0)
+        layer = self.iva if seconds > _SHORT_SECONDS else self.short_iva
+        layer = adapted(layer, n_src=n_talkers, ref_mic=0)
         options: dict[str, Any] = {"reverb": self.reverb, "noise": self.noise}
         longest = frame_length(self.sample_rate, seconds=seconds / _FRAMES_PER_FIT)
         if longest < frame_length(self.sample_rate, layer, n_dry_mics=n_mics):

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..frontend.stft import STFT
 from ..iva.recipes import default_iva
+from ..iva.solution import workings_of
 from ..priors import Grid, Neural
 from ..priors.warping import band_position
 from .mixtures import Mixture
@@ -95,4 +96,4 @@ def draw_batch(
         return batch
     # A network that sees one source at a time can only refine.
     blind = default_iva(n_src=n_src).solve(spectra[:, :n_mics], sample_rate=2 * top_hz)
-    return replace(batch, separating=blind._separating[:, kept * grid.stride])
+    return replace(batch, separating=workings_of(blind).separating[:, kept * grid.stride])

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..base.choices import OWN
 from ..frontend.denoise.bands import ShortSTFT, as_pairs, coarse_gram, gram, product
 from ..frontend.separator import Separator
+from ..iva.solution import workings_of
 from ..linalg import best_match
 from ..recording.pipeline import Pipeline
 from .simulation.corpus import Corpus
@@ -108,7 +109,7 @@ def _add_blind(examples: Examples, scene: Scene, reverb: str, rng: np.random.Gen
         qualities[-1][order] = table[range(len(images)), order]
         spectra.append(found.solution.sources)
     if len(runs) > 1:
-        heard, stft = found.solution._mixture()[:1], separator._stft_for(len(mixture))
+        heard, stft = workings_of(found.solution).mixture()[:1], separator._stft_for(len(mixture))
         rated = coarse_gram(spectra, heard, stft, SAMPLE_RATE)[0]
         wanted, rows = (
             coarse_gram([stft(images)], heard, stft, SAMPLE_RATE)[0][0],

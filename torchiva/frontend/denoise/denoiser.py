@@ -4,18 +4,21 @@ import functools
 import os
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...base.checks import Lengths, as_lengths, check_rate, length_mask
 from ...base.choices import NOISE_LIMIT_DB, check_limit
 from ...base.limits import MOST_CHANNELS
+from ...base.names import public
+from ...base.pickling import Portable
 from ...linalg.basics import TINY
 from ..reverb.filters import FilterRecord
 from .bands import ShortSTFT, as_pairs, from_pairs, gram, weighted_sum
 from .networks import DENOISER_FILE, Networks
 
 
-class Denoiser(nn.Module):
+@public("torchiva")
+class Denoiser(Portable):
     """Turns down the noise and the crosstalk that linear filters leave in separated talkers.
 
     The microphone is a talker's output y, the other outputs o, and a remainder r. In each band of

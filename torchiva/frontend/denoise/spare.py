@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ...base.checks import length_mask
 from ...base.choices import OWN
 from ...iva.layers import IVA, solve_with_spares
-from ...iva.solution import Solution
+from ...iva.solution import Solution, rearranged, workings_of
 from ...linalg import best_match, matmul
 from ..reverb.filters import filtered, rows_of
 from ..stft import STFT
@@ -62,7 +62,7 @@ class SpareRuns:
         def run(n_spare: int, stft: STFT, spectra: Tensor) -> tuple[Solution, Tensor]:
             frames = None if samples is None else stft.n_frames(samples)
             found = solve_with_spares(iva, n_spare, spectra, frames, sample_rate, context)
-            heard = found._mixture().detach().narrow(-3, int(iva.ref_mic), 1)
+            heard = workings_of(found).mixture().detach().narrow(-3, int(iva.ref_mic), 1)
             gram, step = coarse_gram([found.sources.detach()], heard, stft, sample_rate)
             valid = None
             if frames is not None:
@@ -99,7 +99,7 @@ class SpareRuns:
         theirs = self.stfts[0].inverse(plain.sources.detach(), sources.shape[-1], samples)
         scores = matmul(sources.detach(), theirs.mT)
         order = best_match(scores.reshape(-1, *scores.shape[-2:])).argmax(-1)
-        return plain._rearranged(order.view(scores.shape[:-1]), plain._ref_mic)
+        return rearranged(plain, order.view(scores.shape[:-1]))
 
 
 def _chosen(runs: list[Tensor], rows: Tensor) -> Tensor:

@@ -1,9 +1,11 @@
 """WPE on waveforms, applied only as far as a recording shows reverberation."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...base.checks import length_mask
+from ...base.names import public
+from ...base.pickling import Portable
 from ...iva.core.guide import on_grid
 from ...linalg import squared_magnitude
 from ...linalg.basics import TINY, ramp
@@ -12,7 +14,7 @@ from ..framing import SHORT_FRAME_SECONDS
 from ..stft import STFT, default_n_fft
 from .filters import FilterRecord
 from .regression import NEGLIGIBLE
-from .wpe import WPE, WPESolution
+from .wpe import WPE, WPESolution, most_taps, taps_for
 
 # Where it is looked for: lower down, a dry voice's steady harmonics are predictable too.
 _BAND_HZ = (250, 4000)
@@ -32,7 +34,8 @@ _PHASE_EVIDENCE = (2.5, 4.0)
 _ABSENT = 0.2  # What is left of the power where a guide has no source: the guide may be wrong.
 
 
-class Dereverberation(nn.Module):
+@public("torchiva.steps")
+class Dereverberation(Portable):
     """Finds the late reverberation that WPE predicts, as far as the prediction beats chance.
 
     Args:
@@ -65,7 +68,7 @@ class Dereverberation(nn.Module):
         stft = STFT(sample_rate, default_n_fft(sample_rate, SHORT_FRAME_SECONDS))
         filters = filters or FilterRecord()
         size = waveform.shape[-2], stft.n_frames(waveform.shape[-1])
-        if not filters.constant(lambda: self.wpe._most_taps(*size) > 0):
+        if not filters.constant(lambda: most_taps(self.wpe, *size) > 0):
             return None
         spectra, frames = stft(waveform, samples), stft.frames_of(waveform, samples)
 
@@ -74,7 +77,7 @@ class Dereverberation(nn.Module):
             solution = self.wpe.solve(spectra, frames, mask=mask)
             return solution.output, solution
 
-        dry = filters.fitted(fit, lambda kept: kept._job.apply(kept.filters, spectra, frames))
+        dry = filters.fitted(fit, lambda kept: kept.apply(spectra, frames))
         bin_hz = sample_rate / stft.n_fft
         strength = filters.constant(lambda: self._strength(spectra, dry, frames, bin_hz, cautious))
         late = waveform - stft.inverse(dry, waveform.shape[-1], samples)
@@ -97,7 +100,7 @@ class Dereverberation(nn.Module):
         before, after = squared_magnitude(band).sum(-3)
         floor = self.wpe.floor * before.sum(-1, keepdim=True) / frames[..., None, None] + NEGLIGIBLE
         gain = ((before + floor) / (after + floor)).log().sum(-1).mean(-1)
-        gain = gain / (n_mics * self.wpe._taps_for(n_mics, frames)).clamp_min(1)
+        gain = gain / (n_mics * taps_for(self.wpe, n_mics, frames)).clamp_min(1)
         if not cautious:
             return ramp(gain, _PREDICTION_GAIN)
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from ...base.checks import without_padding
-from ...iva.solution import Solution
+from ...iva.solution import Solution, images_of
 from ..stft import STFT
 from .regression import Regression
 
@@ -69,7 +69,7 @@ def filtered(
     if not images:
         return stft.inverse(solution.apply(spectra), size, samples)
     samples = None if samples is None else samples.unsqueeze(-1)
-    return stft.inverse(solution._images_of(spectra).transpose(-3, -4), size, samples)
+    return stft.inverse(images_of(solution, spectra).transpose(-3, -4), size, samples)
 
 
 def rows_of(signals: Tensor, order: Tensor) -> Tensor:

@@ -4,13 +4,14 @@ from dataclasses import replace
 from functools import reduce
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ...base.checks import check_count, check_positive, without_padding
 from ...base.choices import BACKENDS, check_choice
 from ...base.limits import MOST_TAPS
-from ...compat import Migrated
+from ...base.names import public
+from ...base.pickling import Portable
 from ...iva.core.pauses import noise_floor
 from ...linalg import squared_magnitude
 from ...linalg.basics import TINY
@@ -28,7 +29,8 @@ _PROJECTION = Regression(most_taps=6, delay=-1, n_iter=0, loading=1e-2, one_targ
 _FLOOR_TO_NOISE = 2.2
 
 
-class Postfilter(Migrated, nn.Module):
+@public("torchiva.steps")
+class Postfilter(Portable):
     """Two regressions in each bin, on frames of about 192 ms.
 
     First each talker loses what the others' recent frames predict of them, weighted as in WPE with

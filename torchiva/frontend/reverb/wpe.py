@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...base.checks import (
     Lengths,
@@ -17,10 +17,14 @@ from ...base.checks import (
 )
 from ...base.choices import BACKENDS, check_choice
 from ...base.limits import MOST_ITERATIONS, MOST_TAPS
+from ...base.names import public
+from ...base.pickling import Portable
 from ...linalg.basics import TINY
+from ...migrations import State, wpe_solution_state
 from .regression import FRAMES_PER_COEFFICIENT, Regression
 
 
+@public("torchiva")
 @dataclass(eq=False, repr=False)
 class WPESolution:
     """What :meth:`WPE.solve` found.
@@ -32,7 +36,7 @@ class WPESolution:
 
     output: Tensor
     filters: Tensor
-    _job: Regression
+    _delay: int
 
     def apply(self, spectra: Tensor, lengths: Lengths | None = None) -> Tensor:
         """Filter another signal ``(..., mics, freq, frames)`` from the same microphones."""
@@ -42,10 +46,21 @@ class WPESolution:
                 f"These filters are for (mics, freq) = {tuple(self.output.shape[-3:-1])}, but the "
                 f"input's shape is {tuple(spectra.shape)}. Use the same microphones and frame size."
             )
-        return self._job.apply(self.filters.to(spectra), spectra, _frames_of(spectra, lengths))
+        job = Regression(self.filters.shape[-3], self._delay, n_iter=0, loading=0)
+        return job.apply(self.filters.to(spectra), spectra, _frames_of(spectra, lengths))
+
+    def __getstate__(self) -> State:
+        state = dict(vars(self))
+        state["delay"] = state.pop("_delay")
+        return state
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(wpe_solution_state(state))
+        self._delay = vars(self).pop("delay")
 
 
-class WPE(nn.Module):
+@public("torchiva")
+class WPE(Portable):
     """Weighted prediction error dereverberation (Nakatani, Yoshioka, Kinoshita, Miyoshi, Juang).
 
     In each bin, every microphone loses what all microphones' earlier frames predict of it:
@@ -130,23 +145,28 @@ class WPE(nn.Module):
             raise ValueError("Give WPE a power or a mask, but not both.")
         name, side = ("mask", mask) if power is None else ("power", power)
         side = None if side is None else _as_side(name, side, spectra, frames)
-        sizes = max(self._most_taps(n_mics, n_frames), 1), self.delay, self.n_iter
+        sizes = max(most_taps(self, n_mics, n_frames), 1), self.delay, self.n_iter
         job = Regression(*sizes, self.loading, self.floor, self.smoothing)
         job = job if power is None else replace(job, n_iter=1, side_is_power=True)
-        fit = job.fit(spectra, frames, self._taps_for(n_mics, frames), self.backend, side)
-        return WPESolution(*fit, job)
-
-    def _most_taps(self, n_mics: int, n_frames: int) -> int:
-        return min(self._wanted_taps(n_mics), n_frames // (FRAMES_PER_COEFFICIENT * n_mics))
-
-    def _taps_for(self, n_mics: int, frames: Tensor) -> Tensor:
-        return (frames // (FRAMES_PER_COEFFICIENT * n_mics)).clamp_max(self._wanted_taps(n_mics))
-
-    def _wanted_taps(self, n_mics: int) -> int:
-        return self.taps or max(round(30 / n_mics), 6)
+        fit = job.fit(spectra, frames, taps_for(self, n_mics, frames), self.backend, side)
+        return WPESolution(*fit, self.delay)
 
     def extra_repr(self) -> str:
         return f"taps={self.taps}, delay={self.delay}, n_iter={self.n_iter}"
+
+
+def most_taps(wpe: WPE, n_mics: int, n_frames: int) -> int:
+    """The taps that an input of ``n_frames`` gets."""
+    return min(_wanted_taps(wpe, n_mics), n_frames // (FRAMES_PER_COEFFICIENT * n_mics))
+
+
+def taps_for(wpe: WPE, n_mics: int, frames: Tensor) -> Tensor:
+    """The same for each item's ``frames``."""
+    return (frames // (FRAMES_PER_COEFFICIENT * n_mics)).clamp_max(_wanted_taps(wpe, n_mics))
+
+
+def _wanted_taps(wpe: WPE, n_mics: int) -> int:
+    return wpe.taps or max(round(30 / n_mics), 6)
 
 
 def _frames_of(spectra: Tensor, lengths: Lengths | None) -> Tensor:

@@ -8,10 +8,12 @@ from torch import Tensor
 from ...base.checks import check_count, check_positive, check_prior
 from ...base.choices import check_choice
 from ...base.limits import MOST_ITERATIONS
+from ...base.names import public
 from ...priors import Laplace
 from .updates import RULES
 
 
+@public("torchiva")
 @dataclass(frozen=True)
 class Stage:
     """One run of iterations in an :class:`IVA`.

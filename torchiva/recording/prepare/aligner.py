@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from ...base.checks import NonNegativeFields
+from ...base.names import public
 from ...io.signal import Signal
 from .clocks import Clock, composed, running_span
 from .delays import NEAR_PEAK, SURE_PEAK, gcc_phat, is_clear, likely_lags, onset_strengths
@@ -28,6 +29,7 @@ _SLIP_SECONDS = 1.5  # How far drift may leave a place from the lag that suits t
 _MOST_TO_CHAIN = 16  # Among more channels, trying every pair would take minutes.
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class Aligner(NonNegativeFields):
     """Finds the offset and the drift of each channel's clock, and where it lost samples.

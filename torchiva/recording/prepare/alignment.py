@@ -12,6 +12,7 @@ from torch import Tensor
 from ...base.checks import check_finite, check_not_a_path, check_positive
 from ...base.errors import as_value_error
 from ...base.limits import check_audio
+from ...base.names import public
 from ...base.samples import as_array
 from ...io.scratch import Scratch
 from ...io.signal import Signal
@@ -19,6 +20,7 @@ from .aligner import Aligner
 from .clocks import Clock, on_one_clock
 
 
+@public("torchiva")
 class Alignment(NamedTuple):
     """What :func:`align` gives back.
 

@@ -20,6 +20,7 @@ from ...base.checks import (
 from ...base.choices import OWN
 from ...base.errors import as_value_error
 from ...base.limits import MOST_MICS, check_audio
+from ...base.names import public
 from ...base.samples import as_array
 from ...frontend.channels import DEAD_DB, least_level, live_and_copied
 from ...frontend.framing import block_samples, in_blocks
@@ -52,6 +53,7 @@ OWN_MICS = Finding(
 )
 
 
+@public("torchiva")
 class ChannelReport(NamedTuple):
     """What :func:`check_channels` gives back.
 
@@ -117,6 +119,7 @@ def placement_findings(signal: Signal) -> list[Finding]:
     return [] if is_in_step else [Finding("unaligned", "the channels are not on one clock", advice)]
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class ChannelHealth:
     """What a :class:`ChannelCheck` found.
@@ -139,6 +142,7 @@ class ChannelHealth:
         return bool(self.close)
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class ChannelCheck(NonNegativeFields):
     """Finds the channels that are no microphones, the faults of the others, and close microphones.

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ...base.names import public
 from ...io.scratch import Scratch
 from ...io.signal import Signal, resample
 from ..spans import Span
@@ -15,6 +16,7 @@ _SAME_PLACE, _SAME_SIZE = 2.0, 1e-3
 Jump = tuple[float, float]
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class Clock:
     """At the reference's second t, a channel is at its own second ``offset + (1 + drift) t``.

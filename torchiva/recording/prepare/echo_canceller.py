@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ...base.checks import NonNegativeFields
+from ...base.names import public
 from ...frontend.framing import block_samples
 from ...frontend.reverb.regression import Regression
 from ...frontend.stft import STFT
@@ -20,6 +21,7 @@ _ECHO_PATH = Regression(most_taps=8, delay=-1, n_iter=4, loading=1e-6, floor=1e-
 _MARGIN_SECONDS = 4
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class EchoCanceller(NonNegativeFields):
     """Finds one channel's talker late and faint in another, and subtracts that echo.

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, conv1d, max_pool1d, pad
 
 from ...base.checks import NonNegativeFields
+from ...base.names import public
 from ...frontend.framing import WHOLE_SECONDS
 from ...frontend.stft import default_n_fft
 from ...io.scratch import Scratch
@@ -34,6 +35,7 @@ _FOLLOW_SECONDS = (3.0, 3.0, 3.0, 1.0, 1.0, 0.4, 0.4)
 _CHANCE = 0.7
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class ToneFinder(NonNegativeFields):
     """Finds what never pauses. Fitted sinusoids of slowly varying amplitude take next to no speech.

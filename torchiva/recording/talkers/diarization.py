@@ -5,6 +5,7 @@ from numbers import Real
 
 from ...base.checks import check_count
 from ...base.choices import talker_range
+from ...base.names import public
 from ...io.signal import Signal
 from ..findings import Finding
 from ..threads import BYTES_PER_SAMPLE, map_on_threads, threads_for
@@ -26,6 +27,7 @@ from .voices import RATE, Embedder, embed, on_host
 _GIVE_COUNT = "if you know it, give it, as in `n_src=2`"
 
 
+@public("torchiva.steps")
 @dataclass(frozen=True)
 class Diarizer:
     """Finds who spoke when, wherever they go. It reads the recording twice.

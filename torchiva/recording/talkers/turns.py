@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ...base.names import public
 from ...base.runs import bridged
 from ...frontend.framing import block_samples, in_blocks
 from ...io.signal import Signal
@@ -19,6 +20,7 @@ from .voices import RATE
 _LEAST_SHARED = 0.3  # Of the time in which either talks.
 
 
+@public("torchiva")
 class Turn(NamedTuple):
     """A stretch of one talker's speech, in seconds."""
 
