@@ -13,6 +13,7 @@ import torch
 
 import torchiva
 from torchiva import IVA, AuxIVA, FasterIVA, FastIVA, HybridIVA, Separator, Stage, priors
+from torchiva.augment import Remix, Separate
 
 RATE = 8000
 # The lowest that a stream takes, as its pickle holds seconds of audio several times over.
@@ -82,8 +83,8 @@ def layers():
     }
 
 
-def layers_for_echo():
-    """From 0.3.0 on. They take seconds of audio to find the echo, hence the low rate."""
+def layers_for_reverberation():
+    """From 0.3.0 on. They take seconds of audio to find it, hence the low rate."""
     return {
         "keep": Separator(STREAM_RATE, reverb="keep"),
         "remove": Separator(STREAM_RATE, reverb="remove", ref_mic=1),
@@ -136,6 +137,15 @@ def streams():
         "far end": torchiva.Stream(
             STREAM_RATE, 3, n_src="auto", noise="remove", far_end=2, **options
         ),
+    }
+
+
+def augmentations():
+    first, second = (torch.Generator().manual_seed(seed) for seed in (1, 2))
+    changes = {"gain_db": (-9, 3), "p_drop": 0.5, "p_swap": 0.8}
+    return {
+        "Remix": Remix(RATE, p=1, n_fft=32, generator=first, **changes),
+        "Separate": Separate(RATE, p=0.7, source="random", n_fft=32, generator=second),
     }
 
 

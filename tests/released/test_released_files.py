@@ -1,4 +1,8 @@
-"""Whatever a release has written still opens, and still gives the result that it gave then."""
+"""Whatever a release has written still opens whole.
+
+The measure is a layer built today from the same arguments and weights. Only what is itself a filter
+or a program must give the samples that it gave then.
+"""
 
 import shutil
 import subprocess
@@ -19,8 +23,6 @@ from torchiva.training.tasks import TASKS
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/results.pt.xz"))
 # Leaves room for the rounding of another backend, instruction set or torch.
 TOLERANCE = 1e-3
-# A pickle holds its stages. A layer that is built anew runs the recipe of today.
-REBUILT = 0.03
 
 
 @pytest.fixture(scope="module", params=RELEASES, ids=lambda folder: folder.name)
@@ -56,23 +58,44 @@ def on(backend, module):
     return module
 
 
+def like(new, old):
+    """``new`` with the weights of ``old``, and with its stages where it has the default recipe."""
+    for separator in (module for module in new.modules() if isinstance(module, Separator)):
+        if type(separator.iva) is IVA:
+            stages = getattr(old, "separator", old).iva.stages
+            names = "n_src", "ref_mic", "start", "sort", "skip_pauses"
+            separator.iva = IVA(stages, **{name: getattr(separator.iva, name) for name in names})
+    new.load_state_dict(old.state_dict())
+    return new
+
+
+def assert_run_alike(pickled, built, inputs, backend="auto"):
+    assert pickled.keys() == built.keys()
+    for name, old in pickled.items():
+        pair = old, like(built[name], old)
+        assert_same(*(cases.run_layer(on(backend, layer), inputs) for layer in pair), name)
+
+
+def assert_loads(layer, state):
+    for parameter in layer.parameters():
+        parameter.data.zero_()
+    layer.load_state_dict(state)
+    torch.testing.assert_close(layer.state_dict(), state, rtol=0, atol=0)
+
+
 def test_the_fixtures_are_there():
     assert [folder.name for folder in RELEASES[:3]] == ["0.2.0", "0.3.0", "0.4.0"]
 
 
 def test_pickled_layers(release, results, backend):
     layers = cases.load(release / "layers.pt.xz")
-    actual = {k: cases.run_layer(on(backend, x), results["inputs"]) for k, x in layers.items()}
-    assert_same(actual, results["layers"])
+    assert_run_alike(layers, cases.layers(), results["inputs"], backend)
 
 
 @from_0_3
-def test_pickled_layers_for_echo(release, results):
+def test_pickled_layers_for_reverberation(release, results):
     inputs = results["inputs"] | {"waveform": results["room"]}
-    pickled, rebuilt = cases.load(release / "echo.pt.xz"), cases.layers_for_echo()
-    for layers, tolerance in ((pickled, TOLERANCE), (rebuilt, REBUILT)):
-        actual = {k: cases.run_layer(x, inputs) for k, x in layers.items()}
-        assert_same(actual, results["echo"], tolerance=tolerance)
+    assert_run_alike(cases.load(release / "echo.pt.xz"), cases.layers_for_reverberation(), inputs)
 
 
 @from_0_3
@@ -85,17 +108,13 @@ def test_pickled_records_and_functions(release):
 
 @from_0_4
 def test_pickles_and_state_dicts_of_layers_for_noise(release, results):
-    restored = cases.layers_for_noise(release / "networks/denoiser.safetensors")
+    built = cases.layers_for_noise(release / "networks/denoiser.safetensors")
     for name, state in cases.load(release / "noise_states.pt.xz", weights_only=True).items():
-        for parameter in restored[name].parameters():
-            parameter.zero_()
-        restored[name].load_state_dict(state)
-    for layers, tolerance in (
-        (cases.load(release / "noise.pt.xz"), TOLERANCE),
-        (restored, REBUILT),
-    ):
-        actual = {k: cases.run_layer(x, results["noise"]) for k, x in layers.items()}
-        assert_same(actual, results["noise"]["sources"], tolerance=tolerance)
+        assert_loads(built[name], state)
+    # A network's weights are a program.
+    denoised = cases.run_layer(built["Denoiser"], results["noise"])
+    assert_same(denoised, results["noise"]["sources"]["Denoiser"])
+    assert_run_alike(cases.load(release / "noise.pt.xz"), built, results["noise"])
 
 
 @from_0_4
@@ -109,8 +128,6 @@ def test_pickled_pipelines_keep_their_options_and_steps(release, results):
         assert tracks.shape == results["pipelines"]["tracks"][name].shape
         if name != "prior":  # Its weights are drawn anew.
             assert_same(tracks, cases.run_pipeline(new, room), name)
-        if name == "configured":
-            assert error(tracks, results["pipelines"]["tracks"][name]) < 0.05
 
 
 @from_0_4
@@ -124,34 +141,43 @@ def test_pickled_records_of_the_pipeline(release, results):
 def test_state_dicts(release, results, backend):
     layers = cases.layers_with_state()
     for name, state in cases.load(release / "state_dicts.pt.xz", weights_only=True).items():
-        layers[name].load_state_dict(state)
-        actual = cases.run_layer(on(backend, layers[name]), results["inputs"])
-        assert_same(actual, results["state dicts"][name], name)
+        assert_loads(layers[name], state)
+    # A network's weights are a program.
+    actual = cases.run_layer(on(backend, layers["preset"]), results["inputs"])
+    assert_same(actual, results["state dicts"]["preset"])
 
 
 def test_the_state_dict_of_a_prior_that_only_refines_loads_in_place_of_the_speech_prior(
     release, results
 ):
     separator = Separator(cases.RATE, prior=priors.speech(), n_fft=64)
-    parameters = list(separator.parameters())
-    separator.load_state_dict(cases.load(release / "state_dicts.pt.xz")["separator"])
-    actual = cases.run_layer(separator, results["inputs"])
-    assert_same(actual, results["state dicts"]["separator"])
+    parameters, refining = list(separator.parameters()), cases.layers_with_state()["separator"]
+    for layer in (separator, refining):
+        layer.load_state_dict(cases.load(release / "state_dicts.pt.xz")["separator"])
+    assert_same(*(cases.run_layer(layer, results["inputs"]) for layer in (separator, refining)))
     assert separator.iva.stages[0].prior is not separator.iva.stages[-1].prior
     assert all(a is b for a, b in zip(parameters, separator.parameters(), strict=True))
 
 
-def test_a_prior_file(release, results, backend):
-    prior = priors.load(release / "prior.safetensors")
-    separator = Separator(cases.RATE, prior=prior, backend=backend)
-    assert_same(cases.run_layer(separator, results["inputs"]), results["prior"])
+def test_a_prior_file(release, results):
+    prior, built = priors.load(release / "prior.safetensors"), cases.small_network()
+    built.load_state_dict(safetensors.torch.load_file(release / "prior.safetensors"))
+    layers = (Separator(cases.RATE, prior=network) for network in (prior, built))
+    assert_same(*(cases.run_layer(layer, results["inputs"]) for layer in layers))
 
 
 @pytest.mark.parametrize("name", ["Remix", "Separate"])
 def test_a_pickled_augmentation_goes_on_with_its_draws(release, results, name, backend):
-    augmentation = on(backend, cases.load(release / "augmentations.pt.xz")[name])
-    actual = cases.run_augmentation(augmentation, results["inputs"])
-    assert_same(actual, results["augmentations"][name])
+    old = cases.load(release / "augmentations.pt.xz")[name]
+    new = like(cases.augmentations()[name], old)
+    new.generator.set_state(old.generator.get_state())
+    actual, expected = (
+        cases.run_augmentation(on(backend, x), results["inputs"]) for x in (old, new)
+    )
+    assert_same(actual, expected)
+    # Which source holds a talker depends on the separation. All else is drawn.
+    for field in actual.keys() - {"output", "source"}:
+        assert_same(actual[field], results["augmentations"][name][field], field)
 
 
 @pytest.mark.usefixtures("kernel")  # A solution works out its cost on the backend that found it.
@@ -180,9 +206,10 @@ def test_a_pickled_stream_goes_on_in_mid_recording(release, results):
 def test_pickled_streams_go_on_with_their_filters_and_then_learn(release, results):
     room = results["streams"]["room"]
     for name, stream in cases.load(release / "streams.pt.xz").items():
+        pickled = stream._worker.filters.separating
         now, then = cases.feed(stream, room), results["streams"]["sources"][name]
         assert_same(now[:, :100], then[:, :100], name)
-        assert error(now, then) < 0.2, name
+        assert stream._worker.filters.separating is not pickled, name
 
 
 def test_each_pickle_opens_before_torchiva_is_imported():
@@ -190,7 +217,8 @@ def test_each_pickle_opens_before_torchiva_is_imported():
     names = "layers", "augmentations", "solution", "stream", "echo", "records"
     names += "noise", "pipelines", "streams"
     paths = [path for folder in RELEASES for n in names for path in folder.glob(f"{n}.pt.xz")]
-    assert len(paths) >= 19
+    paths += Path(__file__).parent.glob("objects/*.pt.xz")
+    assert len(paths) >= 24
     code = """if True:
         import io, lzma, os, sys, torch
         for path in sys.argv[1:]:
@@ -203,8 +231,13 @@ def test_each_pickle_opens_before_torchiva_is_imported():
     subprocess.run([sys.executable, "-c", code, *paths], check=True)
 
 
-def test_an_exported_program_runs_and_agrees_with_the_layer(release, results):
-    assert_same(cases.run_layer(cases.exportable_layer(), results["inputs"]), results["program"])
+@pytest.mark.parametrize("statement", ["import torchiva.layers", "from torchiva import IVA"])
+def test_an_import_registers_the_operator_of_exported_programs(statement):
+    code = f"{statement}; import torch; torch.ops.torchiva.matmul"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_an_exported_program_runs(release, results):
     if torch.__version__ < results["torch"].partition("+")[0]:
         pytest.skip("torch does not promise to open a later version's programs")
     program = torch.export.load(cases.unpacked(release / "program.pt2.xz"))

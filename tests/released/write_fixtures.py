@@ -22,7 +22,6 @@ import soundfile
 import torch
 
 import torchiva
-from torchiva.augment import Remix, Separate
 from torchiva.training.tasks import TASKS
 
 HERE = Path(__file__).resolve().parent
@@ -75,7 +74,7 @@ def in_a_room():
 
 
 def write_echo(folder, inputs):
-    layers, inputs = cases.layers_for_echo(), inputs | {"waveform": in_a_room()}
+    layers, inputs = cases.layers_for_reverberation(), inputs | {"waveform": in_a_room()}
     cases.store(layers, folder / "echo.pt.xz")
     results = {name: cases.run_layer(x, inputs) for name, x in layers.items()}
     return {"room": inputs["waveform"], "echo": results}
@@ -95,10 +94,7 @@ def write_records(folder, inputs):
 
 
 def write_augmentations(folder, inputs):
-    options = {"n_fft": 32, "generator": torch.Generator().manual_seed(1)}
-    remix = Remix(cases.RATE, p=1, gain_db=(-9, 3), p_drop=0.5, p_swap=0.8, **options)
-    options["generator"] = torch.Generator().manual_seed(2)
-    both = {"Remix": remix, "Separate": Separate(cases.RATE, p=0.7, source="random", **options)}
+    both = cases.augmentations()
     for augmentation in both.values():
         augmentation(inputs["clips"])  # So that the generator's seed alone does not tell its state.
     cases.store(both, folder / "augmentations.pt.xz")
