@@ -15,7 +15,7 @@ from pyroomacoustics.experimental import measure_rt60
 
 from torchiva.training.simulation import motion, rooms
 from torchiva.training.simulation.conversations import Meeting, converse
-from torchiva.training.simulation.corpus import Clip, draw_excerpts
+from torchiva.training.simulation.corpus import Clip, draw_excerpts, find_corpus
 from torchiva.training.simulation.faults import with_fault
 from torchiva.training.simulation.noises import NOISES
 from torchiva.training.simulation.scenes import Conditions, render
@@ -74,6 +74,17 @@ def test_short_files_of_any_rate_keep_their_pitch_but_for_the_speed(tmp_path, rn
     )
     assert 795 < torch.fft.rfft(talker).abs().argmax() / 3 < 1255
     assert talker[-16000:].std() > 0.5
+
+
+def test_a_corpus_is_in_path_order_without_hidden_files_transcripts_or_loops(tmp_path):
+    names = ["b.WAV", "c.ogg", "a/x.flac", "a/y.mp3", "a/b/1.wav", "a/b/2.wav", "d/1.wav", "d/2.au"]
+    for name in [*reversed(names), "._b.wav", ".trash/1.wav"]:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        soundfile.write(tmp_path / name, np.zeros(9000), 16000)
+    (tmp_path / "a" / "transcript.txt").touch()
+    (tmp_path / "d" / "loop").symlink_to(tmp_path)
+    clips = find_corpus(tmp_path, None, None, pytest.fail).speech
+    assert [clip.path for clip in clips] == [tmp_path / name for name in names]
 
 
 def test_a_talker_on_the_way_to_a_microphone_sounds_higher(rng):

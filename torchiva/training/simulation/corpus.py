@@ -1,7 +1,8 @@
 """Folders of speech, noise and responses, read an excerpt at a time so that any size will do."""
 
 import math
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,10 +13,9 @@ import torchaudio.functional
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...base.errors import InputError
-from ...files.discovery import find_recordings
-from ...io.decoding import read_header
 from .rooms import N_TAPS, SAMPLE_RATE
+
+Folder = str | os.PathLike[str]
 
 MOST_TALKERS = 4
 _SHORTEST_SECONDS = 0.5
@@ -23,6 +23,9 @@ _HELD_OUT_SHARE = 0.04
 # Playing speech faster or slower makes new voices. Simple ratios keep resampling quick.
 SPEEDS = (0.8, 0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.15, 1.2, 1.25)
 _SILENT_DRAWS = 100
+# Soundfile cannot read the last few. They are here so that such files get a warning.
+_AUDIO = "aif aifc aiff au bwf caf flac mp2 mp3 oga ogg opus rf64 snd sph w64 wav wave aac m4a mp4"
+_UNSTATED_LENGTH = 2**63 - 1
 
 
 class Clip(NamedTuple):
@@ -40,9 +43,16 @@ class Corpus(NamedTuple):
 
 
 def find_corpus(
-    speech: Sequence[Path], noise: Path | None, responses: Path | None, warn: Callable[[str], None]
+    speech: Folder | Iterable[Folder],
+    noise: Folder | None,
+    responses: Folder | None,
+    warn: Callable[[str], object],
 ) -> Corpus:
     """The usable audio files below the folders, in a repeatable order."""
+    speech = [speech] if isinstance(speech, str | os.PathLike) else list(speech)
+    for folder in (*speech, noise, responses):
+        if folder is not None and not os.path.isdir(folder):
+            raise ValueError(f"{folder} is not a folder. Name one that holds audio files.")
     corpus = Corpus(
         [clip for folder in speech for clip in _clips_in(folder, _SHORTEST_SECONDS, 1, warn)],
         [] if noise is None else _clips_in(noise, _SHORTEST_SECONDS, 1, warn),
@@ -63,26 +73,47 @@ def find_corpus(
 
 
 def _clips_in(
-    folder: Path, seconds: float, n_channels: int, warn: Callable[[str], None]
+    folder: Folder, seconds: float, n_channels: int, warn: Callable[[str], object]
 ) -> list[Clip]:
     clips = []
-    for recording in find_recordings([folder], output=folder, mono_files=False):
-        path = recording.paths[0]
+    for path in _audio_files(folder, warn):
         try:
-            header = read_header(path)
             with path.open("rb") as file:
-                soundfile.info(file)
-        except (InputError, soundfile.SoundFileError) as error:
-            remedy = "excerpts cannot be read from this format; convert it to WAV or FLAC"
-            warn(f"skipping {path}: {error if isinstance(error, InputError) else remedy}")
+                info = soundfile.info(file)
+        except OSError as error:
+            warn(f"skipping {path}: {error.strerror}")
             continue
-        if header.n_samples < seconds * header.sample_rate:
+        except soundfile.SoundFileError:
+            warn(f"skipping {path}: damaged, or in a format to convert to WAV or FLAC")
+            continue
+        if info.frames == _UNSTATED_LENGTH:
+            warn(f"skipping {path}: it does not state its length; convert it to WAV")
+        elif info.duration < seconds:
             warn(f"skipping {path}: shorter than {seconds} s")
-        elif header.n_channels < n_channels:
+        elif info.channels < n_channels:
             warn(f"skipping {path}: fewer than {n_channels} channels")
         else:
-            clips.append(Clip(path, header.sample_rate, header.n_samples))
+            clips.append(Clip(path, info.samplerate, info.frames))
     return clips
+
+
+def _audio_files(root: Folder, warn: Callable[[str], object]) -> Iterator[Path]:
+    """Without hidden ones. A checkpoint depends on the order: by name, and subfolders last."""
+
+    def skip(error: OSError) -> None:
+        warn(f"skipping {error.filename}: {error.strerror}")
+
+    visited = set()  # Links may form a loop.
+    for folder, subfolders, names in os.walk(os.path.abspath(root), onerror=skip, followlinks=True):
+        if os.path.realpath(folder) in visited:
+            subfolders.clear()
+            continue
+        visited.add(os.path.realpath(folder))
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+        for name in sorted(names):
+            path = Path(folder, name)
+            if path.suffix[1:].lower() in _AUDIO.split() and not name.startswith("."):
+                yield path
 
 
 def hold_out(clips: Sequence[Clip]) -> tuple[list[Clip], list[Clip]]:
