@@ -21,11 +21,11 @@ from benchmarks.conversations import diarization_error
 from torchiva.io.rttm import read_rttm
 from torchiva.recording.talkers.enrolment import voice_likeness
 from torchiva.recording.talkers.voices import Embedder, embed
+from torchiva.recording.training.voices import equal_error_rate
 from torchiva.steps import Diarizer
 from torchiva.training.simulation.conversations import Meeting, converse
 from torchiva.training.simulation.corpus import find_corpus
 from torchiva.training.simulation.scenes import Conditions
-from torchiva.training.voices import equal_error_rate
 
 LIVE = tuple(f"{kind}{mics}" for kind in ("still", "walker", "walkers") for mics in (2, 4, 8))
 SUITES = (*LIVE, "noisy1x2", "noisy2x2", "noisy2x4", "shifting", "moved", "traded")

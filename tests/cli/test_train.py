@@ -28,18 +28,20 @@ TINY = ["train", "speech", "--init", "tiny", "--talkers-per-step", "2"]
 
 # The real command, with short rounds on two talkers and a short validation.
 QUICKER = """
-from torchiva.training import batches, examples, linking, mixtures, tasks, tracking, validation
+from torchiva.recording.training import fusing, linking, tracking
+from torchiva.training import batches, examples, mixtures, prior_tasks
+from torchiva.training.task import Task
 changes = [
     (linking, "_BLOCKS", {96: 1.0}),
     (linking, "_RARE_BLOCKS", 96),
     (tracking, "_BLOCKS", {64: 1.0}),
-    (tasks, "_FUSED_PER_ROUND", 1),
-    (tasks, "_BATCHES_PER_ROUND", 1),
-    (tasks, "N_ITERATIONS", 2),
-    (tasks, "_STEPS_PER_ROUND", 2),
-    (tasks, "_SCENES_PER_ROUND", 1),
-    (tasks, "_ROUNDS_AHEAD", 0),
-    (tasks, "_VALIDATION_SCENES", 1),
+    (Task, "steps_per_round", 2),
+    (Task, "scenes_per_round", 1),
+    (Task, "rounds_ahead", 0),
+    (Task, "validation_scenes", 1),
+    (fusing.FusionTask, "scenes_per_round", 1),
+    (prior_tasks.NeuralTask, "steps_per_round", 2),
+    (prior_tasks.NeuralTask, "validation_scenes", 1),
     (examples, "_SIZES", {(1, 2): 1.0}),
     (examples, "_SAMPLES", {32768: 1.0}),
     (mixtures, "_TALKERS", {2: 1.0}),
@@ -47,7 +49,6 @@ changes = [
     (mixtures, "_QUIET_SHARE", 0),
     (mixtures, "N_SAMPLES", 32768),
     (batches, "_SAMPLES", {32768: 1.0}),
-    (validation, "_N_MIXTURES", 1),
 ]
 """
 CHILD = f"""{QUICKER}

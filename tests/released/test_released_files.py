@@ -18,7 +18,7 @@ from helpers import error
 
 import torchiva as library
 from torchiva import IVA, Separator, priors
-from torchiva.training.tasks import TASKS
+from torchiva.recording.training.tasks import TASKS
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/results.pt.xz"))
 # Leaves room for the rounding of another backend, instruction set or torch.

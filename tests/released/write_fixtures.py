@@ -22,7 +22,7 @@ import soundfile
 import torch
 
 import torchiva
-from torchiva.training.tasks import TASKS
+from torchiva.recording.training.tasks import TASKS
 
 HERE = Path(__file__).resolve().parent
 # The public interface has no way to make these networks small.

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,9 +15,12 @@ from rooms import RATE
 from torchiva import priors
 from torchiva.frontend.denoise.bands import ShortSTFT, as_pairs, weighted_sum
 from torchiva.frontend.denoise.networks import Networks
+from torchiva.recording.training.tasks import DenoiserTask
 from torchiva.training import batches, examples, mixtures
-from torchiva.training.denoising import DenoisingObjective, batch_of, errors_db
-from torchiva.training.objective import Objective, best_order
+from torchiva.training.denoising import errors_db
+from torchiva.training.group import ProcessGroup
+from torchiva.training.objective import best_order, iteration_loss
+from torchiva.training.settings import TrainingSettings
 from torchiva.training.simulation.corpus import Corpus, hold_out
 from torchiva.training.trainer import Trainer
 
@@ -64,8 +68,8 @@ def test_the_loss_ignores_the_talkers_order_and_falls_in_training(corpus, rng, m
     batch = batches.draw_batch(pool, 2, prior, CPU, rng)
     assert batch.rules[0] == ("evd" if joint else "ip2")
     swapped = replace(batch, references=batch.references.flip(1))
-    trainer = Trainer(prior, Objective(prior), CPU, bf16=False)
-    expected = Objective(prior)(swapped).item()
+    trainer = Trainer(prior, partial(iteration_loss, prior), CPU, bf16=False)
+    expected = iteration_loss(prior, swapped).item()
     losses = [trainer.step(copy.copy(batch), 3e-3) for _ in range(10)]
     assert losses[0] == pytest.approx(expected, abs=1e-4)
     assert losses[-1] < losses[0] - 0.1
@@ -88,21 +92,22 @@ def test_the_denoisers_loss_is_the_error_of_the_spectra_that_its_gains_give():
 def test_both_of_the_denoisers_networks_learn_from_every_route(corpus, rng, monkeypatch):
     monkeypatch.setattr(examples, "_SIZES", {(1, 2): 1.0})
     monkeypatch.setattr(examples, "_SAMPLES", {32768: 1.0})
-    pool = examples.Examples([], [])
+    networks, pool = Networks(channels=4, width=8), []
+    settings = TrainingSettings(talkers_per_step=2)
+    task = DenoiserTask(networks, corpus, corpus, settings, ProcessGroup(0, 1, CPU))
     for route in list(examples._ROUTES):
         monkeypatch.setattr(examples, "_ROUTES", {route: 1.0})
-        talkers, choices = examples.draw_examples(corpus, 1, rng)
-        assert talkers
-        pool = examples.Examples(pool.talkers + talkers, pool.choices + choices)
-    assert [int(choice.quality.isnan().sum()) for choice in pool.choices] == [1, 1]
-    networks, batch = Networks(channels=4, width=8), batch_of(pool, 2, CPU, rng)
-    objective = DenoisingObjective(networks)
+        pool += task.draw(corpus, 1, rng)
+        assert pool[-1].talkers
+    choices = [choice for scene in pool for choice in scene.choices]
+    assert [int(choice.quality.isnan().sum()) for choice in choices] == [1, 1]
+    batch = task.batch(pool, rng)
 
     def losses():
-        alone = objective(batch._replace(choices=[])).item()
-        return np.array([alone, objective(batch).item() - alone])
+        alone = task.loss(batch._replace(choices=[])).item()
+        return np.array([alone, task.loss(batch).item() - alone])
 
-    before, trainer = losses(), Trainer(networks, objective, CPU, bf16=False)
+    before, trainer = losses(), Trainer(networks, task.loss, CPU, bf16=False)
     for _ in range(8):
         trainer.step(batch, 0.01)
     assert (losses() < before - 0.1).all()

@@ -4,7 +4,6 @@ import math
 import sys
 import time
 from contextlib import closing
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,9 @@ from click.core import ParameterSource
 from tqdm import tqdm
 
 from ..base.errors import printable
-from ..files.request import SPEECH_PRIOR, check_prior_name
-from ..training.settings import MODELS, NEEDS_SIMULATOR, VALIDATE_EVERY, TrainingSettings
+from ..files.request import check_prior_name
+from ..recording.training import MODELS, SHIPPED
+from ..training.settings import VALIDATE_EVERY, TrainingSettings
 from .common import (
     LOG_SECONDS,
     POSITIVE,
@@ -94,7 +94,7 @@ _HEADINGS = {
 )
 @click.option(
     "--init",
-    metavar=f"{SPEECH_PRIOR}|FILE",
+    metavar=f"{SHIPPED}|FILE",
     help="Start from the shipped model or from this file, in place of an untrained one.",
 )
 @click.option(
@@ -135,19 +135,33 @@ def train(
         raise click.UsageError(f"--learning-rate must be finite, not {settings.learning_rate}")
     with usage_errors():
         check_prior_name("--init", init)
-    if find_spec("pyroomacoustics") is None:
-        raise click.ClickException(NEEDS_SIMULATOR)
     rank, world_size = process_rank()
 
     with one_line_errors(output), closing(_TrainingConsole(settings.steps, rank == 0)) as progress:
-        from ..training.api import TrainingOrder
+        # These import torch.
+        from ..files.separators import named_device
+        from ..recording.training.tasks import named_start
+        from ..training.group import join
+        from ..training.run import run_training
+        from ..training.simulation.corpus import find_corpus
+        from ..training.simulation.packages import check_packages
 
-        order = TrainingOrder(
-            [folder, *more], noises, responses, output, init, validate_every, device, overwrite
-        )
         try:
-            order.run(settings, progress, rank, world_size)
-        except ValueError as error:
+            check_packages()
+            start = named_start(settings.model, init)
+            with join(rank, world_size, named_device(device)) as group:
+                run_training(
+                    start,
+                    find_corpus([folder, *more], noises, responses, progress.log),
+                    output,
+                    settings,
+                    group,
+                    validate_every=validate_every,
+                    overwrite=overwrite,
+                    log=progress.log,
+                    advanced=progress.advanced,
+                )
+        except (ImportError, ValueError) as error:
             raise click.ClickException(str(error)) from error
 
 

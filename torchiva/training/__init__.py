@@ -1,1 +1,1 @@
-"""Trains a prior or a denoiser on simulated scenes. Private: use ``torchiva.train``."""
+"""The training loop, the simulator, and the tasks of the prior and the denoiser. Private."""

@@ -50,7 +50,7 @@ class TrainingBatch:
     rules: list[str]
     """The iterations to come. Each training step runs one."""
     separating: Tensor | None = None
-    """The filters so far, ``(B, bins, N, M)``."""
+    """The filters so far, at any scale, ``(B, bins, N, M)``."""
 
 
 @torch.no_grad()

@@ -1,15 +1,19 @@
 """The denoiser's batches and loss."""
 
+import math
+from abc import abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from ..frontend.denoise.networks import Networks
-from .examples import Choice, Examples
-from .simulation.scenes import choose
+from ..frontend.denoise.networks import DENOISER_FILE, Networks
+from .examples import Choice, Examples, draw_examples
+from .simulation.corpus import Corpus
+from .simulation.scenes import Scene, choose
+from .task import Task
 
 _FRAMES = {64: 0.08, 192: 0.62, 288: 0.3}
 _USUAL_FRAMES = 192
@@ -26,19 +30,45 @@ class DenoisingBatch(NamedTuple):
     choices: list[Choice]
 
 
-def batch_of(
-    pool: Examples, n_talkers: int, device: torch.device, rng: np.random.Generator
-) -> DenoisingBatch:
-    """As much as ``n_talkers`` excerpts of 6 s. Scenes are circular, so an excerpt may wrap."""
-    n_frames, excerpts = choose(_FRAMES, rng), []
-    for index in rng.integers(len(pool.talkers), size=-(-n_talkers * _USUAL_FRAMES // n_frames)):
-        size = pool.talkers[index].shape[1]
-        excerpts.append(
-            pool.talkers[index][:, (rng.integers(size) + torch.arange(n_frames)) % size]
-        )
-    chosen = rng.permutation(len(pool.choices))[:_CHOICES_PER_STEP]
-    choices = [Choice(*(part.to(device) for part in pool.choices[index])) for index in chosen]
-    return DenoisingBatch(torch.stack(excerpts, 1).to(device), choices)
+class DenoisingTask(Task):
+    file = DENOISER_FILE
+
+    @abstractmethod
+    def in_turns(self, scene: Scene) -> Tensor:
+        """The tracks of a scene whose talkers take turns. No layer gives those."""
+
+    def draw(self, corpus: Corpus, n_scenes: int, rng: np.random.Generator) -> list[Examples]:
+        return [draw_examples(corpus, self.in_turns, rng) for _ in range(n_scenes)]
+
+    def batch(self, pool: list[Examples], rng: np.random.Generator) -> DenoisingBatch:
+        """A talker is 6 s. Scenes are circular, so an excerpt may wrap."""
+        talkers = [talker for scene in pool for talker in scene.talkers]
+        choices = [choice for scene in pool for choice in scene.choices]
+        n_frames, excerpts = choose(_FRAMES, rng), []
+        n_excerpts = math.ceil(self.settings.talkers_per_step * _USUAL_FRAMES / n_frames)
+        for index in rng.integers(len(talkers), size=n_excerpts):
+            size = talkers[index].shape[1]
+            frames = (rng.integers(size) + torch.arange(n_frames)) % size
+            excerpts.append(talkers[index][:, frames])
+        chosen = rng.permutation(len(choices))[:_CHOICES_PER_STEP]
+        return DenoisingBatch(torch.stack(excerpts, 1), [choices[index] for index in chosen])
+
+    def loss(self, batch: DenoisingBatch) -> Tensor:
+        """The error after the gains, plus that of the ratings of a separator's outputs."""
+        logits = self.model.gains(batch.talkers[:6])
+        loss = gains_loss(errors_db(batch.talkers, logits.sigmoid()), logits)
+        # Every process must reach every weight, even one that has no choice to learn from yet.
+        loss = loss + 0 * sum(weight.sum() for weight in self.model.quality.parameters())
+        return loss + 0.15 * sum(_misjudgement(self.model, choice) for choice in batch.choices)
+
+    def report(self) -> str:
+        gains = []
+        for talker in (talker for scene in self.validation for talker in scene.talkers):
+            products = talker.unsqueeze(1).to(self.device)
+            found = self.model.gains(products[:6]).sigmoid()
+            unchanged = found.new_tensor([1, 0, 0]).view(3, 1, 1, 1)
+            gains.append(float(errors_db(products, unchanged)[0] - errors_db(products, found)[0]))
+        return f"validation gain {np.mean(gains):.2f} dB over the linear output"
 
 
 def errors_db(talkers: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,37 +93,24 @@ def ratios_db(error: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
     return 10 * overall.log10(), 10 * by_band.log10().mean(-1)
 
 
-def saturation(logits: Tensor) -> Tensor:
-    return 0.02 * (logits.abs() - _LARGEST_LOGIT).relu().square().mean()
+def gains_loss(ratios: tuple[Tensor, Tensor], logits: Tensor) -> Tensor:
+    """For a network whose ``logits`` leave the errors ``ratios``, from :func:`ratios_db`."""
+    overall, by_band = ratios
+    saturation = (logits.abs() - _LARGEST_LOGIT).relu().square().mean()
+    return (overall + 0.3 * by_band).mean() + 0.02 * saturation
 
 
-class DenoisingObjective(nn.Module):
-    """The error after the gains, plus that of the ratings of a separator's outputs."""
-
-    def __init__(self, networks: Networks) -> None:
-        super().__init__()
-        self.networks = networks
-
-    def forward(self, batch: DenoisingBatch) -> Tensor:
-        logits = self.networks.gains(batch.talkers[:6])
-        overall, by_band = errors_db(batch.talkers, logits.sigmoid())
-        loss = (overall + 0.3 * by_band).mean() + saturation(logits)
-        # Every process must reach every weight, even one that has no choice to learn from yet.
-        loss = loss + 0 * sum(weight.sum() for weight in self.networks.quality.parameters())
-        return loss + 0.15 * sum(map(self._misjudgement, batch.choices))
-
-    def _misjudgement(self, choice: Choice) -> Tensor:
-        """Of each band, of each talker, of which run is the better and which output the spare."""
-        logits, truth = (
-            self.networks.quality.logits(choice.gram),
-            choice.quality.clamp(*_QUALITY_DB),
-        )
-        ratings, weights = self.networks.quality.ratings(choice.gram, logits), choice.gram[0].sqrt()
-        weights = weights / (weights.mean((1, 2), keepdim=True) + 1e-12)
-        bands = binary_cross_entropy_with_logits(logits[3], choice.shares, weights)
-        n_talkers, is_talker = len(ratings) // 2, ~truth.isnan()
-        errors = ratings[is_talker] - truth[is_talker]
-        lead = errors[n_talkers:].mean() - errors[:n_talkers].mean()
-        spare = -(-ratings[n_talkers:] / 2).log_softmax(0)[~is_talker[n_talkers:]].sum()
-        each = smooth_l1_loss(errors, 0 * errors.detach(), beta=2)
-        return 6 * bands + 0.6 * each + smooth_l1_loss(lead, 0 * lead.detach()) + 3 * spare
+def _misjudgement(networks: Networks, choice: Choice) -> Tensor:
+    """Of each band, of each talker, of which run is the better and which output the spare."""
+    logits = networks.quality.logits(choice.gram)
+    ratings = networks.quality.ratings(choice.gram, logits)
+    truth, weights = choice.quality.clamp(*_QUALITY_DB), choice.gram[0].sqrt()
+    weights = weights / (weights.mean((1, 2), keepdim=True) + 1e-12)
+    bands = binary_cross_entropy_with_logits(logits[3], choice.shares, weights)
+    n_talkers, is_talker = len(ratings) // 2, ~truth.isnan()
+    errors = ratings[is_talker] - truth[is_talker]
+    lead = errors[n_talkers:].mean() - errors[:n_talkers].mean()
+    log_chances = (-ratings[n_talkers:] / 2).log_softmax(0)
+    spare = -log_chances[~is_talker[n_talkers:]].sum()
+    each = smooth_l1_loss(errors, torch.zeros_like(errors), beta=2)
+    return 6 * bands + 0.6 * each + smooth_l1_loss(lead, torch.zeros_like(lead)) + 3 * spare

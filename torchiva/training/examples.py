@@ -1,6 +1,8 @@
 """What the denoiser learns from: simulated scenes, separated by the product's own routes."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +12,9 @@ from torch import Tensor
 from ..base.choices import OWN
 from ..frontend.denoise.bands import ShortSTFT, as_pairs, coarse_gram, gram, product
 from ..frontend.separator import Separator
+from ..frontend.stft import STFT
 from ..iva.solution import workings_of
 from ..linalg import best_match
-from ..recording.pipeline import Pipeline
 from .simulation.corpus import Corpus
 from .simulation.rooms import SAMPLE_RATE
 from .simulation.scenes import Scene, choose, draw_conditions, render
@@ -51,23 +53,22 @@ class Examples(NamedTuple):
 
 
 @torch.no_grad()
-def draw_examples(corpus: Corpus, n_scenes: int, rng: np.random.Generator) -> Examples:
-    examples = Examples([], [])
-    for _ in range(n_scenes):
-        route = choose(_ROUTES, rng)
-        scene = _draw_scene(corpus, route, rng)
-        mixture, images = scene.mixture, scene.images
-        if route == "unseparated":
-            examples.talkers.extend(_talkers(mixture[:1], mixture[:1], images))
-        elif route == OWN:
-            own = Separator(SAMPLE_RATE, ref_mic=OWN, reverb="keep")(mixture)
-            for parts in zip(own.split(1), mixture.split(1), images.split(1), strict=True):
-                examples.talkers.extend(_talkers(*parts))
-        elif route == "turns":
-            examples.talkers.extend(_talkers(_in_turns(scene), mixture[:1], images))
-        else:
-            _add_blind(examples, scene, route, rng)
-    return examples
+def draw_examples(
+    corpus: Corpus, in_turns: Callable[[Scene], Tensor], rng: np.random.Generator
+) -> Examples:
+    """Of one scene. ``in_turns`` separates one whose talkers take turns."""
+    route = choose(_ROUTES, rng)
+    scene = _draw_scene(corpus, route, rng)
+    mixture, images = scene.mixture, scene.images
+    if route == "unseparated":
+        return Examples(_talkers(mixture[:1], mixture[:1], images), [])
+    if route == "turns":
+        return Examples(_talkers(in_turns(scene), mixture[:1], images), [])
+    if route == OWN:
+        outputs = Separator(SAMPLE_RATE, ref_mic=OWN, reverb="keep")(mixture)
+        rows = zip(outputs.split(1), mixture.split(1), images.split(1), strict=True)
+        return Examples([_talkers(output, mic, image)[0] for output, mic, image in rows], [])
+    return _blind_examples(scene, route, rng)
 
 
 def _draw_scene(corpus: Corpus, route: str, rng: np.random.Generator) -> Scene:
@@ -85,43 +86,55 @@ def _draw_scene(corpus: Corpus, route: str, rng: np.random.Generator) -> Scene:
     return render(conditions, corpus, rng)
 
 
-def _in_turns(scene: Scene) -> Tensor:
-    unchecked = dict.fromkeys(["aligner", "channel_check", "tone_finder", "check"])
-    pipeline = Pipeline(ref_mic=0, noise="keep", **unchecked)  # type: ignore[arg-type]
-    turns = [(str(talker), start, end) for talker, start, end in scene.script]
-    return pipeline._run(scene.mixture, SAMPLE_RATE, turns).tracks
-
-
-def _add_blind(examples: Examples, scene: Scene, reverb: str, rng: np.random.Generator) -> None:
+def _blind_examples(scene: Scene, reverb: str, rng: np.random.Generator) -> Examples:
     """Separate the scene without a spare output and, if there is a microphone for it, with one."""
-    mixture, images, n_fft = scene.mixture, scene.images, choose(_FRAMES, rng)
-    runs, spectra, qualities, orders = [], [], [], list[Tensor]()
-    for n_src in range(len(images), min(len(images) + 1, len(mixture)) + 1):
-        separator = Separator(SAMPLE_RATE, n_src=n_src, reverb=reverb, n_fft=n_fft)
-        found = separator.solve(mixture)
-        errors = (images.unsqueeze(1) - found.sources).square().mean(-1)
-        table = 10 * (images.square().mean(-1, keepdim=True) / (errors + 1e-12)).log10()
-        square = torch.cat([table, table.new_zeros(n_src - len(images), n_src)])
-        order = best_match(square[None])[0].argmax(-1)[: len(images)]
-        runs.append(found.sources[order])
-        orders.append(order + len(images) * len(orders))
-        qualities.append(torch.full((n_src,), torch.nan))
-        qualities[-1][order] = table[range(len(images)), order]
-        spectra.append(found.solution.sources)
-    if len(runs) > 1:
-        heard, stft = workings_of(found.solution).mixture()[:1], separator._stft_for(len(mixture))
-        rated = coarse_gram(spectra, heard, stft, SAMPLE_RATE)[0]
-        wanted, rows = (
-            coarse_gram([stft(images)], heard, stft, SAMPLE_RATE)[0][0],
-            torch.cat(orders),
-        )
-        shares = torch.zeros_like(rated[0])
-        shares[rows] = (wanted.repeat(2, 1, 1) / (rated[0, rows] + 1e-12)).clamp_max(1)
-        examples.choices.append(Choice(rated, torch.cat(qualities), shares))
-    means = [float(quality.nanmean()) for quality in qualities]
-    for run, mean in zip(runs, means, strict=True):
-        if mean == max(means) or rng.random() < _WORSE_RUN:
-            examples.talkers.extend(_talkers(run, mixture[:1], images))
+    n_talkers, n_fft = len(scene.images), choose(_FRAMES, rng)
+    counts = [n_talkers, n_talkers + 1] if n_talkers < len(scene.mixture) else [n_talkers]
+    separator = partial(Separator, SAMPLE_RATE, reverb=reverb, n_fft=n_fft)
+    runs = [_run(scene, separator(n_src=count)) for count in counts]
+    best, talkers = max(run.quality.nanmean() for run in runs), []
+    for run in runs:
+        if run.quality.nanmean() == best or rng.random() < _WORSE_RUN:
+            talkers += _talkers(run.talkers, scene.mixture[:1], scene.images)
+    if len(runs) == 1:
+        return Examples(talkers, [])
+    return Examples(talkers, [_choice(runs[0], runs[1], runs[1].heard, scene.images)])
+
+
+class _Run(NamedTuple):
+    """The outputs' ``spectra`` and ``quality``. Those in ``order`` are the ``talkers``.
+
+    ``heard`` is the dereverberated reference microphone.
+    """
+
+    spectra: Tensor
+    quality: Tensor
+    order: Tensor
+    talkers: Tensor
+    heard: Tensor
+
+
+def _run(scene: Scene, separator: Separator) -> _Run:
+    found, images = separator.solve(scene.mixture), scene.images
+    n_talkers, n_src = len(images), len(found.sources)
+    errors = (images.unsqueeze(1) - found.sources).square().mean(-1)
+    table = 10 * (images.square().mean(-1, keepdim=True) / (errors + 1e-12)).log10()
+    square = torch.cat([table, table.new_zeros(n_src - n_talkers, n_src)])
+    order = best_match(square[None])[0].argmax(-1)[:n_talkers]
+    quality = torch.full((n_src,), torch.nan)
+    quality[order] = table[range(n_talkers), order]
+    heard = workings_of(found.solution).mixture()[:1]
+    return _Run(found.solution.sources, quality, order, found.sources[order], heard)
+
+
+def _choice(plain: _Run, spare: _Run, heard: Tensor, images: Tensor) -> Choice:
+    stft = STFT(SAMPLE_RATE, n_fft=2 * (heard.shape[-2] - 1))
+    rated, _ = coarse_gram([plain.spectra, spare.spectra], heard, stft, SAMPLE_RATE)
+    wanted, _ = coarse_gram([stft(images)], heard, stft, SAMPLE_RATE)
+    rows = torch.cat([plain.order, len(images) + spare.order])
+    shares = torch.zeros_like(rated[0])
+    shares[rows] = (wanted[0].repeat(2, 1, 1) / (rated[0, rows] + 1e-12)).clamp_max(1)
+    return Choice(rated, torch.cat([plain.quality, spare.quality]), shares)
 
 
 def _talkers(outputs: Tensor, microphone: Tensor, images: Tensor) -> list[Tensor]:

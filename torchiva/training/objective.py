@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..iva.backends import choose_backend, make_engine
 from ..iva.core.start import blind_start
 from ..iva.core.updates import UNITARY_RULES
-from ..linalg import best_match, gather, matmul, product, squared_magnitude
+from ..linalg import best_match, gather, matmul, product, squared_magnitude, unit_rows
 from ..priors import Neural
 from ..priors.warping import Warping, band_matrices
 from .batches import TrainingBatch
@@ -16,43 +16,37 @@ _BY_BIN_WEIGHT = 0.7
 _SHARES_WEIGHT = 15.0  # Decibels for each nat.
 
 
-class Objective(nn.Module):
-    """Runs a batch's next iteration, whose filters the batch keeps, and gives the loss.
+def iteration_loss(prior: Neural, batch: TrainingBatch) -> Tensor:
+    """Runs the batch's next iteration, whose filters the batch keeps, and gives the loss.
 
     FasterIVA's rule depends on the weights alone, so one iteration holds all of the gradient.
     """
+    rule, *batch.rules = batch.rules
+    grid = replace(batch.grid, n_bins=len(batch.hz), is_unitary=rule in UNITARY_RULES)
+    engine = make_engine(choose_backend("auto", batch.mixture), batch.mixture, grid)
+    if batch.separating is None:
+        demixing = blind_start(engine, batch.start, batch.references.shape[1])
+    else:
+        demixing = unit_rows(product(batch.separating, engine.colouring))
 
-    def __init__(self, prior: Neural) -> None:
-        super().__init__()
-        self.prior = prior
+    everything = slice(0, grid.n_bins), slice(0, prior.n_bands)
+    warping = Warping(band_matrices(batch.hz, grid.bin_hz, prior.n_bands), [everything])
+    weights, log_variance = prior.rate(engine.power(demixing, 1), grid, warping)
+    if weights.requires_grad:
+        weights.register_hook(_clip_per_bin)
+    demixing = engine.update(demixing, weights, 1, rule, normalize=True)
+    separating, _, projected = engine.invert(demixing, 0)
+    batch.separating = separating.detach()
 
-    def forward(self, batch: TrainingBatch) -> Tensor:
-        rule, *batch.rules = batch.rules
-        grid = replace(batch.grid, n_bins=len(batch.hz), is_unitary=rule in UNITARY_RULES)
-        engine = make_engine(choose_backend("auto", batch.mixture), batch.mixture, grid)
-        if batch.separating is None:
-            demixing = blind_start(engine, batch.start, batch.references.shape[1])
-        else:
-            demixing = product(batch.separating, engine.colouring)
-
-        everything = slice(0, grid.n_bins), slice(0, self.prior.n_bands)
-        warping = Warping(band_matrices(batch.hz, grid.bin_hz, self.prior.n_bands), [everything])
-        weights, log_variance = self.prior.rate(engine.power(demixing, 1), grid, warping)
-        if weights.requires_grad:
-            weights.register_hook(_clip_per_bin)
-        demixing = engine.update(demixing, weights, 1, rule, normalize=True)
-        separating, _, projected = engine.invert(demixing, 0)
-        batch.separating = separating.detach()
-
-        sources, widths = engine.apply(projected), batch.hz.diff(append=batch.hz[-1:])
-        order = best_order(sources.detach(), batch.references, widths)
-        talkers = gather(sources, 1, order[:, : batch.n_talkers, None, None])
-        loss = _error_db(talkers, batch.references[:, : batch.n_talkers], widths)
-        if not self.prior.joint:
-            return loss
-        # The error's gradient cannot see past a band that is swapped. The true shares can.
-        log_shares = log_variance.take_along_dim(order[..., None, None], 1).log_softmax(1)
-        return loss + _SHARES_WEIGHT * _cross_entropy(log_shares, batch.references, warping)
+    sources, widths = engine.apply(projected), batch.hz.diff(append=batch.hz[-1:])
+    order = best_order(sources.detach(), batch.references, widths)
+    talkers = gather(sources, 1, order[:, : batch.n_talkers, None, None])
+    loss = _error_db(talkers, batch.references[:, : batch.n_talkers], widths)
+    if not prior.joint:
+        return loss
+    # The error's gradient cannot see past a band that is swapped. The true shares can.
+    log_shares = log_variance.take_along_dim(order[..., None, None], 1).log_softmax(1)
+    return loss + _SHARES_WEIGHT * _cross_entropy(log_shares, batch.references, warping)
 
 
 def best_order(sources: Tensor, references: Tensor, widths: Tensor) -> Tensor:

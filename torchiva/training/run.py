@@ -1,58 +1,51 @@
-"""The training loop, for any model.
+"""The training loop, for any model."""
 
-Steps come in rounds. Their batches depend only on the seed, the process and the step, so a resumed
-run equals an unbroken one.
-"""
-
+import math
 import time
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from statistics import fmean
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
-import numpy as np
-import pyroomacoustics
 import torch
 
-from ..base.tensor_files import checksum
 from .checkpoint import Checkpoint, find_checkpoint, locked
 from .group import ProcessGroup
 from .settings import TrainingSettings
 from .simulation.corpus import Clip, Corpus, hold_out
-from .tasks import TASKS
+from .task import Task
 from .trainer import Trainer, rate_factor
 
 _SAVE_SECONDS = 30
 
 
-class TrainingListener(Protocol):
-    """Receives a run's messages and progress."""
+class Start(NamedTuple):
+    """A ``network`` of None is an untrained one. A checkpoint knows its start by ``name``."""
 
-    def log(self, text: str) -> None: ...
+    task: type[Task]
+    network: torch.nn.Module | None
+    name: str
 
-    def advanced(self, step: int, loss: float) -> None: ...
 
-
-def train(
+def run_training(
+    start: Start,
     corpus: Corpus,
     output: Path,
     settings: TrainingSettings,
     group: ProcessGroup,
-    listener: TrainingListener,
     *,
-    init: torch.nn.Module | None,
     validate_every: int,
     overwrite: bool,
+    log: Callable[[str], object],
+    advanced: Callable[[int, float], None] = lambda step, loss: None,
 ) -> None:
     """Train a model on scenes made of ``corpus``, or go on with the run that wrote ``output``."""
-    # Rooms this small are quicker on one thread, and their sums then have a fixed order.
-    pyroomacoustics.constants.set("num_threads", 1)
     with ExitStack() as stack:
         group.on_rank_zero(lambda: stack.enter_context(locked(output)))
-        recipe = _recipe(settings, corpus, init)
+        recipe = _recipe(settings, corpus) | {"--init": start.name}
         found = None if overwrite else group.on_rank_zero(lambda: find_checkpoint(output, recipe))
         step = 0 if found is None else found.step
         if step > settings.steps:
@@ -61,40 +54,46 @@ def train(
                 "more, or start again with --overwrite."
             )
 
-        clips, held_out = hold_out(corpus.speech)
-        listener.log(f"training on {_amount(clips)}, validating on {_amount(held_out)}")
+        training, held_out = (corpus._replace(speech=clips) for clips in hold_out(corpus.speech))
+        log(f"training on {_amount(training.speech)}, validating on {_amount(held_out.speech)}")
         torch.manual_seed(settings.seed)
-        kind, parts = TASKS[settings.model], (corpus._replace(speech=s) for s in (clips, held_out))
-        model = init or kind.network(**({} if found is None else found.network))
-        task = kind(model, *parts, settings, group)
-        trainer = Trainer(model, task.objective, group.device, settings.bf16)
+        model = start.network
+        if model is None:
+            model = start.task.network(**({} if found is None else found.network))
+        task = start.task(model, training, held_out, settings, group)
+        trainer = Trainer(model, task.loss, group.device, settings.bf16)
         if found is not None:
             trainer.restore(found.tensors)
-            listener.log(f"going on from step {step}")
+            log(f"going on from step {step}")
 
         def save() -> None:
-            Checkpoint(trainer.state(), step, task.config, recipe).write(output)
+            Checkpoint(trainer.state(), step, task.config(), recipe).write(output)
             task.save(output)
 
         def last_save_is_old() -> bool:
             return time.monotonic() - saved_at > _SAVE_SECONDS
 
-        saved_at = -np.inf
+        @torch.no_grad()
+        def validate() -> None:
+            log(f"step {step}: {group.on_rank_zero(task.report)}")
+
+        saved_at = -math.inf
         while step < settings.steps:
             losses = [
                 trainer.step(batch, settings.learning_rate * rate_factor(now, settings.steps))
                 for now, batch in enumerate(task.round(step), step)
             ]
             before, step = step, step + len(losses)
-            listener.advanced(step, _mean_loss(losses))
+            advanced(step, _mean_loss(losses))
             due = step // validate_every > before // validate_every and step < settings.steps
             if group.on_rank_zero(last_save_is_old) or due:
                 group.on_rank_zero(save)
                 saved_at = time.monotonic()
             if due:
-                listener.log(f"step {step}: {group.on_rank_zero(task.report)}")
+                validate()
         group.on_rank_zero(save)
-        listener.log(f"step {step}: {group.on_rank_zero(task.report)}")
+        validate()
+    log(f"the {settings.model} is in {output}")
 
 
 def _mean_loss(losses: Sequence[float | None]) -> float:
@@ -107,16 +106,13 @@ def _mean_loss(losses: Sequence[float | None]) -> float:
     return fmean(finite)
 
 
-def _recipe(
-    settings: TrainingSettings, corpus: Corpus, init: torch.nn.Module | None
-) -> dict[str, Any]:
+def _recipe(settings: TrainingSettings, corpus: Corpus) -> dict[str, Any]:
     """What identifies a run. Its length, precision and processes may change, and its data move."""
     recipe = {f"--{name.replace('_', '-')}": value for name, value in asdict(settings).items()}
     del recipe["--steps"], recipe["--bf16"]
     for name, clips in zip(corpus._fields, corpus, strict=True):
         listing = zlib.crc32(repr([(clip.path.name, clip.n_samples) for clip in clips]).encode())
         recipe[f"the {name}"] = f"{len(clips)} files ({listing:08x})" if clips else "none"
-    recipe["--init"] = "none" if init is None else f"{checksum(init.state_dict(), None):08x}"
     return recipe
 
 

@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 
-MODELS = ("prior", "denoiser", "embedder", "tracker", "linker", "fusion")
 VALIDATE_EVERY = 1000
-NEEDS_SIMULATOR = "training needs pyroomacoustics: pip install pyroomacoustics"
 
 
 @dataclass(frozen=True)
 class TrainingSettings:
-    model: str = MODELS[0]
+    model: str = "prior"
     steps: int = 4000
     talkers_per_step: int = 6
     """In each process. Six is three mixtures of two talkers, or two of three."""

@@ -1,6 +1,6 @@
 """A model with its optimisers: what a step changes, and what a checkpoint must hold."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -21,17 +21,14 @@ def rate_factor(step: int, n_steps: int) -> float:
 
 
 class Trainer:
-    """Trains ``model`` in place; with every other process, if there is a process group.
-
-    ``objective`` holds the model, and gives a batch's loss.
-    """
+    """Trains ``model`` in place on a batch's ``loss``, together with any other processes."""
 
     def __init__(
-        self, model: nn.Module, objective: nn.Module, device: torch.device, bf16: bool
+        self, model: nn.Module, loss: Callable[[Any], Tensor], device: torch.device, bf16: bool
     ) -> None:
         self.model = model.to(device).requires_grad_()
         self._autocast = torch.autocast(device.type, torch.bfloat16, enabled=bf16)
-        self._objective = objective
+        self._objective: nn.Module = _Objective(model, loss)
         if torch.distributed.is_initialized():
             self._objective = DistributedDataParallel(self._objective)
         # Muon needs far fewer steps than Adam here, but takes only matrices.
@@ -74,6 +71,17 @@ class Trainer:
                 state["state"][index] = _with_prefix(f"{which}/{index}", tensors)
             state["state"] = {index: part for index, part in state["state"].items() if part}
             optimiser.load_state_dict(state)
+
+
+class _Objective(nn.Module):
+    """DistributedDataParallel must see the call that uses the model."""
+
+    def __init__(self, model: nn.Module, loss: Callable[[Any], Tensor]) -> None:
+        super().__init__()
+        self.model, self._loss = model, loss
+
+    def forward(self, batch: Any) -> Tensor:
+        return self._loss(batch)
 
 
 class _Float32OnCpu(TorchFunctionMode):

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 import torch
-import torchaudio.functional
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .packages import audio_functions
 from .rooms import N_TAPS, SAMPLE_RATE
 
-Folder = str | os.PathLike[str]
+PathLike = str | os.PathLike[str]
 
 MOST_TALKERS = 4
 _SHORTEST_SECONDS = 0.5
@@ -43,9 +43,9 @@ class Corpus(NamedTuple):
 
 
 def find_corpus(
-    speech: Folder | Iterable[Folder],
-    noise: Folder | None,
-    responses: Folder | None,
+    speech: PathLike | Iterable[PathLike],
+    noise: PathLike | None,
+    responses: PathLike | None,
     warn: Callable[[str], object],
 ) -> Corpus:
     """The usable audio files below the folders, in a repeatable order."""
@@ -73,7 +73,7 @@ def find_corpus(
 
 
 def _clips_in(
-    folder: Folder, seconds: float, n_channels: int, warn: Callable[[str], object]
+    folder: PathLike, seconds: float, n_channels: int, warn: Callable[[str], object]
 ) -> list[Clip]:
     clips = []
     for path in _audio_files(folder, warn):
@@ -97,7 +97,7 @@ def _clips_in(
     return clips
 
 
-def _audio_files(root: Folder, warn: Callable[[str], object]) -> Iterator[Path]:
+def _audio_files(root: PathLike, warn: Callable[[str], object]) -> Iterator[Path]:
     """Without hidden ones. A checkpoint depends on the order: by name, and subfolders last."""
 
     def skip(error: OSError) -> None:
@@ -155,7 +155,7 @@ def draw_responses(clips: Sequence[Clip], count: int, rng: np.random.Generator) 
             taps = torch.from_numpy(soundfile.read(file, dtype="float32")[0].T[:2])
         if not 0 < taps.std(1).min() < math.inf:
             raise ValueError(f"{clip.path} has a silent or damaged channel. Remove it.")
-        taps = torchaudio.functional.resample(taps, clip.sample_rate, SAMPLE_RATE)
+        taps = audio_functions().resample(taps, clip.sample_rate, SAMPLE_RATE)
         # Most were measured from the front. A delay between the channels turns them aside.
         rows = [pad(row, (8 + k * delay, N_TAPS))[:N_TAPS] for k, row in enumerate(taps)]
         responses.append(torch.stack(rows))
@@ -177,7 +177,7 @@ def _excerpt(
     speech = torch.from_numpy(samples[:, 0])
     if len(speech) < 2 or not 0 < (level := speech.std()) < math.inf:
         return None
-    speech = torchaudio.functional.resample((speech - speech.mean()) / level, rate, SAMPLE_RATE)
+    speech = audio_functions().resample((speech - speech.mean()) / level, rate, SAMPLE_RATE)
     pieces = [speech]
     while sum(map(len, pieces)) < n_samples:
         pieces += [torch.zeros(int(rng.integers(SAMPLE_RATE // 2))), speech]

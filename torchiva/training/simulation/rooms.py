@@ -8,7 +8,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pyroomacoustics
 import torch
 from torch import Tensor
 
@@ -133,6 +132,8 @@ def _on_circle(angles: np.ndarray) -> np.ndarray:
 
 
 def _image_sources(room: Room, absorption: float) -> Tensor:
+    import pyroomacoustics  # It is optional.
+
     shoebox = pyroomacoustics.ShoeBox(
         room.size,
         fs=SAMPLE_RATE,
@@ -145,7 +146,13 @@ def _image_sources(room: Room, absorption: float) -> Tensor:
     shoebox.image_source_model()
     for source in shoebox.sources:
         source.damping[:, source.orders > 0] /= room.directivity
-    shoebox.compute_rir()
+    # Rooms this small are quicker on one thread, and their sums then have a fixed order.
+    n_threads = pyroomacoustics.constants.get("num_threads")
+    pyroomacoustics.constants.set("num_threads", 1)
+    try:
+        shoebox.compute_rir()
+    finally:
+        pyroomacoustics.constants.set("num_threads", n_threads)
     responses = torch.zeros(len(room.talkers), len(room.mics), N_TAPS)
     for mic, at_mic in enumerate(shoebox.rir):
         for talker, taps in enumerate(at_mic):

@@ -1,25 +1,28 @@
 """The linker's examples and loss."""
 
+import sys
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, normalize, one_hot
 
-from ..io.signal import Signal
-from ..recording.talkers.direct_sound import BLOCK
-from ..recording.talkers.linker import OVERLAP, Linker, Relations, relations_of
-from ..recording.talkers.tracker import TRACKER_FILE
-from ..recording.talkers.tracklets import Tracklet, channel_gains, tracklets_in, windows_of
-from ..recording.talkers.voices import RATE, cosines, embed
-from .simulation.conversations import Meeting, converse, draw_meeting
-from .simulation.corpus import Corpus
-from .simulation.rooms import log_uniform, seeded
-from .simulation.scenes import Conditions, Scene, choose, draw_conditions
+from ...io.signal import Signal
+from ...training.simulation.conversations import Meeting, converse, draw_meeting
+from ...training.simulation.corpus import Corpus
+from ...training.simulation.rooms import log_uniform, seeded
+from ...training.simulation.scenes import Conditions, Scene, choose, draw_conditions
+from ...training.task import Task
+from ..talkers.direct_sound import BLOCK
+from ..talkers.linker import LINKER_FILE, OVERLAP, Relations, relations_of
+from ..talkers.tracker import TRACKER_FILE
+from ..talkers.tracklets import Tracklet, channel_gains, tracklets_in, windows_of
+from ..talkers.voices import RATE, cosines, embed
 from .tracking import true_paths
+from .voices import split_voices
 
 _BLOCKS = {128: 0.12, 160: 0.18, 256: 0.2, 480: 0.3, 704: 0.2}
 _RARE_BLOCKS = 480
@@ -53,15 +56,7 @@ def labelled_tracklets(meeting: Meeting, scene: Scene) -> list[tuple[Tracklet, T
     return found
 
 
-def draw_linked(corpus: Corpus, count: int, rng: np.random.Generator) -> list[LinkedScene]:
-    """Of the everyday mix."""
-    scenes: list[LinkedScene] = []
-    while len(scenes) < count:
-        scenes += _linked(draw_meeting(corpus, choose(_BLOCKS, rng) * BLOCK, rng), corpus, rng)
-    return scenes
-
-
-def draw_rare(corpus: Corpus, rng: np.random.Generator) -> list[LinkedScene]:
+def _draw_rare(corpus: Corpus, rng: np.random.Generator) -> list[LinkedScene]:
     """What that mix has too little of: a crowd alone, and a full table or a lone walker."""
     noise = choose({"babble": 0.6, "point": 0.4 * bool(corpus.noise)}, rng)
     layout = choose({"mono": 0.5, "array": 0.5}, rng)
@@ -72,10 +67,11 @@ def draw_rare(corpus: Corpus, rng: np.random.Generator) -> list[LinkedScene]:
     )
     motion, snr_db = choose({"fixed": 1, "sway": 1}, rng), rng.uniform(10, 35)
     people = replace(drawn, layout="array", motion=motion, snr_db=snr_db, takes_turns=True)
-    return _linked(crowd, corpus, rng) + _linked(Meeting(people, int(n_talkers == 1)), corpus, rng)
+    table = Meeting(people, n_walkers=1 if n_talkers == 1 else 0)
+    return _linked(crowd, corpus, rng) + _linked(table, corpus, rng)
 
 
-def draw_walkers(corpus: Corpus, rng: np.random.Generator) -> list[LinkedScene]:
+def _draw_walkers(corpus: Corpus, rng: np.random.Generator) -> list[LinkedScene]:
     """Two who talk at once, of whom one walks or both do."""
     n_mics, size = choose({2: 3, 4: 4, 8: 1}, rng), _RARE_BLOCKS // 2 * BLOCK
     drawn = draw_conditions(corpus, 2, n_mics, size, rng)
@@ -93,11 +89,12 @@ def _linked(meeting: Meeting, corpus: Corpus, rng: np.random.Generator) -> list[
     return [LinkedScene(relations_of(tracklets, voices), torch.stack(shares), starts)]
 
 
-def varied(scene: LinkedScene, rng: np.random.Generator) -> LinkedScene:
+def _varied(scene: LinkedScene, rng: np.random.Generator) -> LinkedScene:
     """Some of its tracklets or talkers, with other seating, and voices that differ more or less."""
     (traits, pairs, blocks), shares, starts = scene
-    generator, is_kept = seeded(rng), rng.random(len(traits)) < rng.uniform(0.6, 1.2)
-    people, is_together = shares, pairs[..., OVERLAP].count_nonzero() > 2 * len(traits)
+    generator, people = seeded(rng), shares
+    is_kept = rng.random(len(traits)) < rng.uniform(0.6, 1.2)
+    is_together = pairs[..., OVERLAP].count_nonzero() > 2 * len(traits)
     if shares.shape[1] > 1 and rng.random() < _FEWER_TALKERS:
         is_kept &= shares.numpy()[:, rng.random(shares.shape[1]) < 0.5].sum(1) < 0.3
     elif shares.shape[1] > 1 and not is_together and rng.random() < _RESEATED:
@@ -140,19 +137,36 @@ def _reseated(shares: Tensor, times: Tensor, rng: np.random.Generator) -> tuple[
     return people, is_left.numpy()
 
 
-class LinkingObjective(nn.Module):
-    """The cross-entropy of each member's two answers. Long tracklets count for more."""
+class LinkerTask(Task):
+    file = LINKER_FILE
+    steps_per_round = 30
+    rounds_behind = sys.maxsize  # Its examples are so small that all are kept.
 
-    def __init__(self, linker: Linker) -> None:
-        super().__init__()
-        self.linker = linker
+    def draw(self, corpus: Corpus, n_scenes: int, rng: np.random.Generator) -> list[LinkedScene]:
+        """Of the everyday mix."""
+        scenes: list[LinkedScene] = []
+        while len(scenes) < n_scenes:
+            scenes += _linked(draw_meeting(corpus, choose(_BLOCKS, rng) * BLOCK, rng), corpus, rng)
+        return scenes
 
-    def forward(self, scenes: list[LinkedScene]) -> Tensor:
-        device, losses = next(self.linker.parameters()).device, []
-        for (relations, shares, _), member in product(scenes, self.linker.members):
-            same, talker = member(Relations(*(part.to(device) for part in relations)))
-            shares, sizes = shares.to(device), relations.blocks.to(device).sqrt()
-            spoken = shares.sum(1)
+    def draw_round(self, rng: np.random.Generator) -> list[LinkedScene]:
+        _, strangers = split_voices(self.corpus)
+        for_rare, *for_walkers = rng.spawn(3)
+        scenes = _draw_rare(strangers, for_rare) + self.draw(strangers, self.scenes_per_round, rng)
+        for stream in for_walkers:
+            scenes += _draw_walkers(strangers, stream)
+        return scenes
+
+    def batch(self, pool: list[LinkedScene], rng: np.random.Generator) -> list[LinkedScene]:
+        chosen = rng.integers(len(pool), size=self.settings.talkers_per_step)
+        return [_varied(pool[index], rng) for index in chosen]
+
+    def loss(self, batch: list[LinkedScene]) -> Tensor:
+        """The cross-entropy of each member's two answers. Long tracklets count for more."""
+        losses = []
+        for (relations, shares, _), member in product(batch, self.model.members):
+            same, talker = member(relations)
+            sizes, spoken = relations.blocks.sqrt(), shares.sum(1)
             owners = shares.square() / shares.square().sum(1, keepdim=True).clamp_min(1e-6)
             weights = (sizes * spoken).outer(sizes * spoken).fill_diagonal_(0)
             wanted = (owners.unsqueeze(1) * owners).sum(-1)

@@ -1,22 +1,27 @@
 """The voice model's batches and loss."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import cross_entropy, interpolate
 
-from ..linalg import squared_magnitude
-from ..recording.talkers.voices import VoiceNetwork, spectra_of
-from .simulation.corpus import Corpus, draw_excerpts
-from .simulation.rooms import SAMPLE_RATE, colour, draw_room, impulse_responses, seeded
-from .simulation.scenes import choose
+from ...linalg import squared_magnitude
+from ...training.simulation.corpus import Corpus, draw_excerpts
+from ...training.simulation.rooms import SAMPLE_RATE, colour, draw_room, impulse_responses, seeded
+from ...training.simulation.scenes import choose
+from ...training.task import Task
+from ..talkers.voices import VOICE_FILE, spectra_of
 
 _EXCERPT = 9 * SAMPLE_RATE
 _SAMPLES = {16000: 0.3, 24576: 0.4, 36864: 0.3}
 _N_ROOMS, _TAPS = 3, 8192
 _SCALE, _MARGIN = 16.0, 0.1
+_VOICES_PER_TALKER = 8
+_VOICES_PER_DRAW = 16
+_FEWEST_TO_SPLIT = 60
 
 
 class Material(NamedTuple):
@@ -29,12 +34,15 @@ class Material(NamedTuple):
 
 def draw_material(corpus: Corpus, n_voices: int, rng: np.random.Generator) -> Material:
     # Fewer than all, so that the last are found quickly.
-    n_voices, parts = min(n_voices, -(-len(corpus.speech) // 2)), []
-    for share in np.array_split(rng.permutation(len(corpus.speech)), -(-n_voices // 16)):
+    n_voices = min(n_voices, math.ceil(len(corpus.speech) / 2))
+    n_draws, parts = math.ceil(n_voices / _VOICES_PER_DRAW), []
+    for share in np.array_split(rng.permutation(len(corpus.speech)), n_draws):
         clips = [corpus.speech[index] for index in share]
-        parts.append(draw_excerpts(clips, min(16, -(-len(clips) // 2)), _EXCERPT, rng))
+        count = min(_VOICES_PER_DRAW, math.ceil(len(clips) / 2))
+        parts.append(draw_excerpts(clips, count, _EXCERPT, rng))
     noises = [torch.randn(1, _EXCERPT, generator=seeded(rng))]
-    noises += [draw_excerpts(corpus.noise, 1, _EXCERPT, rng) for _ in range(3 * bool(corpus.noise))]
+    if corpus.noise:
+        noises += [draw_excerpts(corpus.noise, 1, _EXCERPT, rng) for _ in range(3)]
     rooms = (draw_room(4, rng, 1, nearest=0.2) for _ in range(_N_ROOMS))
     responses = torch.cat([impulse_responses(room, rng)[:, 0, :_TAPS] for room in rooms])
     return Material(torch.cat(parts), torch.cat(noises), responses)
@@ -48,7 +56,8 @@ def views_of(material: Material, n_voices: int, rng: np.random.Generator) -> Ten
     size, chosen = choose(_SAMPLES, rng), rng.permutation(len(material.voices))[:n_voices]
 
     def crop(signal: Tensor) -> Tensor:
-        return signal[(start := int(rng.integers(len(signal) - size))) : start + size]
+        start = int(rng.integers(len(signal) - size))
+        return signal[start : start + size]
 
     dry = torch.stack([crop(material.voices[k].chunk(2)[half]) for half in (0, 1) for k in chosen])
     rooms = torch.fft.rfft(material.responses, size)
@@ -75,20 +84,50 @@ def _coloured(waveforms: Tensor, rng: np.random.Generator) -> Tensor:
     return spectra * (colours * levels.rsqrt())
 
 
-class VoiceObjective(nn.Module):
-    """Each sample must pick its partner from the batch, by a margin (Chung et al., 2020)."""
+def split_voices(corpus: Corpus) -> tuple[Corpus, Corpus]:
+    """For the voice model, and for the linker, which must learn how it does on strangers."""
+    if len(corpus.speech) < _FEWEST_TO_SPLIT:
+        return corpus, corpus
+    known = [clip for k, clip in enumerate(corpus.speech) if k % 6]
+    return corpus._replace(speech=known), corpus._replace(speech=corpus.speech[::6])
 
-    def __init__(self, network: VoiceNetwork) -> None:
-        super().__init__()
-        self.network = network
 
-    def forward(self, views: Tensor) -> Tensor:
-        vectors = self.network(views.flatten(0, 1))
+class VoiceTask(Task):
+    """A round reads new voices, and each of its steps hears half of them in other rooms."""
+
+    file = VOICE_FILE
+    rounds_behind = rounds_ahead = 0
+
+    def draw(self, corpus: Corpus, n_scenes: int, rng: np.random.Generator) -> list[Material]:
+        return [draw_material(corpus, n_scenes, rng)]
+
+    def draw_round(self, rng: np.random.Generator) -> list[Material]:
+        known, _ = split_voices(self.corpus)
+        return self.draw(known, 2 * _VOICES_PER_TALKER * self.settings.talkers_per_step, rng)
+
+    def batch(self, pool: list[Material], rng: np.random.Generator) -> Tensor:
+        return views_of(pool[0], _VOICES_PER_TALKER * self.settings.talkers_per_step, rng)
+
+    def loss(self, batch: Tensor) -> Tensor:
+        """Each sample must pick its partner from the batch, by a margin (Chung et al., 2020)."""
+        vectors = self.model(batch.flatten(0, 1))
         same = torch.eye(len(vectors), device=vectors.device)
-        partners = same.roll(views.shape[1], 0)
+        partners = same.roll(batch.shape[1], 0)
         with torch.autocast(vectors.device.type, enabled=False):
             logits = _SCALE * (vectors @ vectors.T - _MARGIN * partners - 10 * same)
             return cross_entropy(logits, partners)
+
+    def report(self) -> str:
+        rng, same, other = np.random.default_rng(0), [], []
+        for _ in range(self.validation_scenes):
+            material = draw_material(self.held_out, _VOICES_PER_DRAW, rng)
+            views = views_of(material, _VOICES_PER_DRAW, rng)
+            first, second = map(self.model, views.to(self.device))
+            cosines = first @ second.T
+            same.append(cosines.diagonal())
+            other.append(cosines[~torch.eye(len(cosines), dtype=torch.bool)])
+        rate = equal_error_rate(torch.cat(same), torch.cat(other))
+        return f"validation equal error rate {100 * rate:.1f} %"
 
 
 def equal_error_rate(same: Tensor, other: Tensor) -> float:
