@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     from .recording.prepare.channels import ChannelReport, check_channels
     from .recording.result import Result
     from .recording.talkers.turns import Turn
+    from .recording.training.api import train
     from .stream import Stream
-    from .training.api import train
 
 __version__ = "0.4.0"
 
@@ -71,7 +71,7 @@ _HOMES = (
     "recording.findings", "files.run", "iva.core.stage", "iva.solution", "iva.methods",
     "frontend.reverb", "frontend.separator", "recording.prepare.alignment",
     "recording.prepare.channels", "recording.clips", "recording.pipeline", "stream",
-    "frontend.geometry", "frontend.export", "training.api",
+    "frontend.geometry", "frontend.export", "recording.training.api",
 )  # fmt: skip
 
 
