@@ -65,7 +65,7 @@ def test_the_loss_ignores_the_talkers_order_and_falls_in_training(corpus, rng, m
     monkeypatch.setattr(batches, "_UNCOUNTED_SHARE", 0)
     prior = priors.Neural(n_bands=24, width=16, channels=4, joint=joint)
     pool = mixtures.draw_mixtures(Corpus(corpus.speech), 1, rng)
-    batch = batches.draw_batch(pool, 2, prior, CPU, rng)
+    batch = batches.draw_batch(pool, 2, prior, rng)
     assert batch.rules[0] == ("evd" if joint else "ip2")
     swapped = replace(batch, references=batch.references.flip(1))
     trainer = Trainer(prior, partial(iteration_loss, prior), CPU, bf16=False)

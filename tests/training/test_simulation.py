@@ -12,13 +12,15 @@ from helpers import error
 from hypothesis import given
 from hypothesis import strategies as st
 from pyroomacoustics.experimental import measure_rt60
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
-from torchiva.training.simulation import motion, rooms
+from torchiva.training.simulation import motion, rooms, scenes
 from torchiva.training.simulation.conversations import Meeting, converse
 from torchiva.training.simulation.corpus import Clip, draw_excerpts, find_corpus
 from torchiva.training.simulation.faults import with_fault
 from torchiva.training.simulation.noises import NOISES
-from torchiva.training.simulation.scenes import Conditions, render
+from torchiva.training.simulation.scenes import Conditions, render, render_images
 
 ROOM = rooms.Room(
     size=np.array([5.0, 4.2, 3.1]),
@@ -120,6 +122,57 @@ def test_a_talker_who_does_not_move_is_convolved(rng):
 def test_a_scene_is_its_talkers_plus_noise_at_the_stated_level(corpus, rng, noise, layout, how):
     mixture, images, _ = render(Conditions(2, 2, 32768, 7, layout, how, (noise,)), corpus, rng)
     assert 20 * np.log10(error(mixture[0], images.sum(0))) == pytest.approx(-7, abs=0.05)
+
+
+@pytest.mark.parametrize("n_taps", [300, 1024, 1500])
+def test_a_fixed_talker_is_convolved_circularly(n_taps):
+    signal, responses = torch.randn(1024), torch.randn(2, n_taps)
+    expected = [np.convolve(signal.tile(2), taps[:1024])[1024:2048] for taps in responses]
+    np.testing.assert_allclose(scenes._convolved(signal, responses), expected, atol=1e-3)
+
+
+def test_the_noise_gets_one_gain_at_all_microphones():
+    speech, noise = torch.randn(3, 999) * torch.tensor([[1], [9], [0]]), torch.randn(3, 999)
+    gain = 0.1 * speech[0].norm() / noise[0].norm()
+    torch.testing.assert_close(scenes._with_noise(speech, noise, 20), speech + gain * noise)
+
+
+def test_a_talker_who_gets_no_turn_is_silent(corpus, rng):
+    mixture, images, script = render(Conditions(4, 2, 27648, 20, takes_turns=True), corpus, rng)
+    assert len(script) < 4
+    assert mixture.isfinite().all()
+    assert not images[-1].any()
+
+
+class HostAndDevice(TorchFunctionMode):
+    """Marks the tensors that would stay on the host beside a GPU, and refuses what that would."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        inputs = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        on_host = {hasattr(x, "on_host") for x in inputs}
+        if func is torch.as_tensor:
+            return func(*args, **kwargs).clone()
+        assert len(on_host) < 2, func
+        assert func is not torch.Tensor.numpy or on_host == {True}
+        assert "generator" not in kwargs or kwargs.get("device") == "cpu"
+        result = args[0].clone() if func is torch.Tensor.cpu else func(*args, **kwargs)
+        if func is torch.Tensor.cpu or kwargs.get("device") == "cpu" or on_host == {True}:
+            for tensor in tree_leaves(result):
+                if isinstance(tensor, torch.Tensor):
+                    tensor.on_host = True
+        return result
+
+
+@pytest.mark.parametrize(
+    ("layout", "how", "fault"),
+    [("array", "walk", "coding"), ("measured", "fixed", "gate"), ("close", "sway", "narrowband")],
+)
+def test_a_scene_stays_on_the_default_device(corpus, rng, monkeypatch, layout, how, fault):
+    monkeypatch.delattr(torch, "from_numpy")  # It ignores that device, and any mode.
+    with HostAndDevice():
+        conditions = Conditions(2, 2, 16384, 7, layout, how, NOISES, fault=fault)
+        assert not hasattr(render_images(conditions, corpus, rng).mixture, "on_host")
 
 
 def test_close_microphones_hear_their_own_talkers_best_and_in_their_turns(corpus, rng):

@@ -55,33 +55,22 @@ class TrainingBatch:
 
 @torch.no_grad()
 def draw_batch(
-    pool: Sequence[Mixture],
-    n_sources: int,
-    prior: Neural,
-    device: torch.device,
-    rng: np.random.Generator,
+    pool: Sequence[Mixture], n_sources: int, prior: Neural, rng: np.random.Generator
 ) -> TrainingBatch:
     """Excerpts of mixtures of one size from ``pool``, with about ``n_sources`` outputs in all."""
-    mixtures = [pool[index] for index in rng.permutation(len(pool))]
-    n_mics, n_talkers = (len(part) for part in mixtures[0])
+    alike = _alike(pool, rng)
+    n_mics, n_talkers = len(alike[0].microphones), len(alike[0].references)
     n_src = n_talkers
     if rng.random() < _UNCOUNTED_SHARE:
         n_src = n_mics if rng.random() < 0.5 else min(n_talkers + 1, n_mics)
-    alike = [x for x in mixtures if len(x.references) == n_talkers and len(x.microphones) >= n_mics]
-    alike.sort(key=lambda mixture: len(mixture.microphones))
 
     stft = STFT(SAMPLE_RATE, *choose(_FRAMES, rng))
-    n_samples = min(choose(_SAMPLES, rng), _MOST_FRAMES * stft.hop_length)
-    excerpts = [
-        torch.cat([x.microphones[:n_mics], x.references]).roll(int(rng.integers(2**20)), -1)
-        for x in alike[: max(round(n_sources / n_src), 1)]
-    ]
+    spectra = _excerpts(alike[: max(round(n_sources / n_src), 1)], stft, rng)
     top_hz = choose(_TOP_HZ, rng)
-    spectra = stft(torch.stack(excerpts)[..., :n_samples].to(device))
     spectra = spectra[..., : top_hz * stft.n_fft // SAMPLE_RATE + 1, :]
 
     grid = Grid.of(spectra[:, :n_mics], None, 2 * top_hz).every(choose(_STRIDES, rng))
-    hz = torch.arange(grid.n_bins, device=device) * grid.bin_hz
+    hz = torch.arange(grid.n_bins, device=spectra.device) * grid.bin_hz
     slots = (band_position(hz, prior.n_bands) * _BINS_PER_BAND + rng.random()).floor()
     kept = slots.diff(prepend=slots[:1] - 1).nonzero()[:, 0]
     mixture, talkers = spectra.mT[..., kept * grid.stride].mT.split([n_mics, n_talkers], 1)
@@ -97,3 +86,22 @@ def draw_batch(
     # A network that sees one source at a time can only refine.
     blind = default_iva(n_src=n_src).solve(spectra[:, :n_mics], sample_rate=2 * top_hz)
     return replace(batch, separating=workings_of(blind).separating[:, kept * grid.stride])
+
+
+def _alike(pool: Sequence[Mixture], rng: np.random.Generator) -> list[Mixture]:
+    """A random mixture, and then those with as many talkers and at least as many microphones."""
+    mixtures = [pool[index] for index in rng.permutation(len(pool))]
+    n_mics, n_talkers = len(mixtures[0].microphones), len(mixtures[0].references)
+    alike = [x for x in mixtures if len(x.references) == n_talkers and len(x.microphones) >= n_mics]
+    return sorted(alike, key=lambda mixture: len(mixture.microphones))
+
+
+def _excerpts(mixtures: Sequence[Mixture], stft: STFT, rng: np.random.Generator) -> Tensor:
+    """Spectra of as many microphones as the first has, then the talkers, ``(B, M + N, F, T)``."""
+    n_mics = len(mixtures[0].microphones)
+    n_samples = min(choose(_SAMPLES, rng), _MOST_FRAMES * stft.hop_length)
+    excerpts = [
+        torch.cat([x.microphones[:n_mics], x.references]).roll(int(rng.integers(2**20)), -1)
+        for x in mixtures
+    ]
+    return stft(torch.stack(excerpts)[..., :n_samples])

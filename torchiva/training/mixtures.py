@@ -12,7 +12,7 @@ from ..frontend.reverb import WPE
 from ..frontend.stft import STFT
 from .simulation.corpus import Corpus
 from .simulation.rooms import SAMPLE_RATE
-from .simulation.scenes import Conditions, choose, draw_conditions, render_with_spectra
+from .simulation.scenes import Conditions, choose, draw_conditions, render_images
 
 N_SAMPLES = 163840
 _TALKERS = {1: 0.04, 2: 0.32, 3: 0.33, 4: 0.31}  # Many talkers take longest to learn.
@@ -32,17 +32,19 @@ class Mixture(NamedTuple):
 
 
 @torch.no_grad()
-def draw_mixtures(corpus: Corpus, count: int, rng: np.random.Generator) -> list[Mixture]:
+def draw_mixtures(
+    corpus: Corpus, count: int, rng: np.random.Generator, device: torch.device | str = "cpu"
+) -> list[Mixture]:
     """Each is in a new room, and its end runs on into its start."""
     mixtures = []
     for _ in range(count):
         conditions = _draw_conditions(corpus, rng)
-        scene, spectra = render_with_spectra(conditions, corpus, rng)
+        with torch.device(device):
+            microphones, images, _ = render_images(conditions, corpus, rng)
         if rng.random() < _DRY_SHARE and conditions.fault is None:
-            images = torch.fft.irfft(spectra, N_SAMPLES)
-            mixtures.append(_dereverberated(scene.mixture, images))
+            mixtures.append(_dereverberated(microphones, images))
         else:
-            mixtures.append(Mixture(scene.mixture, scene.images))
+            mixtures.append(Mixture(microphones, images[:, 0].clone()))  # Frees the others.
     return mixtures
 
 

@@ -54,10 +54,10 @@ class NeuralTask(Task):
         priors.save(self.model, path)
 
     def draw(self, corpus: Corpus, n_scenes: int, rng: np.random.Generator) -> list[Mixture]:
-        return draw_mixtures(corpus, n_scenes, rng)
+        return draw_mixtures(corpus, n_scenes, rng, self.device)
 
     def batch(self, pool: list[Mixture], rng: np.random.Generator) -> TrainingBatch:
-        return draw_batch(pool, self.settings.talkers_per_step, self.model, self.device, rng)
+        return draw_batch(pool, self.settings.talkers_per_step, self.model, rng)
 
     def batches(self, pool: list[Mixture], rngs: list[np.random.Generator]) -> list[TrainingBatch]:
         n_steps, rng = len(rngs), rngs[0]
@@ -79,7 +79,7 @@ class NeuralTask(Task):
         """How far the ratio of signal to error rises above the first microphone's, in dB."""
         gains = []
         for mixture in self.validation:
-            microphones, references = (part[None].to(self.device) for part in mixture)
+            microphones, references = (part[None] for part in mixture)
             separator = Separator(SAMPLE_RATE, n_src=references.shape[1], prior=prior)
             # Each signal is one long frame, in which every bin counts the same.
             microphone, sources, references = (

@@ -1,5 +1,6 @@
 """Conversations of people who lean, walk and change seats, through equipment that is disturbed."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,8 +12,8 @@ from ...base.runs import widened
 from .corpus import SPEEDS, Corpus, draw_excerpts
 from .faults import with_fault
 from .motion import KNOT_SAMPLES, heard_moving, sway, walk
-from .noises import noise_field
-from .rooms import SAMPLE_RATE, Room, colour, draw_room, log_uniform, seeded
+from .noises import noise_mix, self_noise
+from .rooms import SAMPLE_RATE, Room, colour, draw_room, log_uniform
 from .scenes import Conditions, Scene, Script, acoustics, choose, draw_conditions
 
 _TALKERS = {0: 0.07, 1: 0.15, 2: 0.38, 3: 0.22, 4: 0.12, 5: 0.04, 8: 0.02}
@@ -30,7 +31,7 @@ class Meeting:
     """What a conversation is like, besides its ``conditions``. All else is drawn at random.
 
     Attributes:
-        conditions: Their layout may also be ``"bleed"``, a mix without delay or echo, or
+        conditions: Their layout may also be ``"bleed"``, a mix without delay or room, or
             ``"mono"``. The first ``n_walkers`` walk, whatever their motion.
         lean: How many metres from their seat a talker begins each turn, in each direction.
         change: What happens once: ``"moved"`` to a free seat, ``"traded"`` seats, a ``"bump"`` of
@@ -81,8 +82,7 @@ def converse(meeting: Meeting, corpus: Corpus, rng: np.random.Generator) -> Scen
     room, responses = _seats(meeting, corpus, rng)
     script, changed_at = _turns(conditions, rng), rng.uniform(0.3, 0.7) * size
     later = _reseated(meeting.change, n_talkers)
-    is_own = conditions.layout in ("close", "bleed")
-    mics = [talker % n_mics * is_own for talker in range(n_talkers)]
+    mics = conditions.reference_mics
 
     mixture, images = torch.zeros(n_mics, size), torch.zeros(n_talkers, size)
     for talker, voice in enumerate(_voices(corpus, script, conditions, rng)):
@@ -90,7 +90,8 @@ def converse(meeting: Meeting, corpus: Corpus, rng: np.random.Generator) -> Scen
         heard, said = torch.zeros(n_mics, size), 0
         for start, stop in _samples_of(talker, script):
             seat = later[talker] if start > changed_at and stroll is None else talker
-            dry = _faded(voice[said : (said := said + stop - start)])
+            dry = _faded(voice[said : said + stop - start])
+            said += stop - start
             place = None if stroll is None else stroll[start // KNOT_SAMPLES :]
             turn = _heard(dry, meeting, room, seat, responses[seat], place, rng)
             turn = turn[:, _LEAD : _LEAD + size - start]
@@ -120,7 +121,7 @@ def _seats(meeting: Meeting, corpus: Corpus, rng: np.random.Generator) -> tuple[
     if conditions.layout in ("bleed", "mono"):
         own = torch.arange(count + 1).unsqueeze(1) == torch.arange(conditions.n_mics)
         bleed = 10 ** (torch.tensor(rng.uniform(-3, 3, own.shape) - rng.uniform(6, 28)) / 20)
-        gains = torch.where(own, 1, bleed.float()) ** (conditions.layout == "bleed")
+        gains = torch.where(own | (conditions.layout == "mono"), 1, bleed.float())
         return room, pad(gains.unsqueeze(-1), (0, _TAPS - 1))
     if meeting.change == "bump":  # The array is pushed and turned, so each seat is heard anew.
         centre, angle = room.mics.mean(0), rng.uniform(-0.5, 0.5)
@@ -143,7 +144,7 @@ def _reseated(change: str | None, n_talkers: int) -> list[int]:
     if change == "bump":
         return [seat + max(n_talkers, 1) + 2 for seat in seats]
     if change == "traded" and n_talkers > 1:
-        return [*seats[:-2], *seats[:-3:-1]]
+        return [*seats[:-2], seats[-1], seats[-2]]
     return [*seats[:-1], n_talkers] if change == "moved" else seats
 
 
@@ -190,7 +191,8 @@ def _voices(
 ) -> list[Tensor]:
     """Enough speech for each talker's turns, with its long pauses shortened."""
     first = int(rng.integers(max(len(corpus.speech) - _LIKE_VOICES, 0) + 1))
-    clips, speeds, voices = corpus.speech[first : first + _LIKE_VOICES], [rng.choice(SPEEDS)], []
+    clips = corpus.speech[first : first + _LIKE_VOICES]
+    speeds, voices = [rng.choice(SPEEDS)], []
     chosen = rng.permutation(len(clips))[: conditions.n_talkers]
     if not conditions.takes_turns and rng.random() < 0.15:
         chosen[1:2] = chosen[:1]  # Who talks over another is somebody else, however alike.
@@ -231,8 +233,8 @@ def _heard(
     stroll: np.ndarray | None,
     rng: np.random.Generator,
 ) -> Tensor:
-    """One turn and its echo at the microphones, after ``_LEAD`` samples."""
-    size = -(-(len(dry) + _TAPS + _LEAD) // 8192) * 8192
+    """One turn at the microphones, with its reverberation, after ``_LEAD`` samples."""
+    size = math.ceil((len(dry) + _TAPS + _LEAD) / 8192) * 8192
     speech = torch.fft.rfft(pad(dry, (_LEAD, 0)), size)
     if stroll is None and not meeting.lean and meeting.conditions.motion == "fixed":
         return torch.fft.irfft(speech * torch.fft.rfft(responses, size))
@@ -253,13 +255,9 @@ def _noise(
     conditions: Conditions, corpus: Corpus, room: Room, response: Tensor, rng: np.random.Generator
 ) -> Tensor:
     """At about unit power. Its sources repeat every six seconds, which saves most of the time."""
-    noise = torch.zeros(conditions.n_mics, _NOISE_SAMPLES)
-    for k, kind in enumerate(conditions.noises):
-        field = torch.fft.irfft(noise_field(kind, corpus, room, response, _NOISE_SAMPLES, rng))
-        noise += field * (10 ** (rng.uniform(-15, 0) * (k > 0) / 20) / field[0].std())
+    noise = noise_mix(conditions.noises, corpus, room, response, _NOISE_SAMPLES, rng)
     noise = noise.tile(conditions.n_samples // _NOISE_SAMPLES + 1)[:, : conditions.n_samples]
-    own = torch.randn(noise.shape, generator=seeded(rng))
-    return noise + own * 10 ** (rng.uniform(-45, -12) / 20)
+    return noise + self_noise(conditions.n_mics, conditions.n_samples, rng)
 
 
 def _disturbed(mixture: Tensor, meeting: Meeting, at: int, rng: np.random.Generator) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .packages import audio_functions
-from .rooms import N_TAPS, SAMPLE_RATE
+from .rooms import N_TAPS, SAMPLE_RATE, floats
 
 PathLike = str | os.PathLike[str]
 
@@ -32,6 +32,7 @@ class Clip(NamedTuple):
     path: Path
     sample_rate: int
     n_samples: int
+    n_channels: int = 1
 
 
 class Corpus(NamedTuple):
@@ -47,8 +48,10 @@ def find_corpus(
     noise: PathLike | None,
     responses: PathLike | None,
     warn: Callable[[str], object],
+    n_talkers: int = MOST_TALKERS,
+    n_mics: int = 2,
 ) -> Corpus:
-    """The usable audio files below the folders, in a repeatable order."""
+    """The audio files below the folders that serve scenes of that size, in a repeatable order."""
     speech = [speech] if isinstance(speech, str | os.PathLike) else list(speech)
     for folder in (*speech, noise, responses):
         if folder is not None and not os.path.isdir(folder):
@@ -56,17 +59,17 @@ def find_corpus(
     corpus = Corpus(
         [clip for folder in speech for clip in _clips_in(folder, _SHORTEST_SECONDS, 1, warn)],
         [] if noise is None else _clips_in(noise, _SHORTEST_SECONDS, 1, warn),
-        [] if responses is None else _clips_in(responses, 0.01, 2, warn),
+        [] if responses is None else _clips_in(responses, 0.01, n_mics, warn),
     )
     needs = (
-        (" with ".join(map(str, speech)), 2 * MOST_TALKERS, "one talker"),
+        (" with ".join(map(str, speech)), 2 * max(n_talkers, 2), "one talker"),
         (noise, 1, "noise"),
-        (responses, MOST_TALKERS + 1, "an impulse response of two or more channels"),
+        (responses, n_talkers + 1, f"an impulse response of {n_mics} or more channels"),
     )
     for clips, (folder, least, content) in zip(corpus, needs, strict=True):
         if folder is not None and len(clips) < least:
             raise ValueError(
-                f"{folder} holds {len(clips)} usable audio files, and training needs at least "
+                f"{folder} holds {len(clips)} usable audio files, and must hold at least "
                 f"{least}. Name a folder of WAV or FLAC files with {content} in each."
             )
     return corpus
@@ -93,7 +96,7 @@ def _clips_in(
         elif info.channels < n_channels:
             warn(f"skipping {path}: fewer than {n_channels} channels")
         else:
-            clips.append(Clip(path, info.samplerate, info.frames))
+            clips.append(Clip(path, info.samplerate, info.frames, info.channels))
     return clips
 
 
@@ -133,10 +136,8 @@ def draw_excerpts(
     talkers: dict[int, Tensor] = {}
     for _ in range(_SILENT_DRAWS):
         index = int(rng.integers(len(clips)))
-        if (
-            index not in talkers
-            and (speech := _excerpt(clips[index], n_samples, rng, speeds)) is not None
-        ):
+        speech = None if index in talkers else _excerpt(clips[index], n_samples, rng, speeds)
+        if speech is not None:
             talkers[index] = speech
         if len(talkers) == n_src:
             return torch.stack(list(talkers.values()))
@@ -146,18 +147,21 @@ def draw_excerpts(
     )
 
 
-def draw_responses(clips: Sequence[Clip], count: int, rng: np.random.Generator) -> Tensor:
-    """Two channels of neighbouring files, which tend to share a room, ``(count, 2, N_TAPS)``."""
+def draw_responses(
+    clips: Sequence[Clip], count: int, n_mics: int, rng: np.random.Generator
+) -> Tensor:
+    """``(count, n_mics, N_TAPS)`` from neighbouring files, which tend to share a room."""
     first, responses = int(rng.integers(len(clips))), []
     for index, delay in enumerate(rng.choice(np.arange(-8, 9, 2), count, replace=False).tolist()):
         clip = clips[(first + index) % len(clips)]
         with clip.path.open("rb") as file:
-            taps = torch.from_numpy(soundfile.read(file, dtype="float32")[0].T[:2])
+            taps = floats(soundfile.read(file, dtype="float32")[0].T[:n_mics])
         if not 0 < taps.std(1).min() < math.inf:
             raise ValueError(f"{clip.path} has a silent or damaged channel. Remove it.")
         taps = audio_functions().resample(taps, clip.sample_rate, SAMPLE_RATE)
         # Most were measured from the front. A delay between the channels turns them aside.
-        rows = [pad(row, (8 + k * delay, N_TAPS))[:N_TAPS] for k, row in enumerate(taps)]
+        lead = 8 * (n_mics - 1)
+        rows = [pad(row, (lead + k * delay, N_TAPS))[:N_TAPS] for k, row in enumerate(taps)]
         responses.append(torch.stack(rows))
     return torch.stack(responses)
 
@@ -174,7 +178,7 @@ def _excerpt(
             samples = soundfile.read(file, wanted, start, dtype="float32", always_2d=True)[0]
     except (OSError, soundfile.SoundFileError):
         return None
-    speech = torch.from_numpy(samples[:, 0])
+    speech = floats(samples[:, 0])
     if len(speech) < 2 or not 0 < (level := speech.std()) < math.inf:
         return None
     speech = audio_functions().resample((speech - speech.mean()) / level, rate, SAMPLE_RATE)

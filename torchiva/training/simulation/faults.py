@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, interpolate, max_pool1d
 
-from .rooms import SAMPLE_RATE
+from .rooms import SAMPLE_RATE, floats
 
 _GATE_BLOCK = 160
 
@@ -51,7 +51,8 @@ def _coded(mixture: Tensor, rng: np.random.Generator) -> Tensor:
     with soundfile.SoundFile(
         file, "w", SAMPLE_RATE, len(mixture), codec, format="OGG", compression_level=level
     ) as sink:
-        for block in mixture.mT.split(SAMPLE_RATE):  # The Vorbis encoder overflows on long ones.
+        # The Vorbis encoder overflows on long blocks.
+        for block in mixture.cpu().mT.split(SAMPLE_RATE):
             sink.write(block.numpy())
     file.seek(0)
-    return torch.from_numpy(soundfile.read(file, dtype="float32")[0].T.copy())
+    return floats(soundfile.read(file, dtype="float32")[0].T.copy())

@@ -1,8 +1,8 @@
 """Talkers who sway or walk, heard through a room's responses for where they began.
 
-Each path leaves the mouth in some direction u, so a step d shortens it by u·d. The echo is cut
-into slices of time, which are dealt out among a few such directions, and each share is fed the
-speech with its own changing delay and gain. The direct sound follows the geometry exactly.
+Each path leaves the mouth in some direction u, so a step d shortens it by u·d. The reflections
+are cut into slices of time, which are dealt out among a few such directions, and each share is fed
+the speech with its own changing delay and gain. The direct sound follows the geometry exactly.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, one_hot
 
-from .rooms import SAMPLE_RATE, SOUND_SPEED, WALL_GAP, Room, log_uniform
+from .rooms import SAMPLE_RATE, SOUND_SPEED, WALL_GAP, Room, floats, log_uniform
 
 _DIRECTIONS = 6
 _SLICE_TAPS = 32
@@ -57,7 +57,7 @@ def heard_moving(
     fine = torch.fft.irfft(speech, _OVERSAMPLING * n_samples) * _OVERSAMPLING
     peaks = responses.abs().argmax(-1, keepdim=True)
     direct = responses * ((peaks + _DIRECT_TAPS - torch.arange(n_taps)) / 16).clamp(0, 1)
-    dealt = one_hot(torch.from_numpy(rng.integers(_DIRECTIONS, size=n_taps // _SLICE_TAPS)))
+    dealt = one_hot(torch.as_tensor(rng.integers(_DIRECTIONS, size=n_taps // _SLICE_TAPS)))
     shares = interpolate(dealt.mT.float()[None], n_taps, mode="linear")[0]
 
     directions = rng.standard_normal((len(shares), 3))
@@ -88,7 +88,7 @@ def _wander(n_samples: int, count: int, rng: np.random.Generator) -> np.ndarray:
 def _delayed(fine: Tensor, delays: np.ndarray, gains: np.ndarray) -> Tensor:
     """``(rows, samples)`` from the oversampled speech, with ``(rows, knots)`` of each."""
     n_samples = len(fine) // _OVERSAMPLING
-    knots = torch.tensor(np.stack([-_OVERSAMPLING * delays, gains])).float()
+    knots = floats(np.stack([-_OVERSAMPLING * delays, gains]))
     shifts, scales = interpolate(knots, n_samples, mode="linear")
     whole = shifts.floor()
     index = whole.long() + _OVERSAMPLING * torch.arange(n_samples)

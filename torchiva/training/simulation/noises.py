@@ -1,18 +1,40 @@
 """What is heard besides the talkers: recorded noise, babble, music, clatter and steady noise."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .corpus import Corpus, draw_excerpts
-from .rooms import SAMPLE_RATE, Room, colour, diffuse_tails, log_uniform, seeded
+from .rooms import SAMPLE_RATE, Room, colour, diffuse_tails, floats, log_uniform, white_noise
 
 NOISES = ("steady", "diffuse", "point", "babble", "music", "clatter")
 RECORDED = ("diffuse", "point")
 _SCALE = np.array([0, 2, 4, 5, 7, 9, 11])
+
+
+def noise_mix(
+    kinds: Sequence[str],
+    corpus: Corpus,
+    room: Room,
+    response: Tensor,
+    n_samples: int,
+    rng: np.random.Generator,
+) -> Tensor:
+    """``(M, samples)``. The first kind has unit power at the first microphone, and others less."""
+    noise = torch.zeros(len(room.mics), n_samples)
+    for k, kind in enumerate(kinds):
+        field = torch.fft.irfft(noise_field(kind, corpus, room, response, n_samples, rng))
+        level_db = rng.uniform(-15, 0) * (k > 0)
+        noise += field * (10 ** (level_db / 20) / field[0].std())
+    return noise
+
+
+def self_noise(n_mics: int, n_samples: int, rng: np.random.Generator) -> Tensor:
+    """The microphones' own, at its level beside :func:`noise_mix`."""
+    return white_noise((n_mics, n_samples), rng) * 10 ** (rng.uniform(-45, -12) / 20)
 
 
 def noise_field(
@@ -29,10 +51,9 @@ def noise_field(
     if kind == "babble":
         sources = _babble(corpus, count, n_samples, rng)
     elif kind == "steady":
-        sources = torch.randn(count, n_samples, generator=seeded(rng))
+        sources = white_noise((count, n_samples), rng)
     else:
-        make: Callable[..., Tensor] | None = {"music": _music, "clatter": _clatter}.get(kind)
-        sound = make(n_samples, rng) if make else draw_excerpts(corpus.noise, 1, n_samples, rng)[0]
+        sound = _sound(kind, corpus, n_samples, rng)
         # The same kind of sound comes from every side, but one tune is played only once.
         shifts = rng.integers(n_samples, size=count) * (kind != "music")
         sources = torch.stack([sound.roll(int(shift)) for shift in shifts])
@@ -44,6 +65,12 @@ def noise_field(
     if kind == "steady":
         field *= torch.linspace(1, 80, field.shape[-1]) ** -rng.uniform(0, 1.2)
     return field * colour(field.shape[-1], 4.0 if kind == "babble" else 6.0, rng)
+
+
+def _sound(kind: str, corpus: Corpus, n_samples: int, rng: np.random.Generator) -> Tensor:
+    if kind in RECORDED:
+        return draw_excerpts(corpus.noise, 1, n_samples, rng)[0]
+    return _music(n_samples, rng) if kind == "music" else _clatter(n_samples, rng)
 
 
 def _babble(corpus: Corpus, count: int, n_samples: int, rng: np.random.Generator) -> Tensor:
@@ -61,12 +88,11 @@ def _music(n_samples: int, rng: np.random.Generator) -> Tensor:
     music = torch.zeros(n_samples + 4 * beat)
     for octave, beats in ((0, 2), (2, 4), (2, 4), (1, 4), (int(rng.integers(2, 5)), 1)):
         time = torch.arange(beats * beat) / SAMPLE_RATE
-        envelope = (time / log_uniform(rng, 0.003, 0.1)).clamp_max(1) * (time[-1] - time).mul(
-            50
-        ).tanh()
+        attack = (time / log_uniform(rng, 0.003, 0.1)).clamp_max(1)
+        envelope = attack * (50 * (time[-1] - time)).tanh()
         envelope *= rng.uniform(0.2, 1) * (-time * log_uniform(rng, 0.3, 8)).exp()
         order = torch.arange(1, 11).unsqueeze(-1)
-        timbre = torch.tensor(rng.random((10, 1))).float() * order ** -rng.uniform(0.5, 2)
+        timbre = floats(rng.random((10, 1))) * order ** -rng.uniform(0.5, 2)
         for start in range(0, n_samples, len(time)):
             hz = order * float(key * 2 ** (octave + rng.choice(_SCALE) / 12))
             partials = timbre * (hz < SAMPLE_RATE / 2) * (2 * math.pi * hz * time).sin()
@@ -87,7 +113,7 @@ def _hits(starts: np.ndarray, n_samples: int, rng: np.random.Generator) -> Tenso
     time, kinds = torch.arange(4096) / SAMPLE_RATE, 4
     sounds, strikes = torch.zeros(kinds, len(time)), torch.zeros(kinds, n_samples)
     for sound in sounds:
-        burst = torch.randn(len(time), generator=seeded(rng))
+        burst = white_noise(time.shape, rng)
         burst *= (-time / log_uniform(rng, 0.001, 0.04)).exp()
         sound += torch.fft.irfft(torch.fft.rfft(burst) * colour(len(time) // 2 + 1, 9.0, rng))
         sound /= sound.norm()
@@ -95,7 +121,7 @@ def _hits(starts: np.ndarray, n_samples: int, rng: np.random.Generator) -> Tenso
             ring = (2 * math.pi * log_uniform(rng, 80, 7000) * time).sin()
             ring *= (-time / log_uniform(rng, 0.005, 0.08)).exp()
             sound += rng.random() * ring / ring.norm()
-    forces = torch.tensor(rng.lognormal(sigma=0.6, size=len(starts))).float()
+    forces = floats(rng.lognormal(sigma=0.6, size=len(starts)))
     strikes[rng.integers(kinds, size=len(starts)), starts] = forces
     spectrum = (torch.fft.rfft(strikes) * torch.fft.rfft(sounds, n_samples)).sum(0)
     hits = torch.fft.irfft(spectrum, n_samples)

@@ -74,13 +74,13 @@ def impulse_responses(room: Room, rng: np.random.Generator) -> Tensor:
     # The noise fades in as the image sources run out, and never before the direct sound.
     missing = (time / free_time - _IMAGE_ORDER + 1.5).div(3).clamp(0, 1)
     distances = np.linalg.norm(room.talkers[:, None] - room.mics, axis=-1, keepdims=True)
-    arrived = time > torch.tensor(distances / SOUND_SPEED + 0.003)
+    arrived = time > floats(distances / SOUND_SPEED + 0.003)
     density = 4 * math.pi * SOUND_SPEED / (volume * SAMPLE_RATE)
     return early + late * (density * missing).sqrt() * arrived / room.directivity
 
 
 def diffuse_tails(room: Room, count: int, rng: np.random.Generator) -> Tensor:
-    """Responses ``(count, M, N_TAPS)`` that are all late echo, and start at unit power."""
+    """Responses ``(count, M, N_TAPS)`` that are all late reverberation, and start at unit power."""
     decay, time = 6 * math.log(10) / room.t60, torch.arange(N_TAPS) / SAMPLE_RATE
     noise = diffuse_noise(room.mics, count, N_TAPS, rng)
     bass_share = 1 / (1 + (torch.fft.rfftfreq(N_TAPS, 1 / SAMPLE_RATE) / 2000) ** 2)
@@ -91,12 +91,12 @@ def diffuse_tails(room: Room, count: int, rng: np.random.Generator) -> Tensor:
 def diffuse_noise(mics: np.ndarray, count: int, n_samples: int, rng: np.random.Generator) -> Tensor:
     """Spectra ``(count, M, bins)`` of unit white noises that come from all directions at once."""
     n_bins, n_steps = n_samples // 2 + 1, 512
-    gaps = torch.tensor(np.linalg.norm(mics[:, None] - mics, axis=-1))
-    hz = (torch.arange(n_steps) + 0.5) * (SAMPLE_RATE / 2 / n_steps)
-    coherence = torch.sinc(2 * hz[:, None, None] * gaps / SOUND_SPEED)
-    factors = torch.linalg.cholesky(coherence + 1e-6 * torch.eye(len(mics))).float()
+    gaps = np.linalg.norm(mics[:, None] - mics, axis=-1)
+    hz = (np.arange(n_steps) + 0.5) * (SAMPLE_RATE / 2 / n_steps)
+    coherence = np.sinc(2 * hz[:, None, None] * gaps / SOUND_SPEED)
+    factors = floats(np.linalg.cholesky(coherence + 1e-6 * np.eye(len(mics))))
     factors = factors.permute(2, 1, 0)[..., torch.arange(n_bins) * n_steps // n_bins]
-    white = torch.randn(len(mics), count, 1, n_bins, dtype=torch.complex64, generator=seeded(rng))
+    white = white_noise((len(mics), count, 1, n_bins), rng, torch.complex64)
     return (factors.unsqueeze(1) * white).sum(0) * math.sqrt(n_samples)
 
 
@@ -104,12 +104,19 @@ def colour(n_bins: int, spread_db: float, rng: np.random.Generator) -> Tensor:
     """A random smooth frequency response ``(bins,)``."""
     knots = np.geomspace(60, SAMPLE_RATE / 2, 8)
     gains = 10 ** (rng.normal(0, spread_db, len(knots)) / 20)
-    return torch.tensor(np.interp(np.linspace(0, SAMPLE_RATE / 2, n_bins), knots, gains)).float()
+    return floats(np.interp(np.linspace(0, SAMPLE_RATE / 2, n_bins), knots, gains))
 
 
-def norm(spectra: Tensor) -> Tensor:
-    """Over the last dimension."""
-    return torch.view_as_real(spectra).flatten(-2).norm(dim=-1)
+def floats(values: np.ndarray) -> Tensor:
+    """On the default device."""
+    return torch.as_tensor(values, dtype=torch.float32)
+
+
+def white_noise(
+    shape: tuple[int, ...], rng: np.random.Generator, dtype: torch.dtype = torch.float32
+) -> Tensor:
+    """On the default device, but drawn on the CPU, so that every device gets the same."""
+    return torch.as_tensor(torch.randn(shape, dtype=dtype, device="cpu", generator=seeded(rng)))
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -153,8 +160,8 @@ def _image_sources(room: Room, absorption: float) -> Tensor:
         shoebox.compute_rir()
     finally:
         pyroomacoustics.constants.set("num_threads", n_threads)
-    responses = torch.zeros(len(room.talkers), len(room.mics), N_TAPS)
+    responses = np.zeros((len(room.talkers), len(room.mics), N_TAPS), np.float32)
     for mic, at_mic in enumerate(shoebox.rir):
         for talker, taps in enumerate(at_mic):
-            responses[talker, mic, : len(taps)] = torch.from_numpy(taps[:N_TAPS])
-    return responses
+            responses[talker, mic, : len(taps)] = taps[:N_TAPS]
+    return floats(responses)

@@ -6,21 +6,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .corpus import Corpus, draw_excerpts, draw_responses
 from .faults import with_fault
 from .motion import heard_moving, sway, walk
-from .noises import RECORDED, noise_field
-from .rooms import (
-    SAMPLE_RATE,
-    Room,
-    colour,
-    draw_room,
-    impulse_responses,
-    norm,
-    seeded,
-    with_close_microphones,
-)
+from .noises import RECORDED, noise_mix, self_noise
+from .packages import audio_functions
+from .rooms import SAMPLE_RATE, Room, colour, draw_room, impulse_responses, with_close_microphones
 
 Option = TypeVar("Option")
 Script = list[tuple[int, float, float]]  # Talker, start and end in seconds.
@@ -45,7 +38,7 @@ class Conditions:
 
     Attributes:
         layout: ``"array"``, ``"close"`` for a microphone each, ``"dry"`` for an array without a
-            room, or ``"measured"`` for two channels of the corpus's responses.
+            room, or ``"measured"`` for the corpus's responses.
         motion: ``"fixed"``, ``"sway"``, or ``"walk"``, in which the first walks and others sway.
         noises: Kinds from ``noises.NOISES``. The first is the loudest.
         spread_db: How far a talker's level may lie from the mean.
@@ -63,9 +56,15 @@ class Conditions:
     spread_db: float = 4.0
     fault: str | None = None
 
+    @property
+    def reference_mics(self) -> list[int]:
+        """Each talker's: their own, or else the first."""
+        is_own = self.layout in ("close", "bleed")
+        return [talker % self.n_mics if is_own else 0 for talker in range(self.n_talkers)]
+
 
 class Scene(NamedTuple):
-    """``mixture`` ``(M, samples)``, and each talker at the first microphone or at their own."""
+    """``mixture`` ``(M, samples)``, and each talker at their reference microphone."""
 
     mixture: Tensor
     images: Tensor
@@ -81,7 +80,7 @@ def draw_conditions(
     corpus: Corpus, n_talkers: int, n_mics: int, n_samples: int, rng: np.random.Generator
 ) -> Conditions:
     """The everyday mix at an array, as far as the corpus has the recordings for it."""
-    can_measure = bool(corpus.responses) and n_mics == 2
+    can_measure = min((clip.n_channels for clip in corpus.responses), default=0) >= n_mics
     layout = choose({"array": 0.8, "dry": 0.06, "measured": 0.14 * can_measure}, rng)
     motion = choose(_MOTIONS | ({} if layout == "array" else {"walk": 0}), rng)
     kinds = {kind: p for kind, p in _NOISES.items() if corpus.noise or kind not in RECORDED}
@@ -103,52 +102,71 @@ def render(
     conditions: Conditions, corpus: Corpus, rng: np.random.Generator, room: Room | None = None
 ) -> Scene:
     """A scene at 16 kHz. A ``room`` needs one more place than talkers, for a noise."""
-    return render_with_spectra(conditions, corpus, rng, room)[0]
+    mixture, images, script = render_images(conditions, corpus, rng, room)
+    return Scene(mixture, images[range(conditions.n_talkers), conditions.reference_mics], script)
 
 
-def render_with_spectra(
+def render_images(
     conditions: Conditions, corpus: Corpus, rng: np.random.Generator, room: Room | None = None
-) -> tuple[Scene, Tensor]:
-    """Also the talkers' transforms at every microphone, before any fault, ``(N, M, bins)``.
+) -> Scene:
+    """The same with each talker at every microphone, ``(N, M, samples)``.
 
     The convolutions are circular, so the room already rings when the scene begins.
     """
-    n_talkers, n_samples = conditions.n_talkers, conditions.n_samples
+    n_talkers, n_mics, n_samples = conditions.n_talkers, conditions.n_mics, conditions.n_samples
     room, responses = acoustics(conditions, corpus, room, rng)
     script = _script(conditions, rng)
     dry = draw_excerpts(corpus.speech, n_talkers, n_samples, rng) * _presence(script, conditions)
-    mics = list(range(n_talkers)) if conditions.layout == "close" else [0] * n_talkers
 
-    mixture, images = torch.zeros(conditions.n_mics, n_samples // 2 + 1, dtype=torch.complex64), []
-    for talker, speech in enumerate(torch.fft.rfft(dry)):
-        speech = speech * colour(len(speech), 4.0, rng)
-        if conditions.motion == "fixed":
-            heard = speech * torch.fft.rfft(responses[talker], n_samples)
-        else:
-            walks = conditions.motion == "walk" and talker == 0
-            path = walk(room, talker, n_samples, rng) if walks else sway(n_samples, rng)
-            offsets = room.talkers[talker] - room.mics
-            heard = heard_moving(speech, responses[talker], offsets, path, rng)
-        share = float((dry[talker] != 0).float().mean())
-        level = 10 ** (rng.uniform(-1, 1) * conditions.spread_db / 20) * share**0.5
-        heard *= level / norm(heard[mics[talker]])
-        mixture += heard
-        images.append(heard)
+    images = torch.empty(n_talkers, n_mics, n_samples)
+    for talker, mic in enumerate(conditions.reference_mics):
+        heard = _heard(dry[talker], talker, conditions.motion, room, responses[talker], rng)
+        share = (dry[talker] != 0).float().mean()
+        level = 10 ** (rng.uniform(-1, 1) * conditions.spread_db / 20) * share.sqrt()
+        # In a short scene, somebody may not get a turn.
+        images[talker] = heard * (level / heard[mic].norm().clamp_min(1e-9))
 
-    noise = torch.randn(mixture.shape, dtype=mixture.dtype, generator=seeded(rng))
-    noise *= 10 ** (rng.uniform(-45, -12) / 20) / norm(noise[0])  # The microphones' own.
-    for k, kind in enumerate(conditions.noises):
-        field = noise_field(kind, corpus, room, responses[-1], n_samples, rng)
-        noise += field * (10 ** (rng.uniform(-15, 0) * (k > 0) / 20) / norm(field[0]))
-    mixture += noise * (norm(mixture[0]) / norm(noise[0]) * 10 ** (-conditions.snr_db / 20))
-
-    spectra = torch.stack(images)
-    signals = torch.fft.irfft(torch.cat([mixture, spectra[range(n_talkers), mics]]), n_samples)
-    gain = 0.05 / signals[0].std()
-    recorded, talkers = (gain * signals).split([len(mixture), n_talkers])
+    noise = self_noise(n_mics, n_samples, rng)
+    noise += noise_mix(conditions.noises, corpus, room, responses[-1], n_samples, rng)
+    mixture = _with_noise(images.sum(0), noise, conditions.snr_db)
+    gain = 0.05 / mixture[0].std()
+    mixture, rows = gain * mixture, gain * images.flatten(0, 1)
     if conditions.fault is not None:
-        recorded, talkers = with_fault(conditions.fault, recorded, talkers, mics, rng)
-    return Scene(recorded, talkers, script), gain * spectra
+        mics = list(range(n_mics)) * n_talkers
+        mixture, rows = with_fault(conditions.fault, mixture, rows, mics, rng)
+    return Scene(mixture, rows.unflatten(0, (n_talkers, n_mics)), script)
+
+
+def _heard(
+    dry: Tensor, talker: int, motion: str, room: Room, responses: Tensor, rng: np.random.Generator
+) -> Tensor:
+    """One talker at the microphones, ``(M, samples)``."""
+    speech = torch.fft.rfft(dry) * colour(len(dry) // 2 + 1, 4.0, rng)
+    if motion == "fixed":
+        return _convolved(torch.fft.irfft(speech), responses)
+    walks = motion == "walk" and talker == 0
+    path = walk(room, talker, len(dry), rng) if walks else sway(len(dry), rng)
+    offsets = room.talkers[talker] - room.mics
+    return torch.fft.irfft(heard_moving(speech, responses, offsets, path, rng))
+
+
+def _convolved(signal: Tensor, responses: Tensor) -> Tensor:
+    """What rings on past the end is heard at the start."""
+    taps = pad(responses[:, : len(signal)], (0, 1))  # One more, for a transform of a quick size.
+    whole = audio_functions().fftconvolve(signal[None], taps)
+    heard, overhang = whole.tensor_split([len(signal)], -1)
+    heard[:, : overhang.shape[1]] += overhang
+    return heard
+
+
+def _with_noise(speech: Tensor, noise: Tensor, snr_db: float) -> Tensor:
+    """Both are ``(M, samples)``, and the ratio holds at the first microphone.
+
+    The microphones go end to end, so that the noise gets one gain and keeps its direction.
+    """
+    snr, measured = torch.tensor(float(snr_db)), torch.tensor(speech.shape[1])
+    noisy = audio_functions().add_noise(speech.flatten(), noise.flatten(), snr, lengths=measured)
+    return noisy.view_as(speech)
 
 
 def acoustics(
@@ -158,7 +176,7 @@ def acoustics(
     count = conditions.n_talkers + 1
     room = room or draw_room(count, rng, conditions.n_mics, nearest=0.45)
     if conditions.layout == "measured":
-        return room, draw_responses(corpus.responses, count, rng)
+        return room, draw_responses(corpus.responses, count, conditions.n_mics, rng)
     if conditions.layout == "close":
         room = with_close_microphones(room, conditions.n_mics, rng)
     elif conditions.layout == "dry":
@@ -176,12 +194,10 @@ def _script(conditions: Conditions, rng: np.random.Generator) -> Script:
     while start < seconds - 1:
         end = min(start + rng.uniform(0.3, 1) * longest, seconds - 0.3)
         script.append((len(script) % n_talkers, start, end))
-        overlap = (
-            min(rng.uniform(-0.8, 1.8), (end - start) / 2)
-            if n_talkers > 1
-            else -rng.uniform(0.3, 1.5)
-        )
-        start = end - overlap
+        if n_talkers > 1:
+            start = end - min(rng.uniform(-0.8, 1.8), (end - start) / 2)
+        else:
+            start = end + rng.uniform(0.3, 1.5)
     return script
 
 
