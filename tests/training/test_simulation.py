@@ -137,9 +137,9 @@ def test_the_noise_gets_one_gain_at_all_microphones():
     torch.testing.assert_close(scenes._with_noise(speech, noise, 20), speech + gain * noise)
 
 
-def test_a_talker_who_gets_no_turn_is_silent(corpus, rng):
-    mixture, images, script = render(Conditions(4, 2, 27648, 20, takes_turns=True), corpus, rng)
-    assert len(script) < 4
+def test_a_talker_who_gets_no_turn_is_silent(corpus, rng, monkeypatch):
+    monkeypatch.setattr(scenes, "_script", lambda *_: [(0, 0.0, 1.0)])
+    mixture, images, _ = render(Conditions(2, 2, 16384, 20), corpus, rng)
     assert mixture.isfinite().all()
     assert not images[-1].any()
 
@@ -173,6 +173,17 @@ def test_a_scene_stays_on_the_default_device(corpus, rng, monkeypatch, layout, h
     with HostAndDevice():
         conditions = Conditions(2, 2, 16384, 7, layout, how, NOISES, fault=fault)
         assert not hasattr(render_images(conditions, corpus, rng).mixture, "on_host")
+
+
+def test_a_scene_takes_the_default_dtype(corpus, rng):
+    torch.set_default_dtype(torch.float64)
+    try:
+        scene = render(
+            Conditions(2, 2, 16384, 7, "array", "walk", NOISES, fault="gate"), corpus, rng
+        )
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert scene.mixture.dtype == scene.images.dtype == torch.float64
 
 
 def test_close_microphones_hear_their_own_talkers_best_and_in_their_turns(corpus, rng):

@@ -62,7 +62,7 @@ def find_corpus(
         [] if responses is None else _clips_in(responses, 0.01, n_mics, warn),
     )
     needs = (
-        (" with ".join(map(str, speech)), 2 * max(n_talkers, 2), "one talker"),
+        (" with ".join(map(str, speech)) or "[]", 2 * max(n_talkers, 2), "one talker"),
         (noise, 1, "noise"),
         (responses, n_talkers + 1, f"an impulse response of {n_mics} or more channels"),
     )

@@ -58,7 +58,7 @@ def heard_moving(
     peaks = responses.abs().argmax(-1, keepdim=True)
     direct = responses * ((peaks + _DIRECT_TAPS - torch.arange(n_taps)) / 16).clamp(0, 1)
     dealt = one_hot(torch.as_tensor(rng.integers(_DIRECTIONS, size=n_taps // _SLICE_TAPS)))
-    shares = interpolate(dealt.mT.float()[None], n_taps, mode="linear")[0]
+    shares = interpolate(dealt.mT.to(responses)[None], n_taps, mode="linear")[0]
 
     directions = rng.standard_normal((len(shares), 3))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)

@@ -108,12 +108,12 @@ def colour(n_bins: int, spread_db: float, rng: np.random.Generator) -> Tensor:
 
 
 def floats(values: np.ndarray) -> Tensor:
-    """On the default device."""
-    return torch.as_tensor(values, dtype=torch.float32)
+    """Of the default type, on the default device."""
+    return torch.as_tensor(values, dtype=torch.get_default_dtype())
 
 
 def white_noise(
-    shape: tuple[int, ...], rng: np.random.Generator, dtype: torch.dtype = torch.float32
+    shape: tuple[int, ...], rng: np.random.Generator, dtype: torch.dtype | None = None
 ) -> Tensor:
     """On the default device, but drawn on the CPU, so that every device gets the same."""
     return torch.as_tensor(torch.randn(shape, dtype=dtype, device="cpu", generator=seeded(rng)))
