@@ -1,5 +1,6 @@
 """``torchiva train``, on a tiny network and the demo's voices."""
 
+import copy
 import os
 import signal
 import socket
@@ -10,8 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import safetensors.torch
 import torch
 from command_line import demo_audio, in_empty_folder, save, torchiva  # noqa: F401
+from torch import nn
 
 import torchiva as library
 from torchiva import priors
@@ -40,8 +43,8 @@ changes = [
     (Task, "rounds_ahead", 0),
     (Task, "validation_scenes", 1),
     (fusing.FusionTask, "scenes_per_round", 1),
-    (prior_tasks.NeuralTask, "steps_per_round", 2),
-    (prior_tasks.NeuralTask, "validation_scenes", 1),
+    (prior_tasks.PriorTask, "steps_per_round", 2),
+    (prior_tasks.PriorTask, "validation_scenes", 1),
     (examples, "_SIZES", {(1, 2): 1.0}),
     (examples, "_SAMPLES", {32768: 1.0}),
     (mixtures, "_TALKERS", {2: 1.0}),
@@ -110,6 +113,55 @@ def test_python_trains_what_the_command_trains_and_names_arguments():
 def test_python_refuses_a_bad_option(option):
     with pytest.raises(ValueError, match=str(*option.values())):
         library.train("speech", OUTPUT, **option)
+
+
+class OwnPrior(nn.Module):
+    """Tied to its bins, with dropout, statistics, tied weights, a frozen one, and no matrix."""
+
+    frame_seconds = 0.032
+
+    def __init__(self, width=4):
+        super().__init__()
+        first, last = nn.Conv1d(257, width, 1, bias=False), nn.Conv1d(width, 257, 1)
+        self.net = nn.Sequential(first, nn.BatchNorm1d(width), nn.Dropout(0.2), last)
+        self.tied, self.floor = first, nn.Parameter(torch.tensor(0.1), requires_grad=False)
+
+    def forward(self, estimates):
+        power = estimates.abs().square() + self.floor
+        return self.net(power.log().flatten(0, 1)).view_as(power).sigmoid() / power.sqrt()
+
+
+def train_own(prior, output="own", steps=2, **options):
+    library.train("speech", output, model=prior, steps=steps, talkers_per_step=2, **options)
+    return prior.state_dict()
+
+
+def test_a_users_prior_trains_in_place_and_resumes_to_the_same_weights():
+    prior = OwnPrior()
+    first = copy.deepcopy(prior)
+    unbroken = train_own(prior, "unbroken", steps=3)
+    torch.testing.assert_close(safetensors.torch.load_file("unbroken"), dict(unbroken))
+    changed = {name for name, x in first.state_dict().items() if not x.equal(unbroken[name])}
+    assert unbroken.keys() - changed == {"floor"}
+    assert not prior.training
+    train_own(first, steps=1)
+    # A new process would build it with other random weights.
+    torch.testing.assert_close(train_own(OwnPrior(), steps=3), unbroken, rtol=0, atol=0)
+    with pytest.raises(ValueError, match=r"a run with `init` your OwnPrior"):
+        train_own(OwnPrior(width=5), steps=4)
+
+
+def test_a_neural_prior_given_as_a_module_trains_as_from_its_file():
+    train()
+    train_own(priors.load("tiny"))
+    assert Path("own").read_bytes() == OUTPUT.read_bytes()
+
+
+def test_a_module_needs_parameters_and_takes_no_init():
+    with pytest.raises(ValueError, match="no parameters"):
+        train_own(priors.Laplace())
+    with pytest.raises(ValueError, match="leave out `init`"):
+        train_own(OwnPrior(), init="tiny")
 
 
 def test_it_writes_a_denoiser_that_separate_takes_and_resumes_to_the_same_weights(corpus):

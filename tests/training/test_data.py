@@ -15,11 +15,12 @@ from rooms import RATE
 from torchiva import priors
 from torchiva.frontend.denoise.bands import ShortSTFT, as_pairs, weighted_sum
 from torchiva.frontend.denoise.networks import Networks
+from torchiva.frontend.stft import STFT
 from torchiva.recording.training.tasks import DenoiserTask
 from torchiva.training import batches, examples, mixtures
 from torchiva.training.denoising import errors_db
 from torchiva.training.group import ProcessGroup
-from torchiva.training.objective import best_order, iteration_loss
+from torchiva.training.objective import best_order, iteration_loss, recipe_loss
 from torchiva.training.settings import TrainingSettings
 from torchiva.training.simulation.corpus import Corpus, hold_out
 from torchiva.training.trainer import Trainer
@@ -73,6 +74,18 @@ def test_the_loss_ignores_the_talkers_order_and_falls_in_training(corpus, rng, m
     losses = [trainer.step(copy.copy(batch), 3e-3) for _ in range(10)]
     assert losses[0] == pytest.approx(expected, abs=1e-4)
     assert losses[-1] < losses[0] - 0.1
+
+
+@pytest.mark.usefixtures("short_mixtures")
+def test_any_priors_loss_ignores_the_talkers_order_and_falls_in_training(corpus, rng):
+    prior = priors.Neural(n_bands=8, width=4, channels=2)
+    pool = mixtures.draw_mixtures(Corpus(corpus.speech), 1, rng)
+    mixture, talkers = batches.draw_spectra(pool, 2, STFT(RATE, 1024), rng)
+    expected = recipe_loss(prior, mixture, talkers.flip(1)).item()
+    trainer = Trainer(prior, partial(recipe_loss, prior, mixture), CPU, bf16=False)
+    losses = [trainer.step(talkers, 1e-2) for _ in range(6)]
+    assert losses[0] == pytest.approx(expected, abs=1e-4)
+    assert losses[-1] < losses[0] - 0.05
 
 
 def test_the_denoisers_loss_is_the_error_of_the_spectra_that_its_gains_give():

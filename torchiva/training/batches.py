@@ -88,6 +88,17 @@ def draw_batch(
     return replace(batch, separating=workings_of(blind).separating[:, kept * grid.stride])
 
 
+def draw_spectra(
+    pool: Sequence[Mixture], n_talkers: int, stft: STFT, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """The microphones and the talkers of excerpts of one size, with all of their bins."""
+    alike = _alike(pool, rng)
+    sizes = [len(alike[0].microphones), len(alike[0].references)]
+    spectra = _excerpts(alike[: max(round(n_talkers / sizes[1]), 1)], stft, rng)
+    microphones, talkers = spectra.split(sizes, 1)
+    return microphones, talkers
+
+
 def _alike(pool: Sequence[Mixture], rng: np.random.Generator) -> list[Mixture]:
     """A random mixture, and then those with as many talkers and at least as many microphones."""
     mixtures = [pool[index] for index in rng.permutation(len(pool))]

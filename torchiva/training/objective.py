@@ -1,19 +1,29 @@
-"""The loss: run one iteration on a batch, and compare its sources with the talkers."""
+"""A prior's loss: separate a batch, and compare its sources with the talkers."""
 
 from dataclasses import replace
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..iva.backends import choose_backend, make_engine
 from ..iva.core.start import blind_start
 from ..iva.core.updates import UNITARY_RULES
+from ..iva.recipes import default_iva
 from ..linalg import best_match, gather, matmul, product, squared_magnitude, unit_rows
 from ..priors import Neural
 from ..priors.warping import Warping, band_matrices
 from .batches import TrainingBatch
+from .simulation.rooms import SAMPLE_RATE
 
 _BY_BIN_WEIGHT = 0.7
 _SHARES_WEIGHT = 15.0  # Decibels for each nat.
+
+
+def recipe_loss(prior: nn.Module, mixture: Tensor, references: Tensor) -> Tensor:
+    """After the whole default recipe, on spectra ``(B, ·, bins, T)``. It serves any prior."""
+    sources = default_iva(n_src=references.shape[1], prior=prior)(mixture, sample_rate=SAMPLE_RATE)
+    widths = sources.real.new_ones(1)
+    order = best_order(sources.detach(), references, widths)
+    return _error_db(gather(sources, 1, order[..., None, None]), references, widths)
 
 
 def iteration_loss(prior: Neural, batch: TrainingBatch) -> Tensor:

@@ -11,24 +11,25 @@ import torch
 from torch import Tensor, nn
 
 from .. import priors
+from ..base.tensor_files import write_tensors
+from ..frontend.framing import frame_length
 from ..frontend.separator import Separator
+from ..frontend.stft import STFT
 from ..linalg import squared_magnitude
 from ..priors.storage import config_of
-from .batches import N_ITERATIONS, TrainingBatch, draw_batch
+from .batches import N_ITERATIONS, TrainingBatch, draw_batch, draw_spectra
 from .mixtures import Mixture, draw_mixtures
-from .objective import best_order, iteration_loss
+from .objective import best_order, iteration_loss, recipe_loss
 from .simulation.corpus import Corpus
 from .simulation.rooms import SAMPLE_RATE
 from .task import Task
+from .trainer import weights_in
 
 _NEW_PRIOR: dict[str, Any] = {"n_bands": 64, "width": 96, "channels": 24, "joint": True}
 
 
-class NeuralTask(Task):
-    """A round takes a few batches through their iterations, a step for each, in a random order.
-
-    So the prior learns on the estimates that it made itself.
-    """
+class PriorTask(Task):
+    """For any module. It may be tied to its bins, so it always gets all of one frame size."""
 
     steps_per_round = 10 * N_ITERATIONS
     rounds_behind = 30
@@ -39,33 +40,21 @@ class NeuralTask(Task):
         # Drawn now, so that silent files stop a run before its first step.
         self.validation  # noqa: B018
 
-    @classmethod
-    def network(cls, **config: Any) -> priors.Neural:
-        return priors.Neural(**(config or _NEW_PRIOR))
-
-    @classmethod
-    def load(cls, path: str | None) -> priors.Neural:
-        return priors.speech() if path is None else priors.load(path)
-
     def config(self) -> dict[str, Any]:
-        return config_of(self.model)
+        return {}
 
     def save(self, path: Path) -> None:
-        priors.save(self.model, path)
+        write_tensors(path, "state dict", 1, weights_in(self.model), {})
 
     def draw(self, corpus: Corpus, n_scenes: int, rng: np.random.Generator) -> list[Mixture]:
         return draw_mixtures(corpus, n_scenes, rng, self.device)
 
-    def batch(self, pool: list[Mixture], rng: np.random.Generator) -> TrainingBatch:
-        return draw_batch(pool, self.settings.talkers_per_step, self.model, rng)
+    def batch(self, pool: list[Mixture], rng: np.random.Generator) -> Any:
+        stft = STFT(SAMPLE_RATE, frame_length(SAMPLE_RATE, self.model))
+        return draw_spectra(pool, self.settings.talkers_per_step, stft, rng)
 
-    def batches(self, pool: list[Mixture], rngs: list[np.random.Generator]) -> list[TrainingBatch]:
-        n_steps, rng = len(rngs), rngs[0]
-        batches = [self.batch(pool, rng) for _ in range(math.ceil(n_steps / N_ITERATIONS))]
-        return [batches[step // N_ITERATIONS] for step in rng.permutation(n_steps)]
-
-    def loss(self, batch: TrainingBatch) -> Tensor:
-        return iteration_loss(self.model, batch)
+    def loss(self, batch: Any) -> Tensor:
+        return recipe_loss(self.model, *batch)
 
     def report(self) -> str:
         gain = self._gain(self.model)
@@ -89,6 +78,38 @@ class NeuralTask(Task):
             sources = sources[:, best_order(sources, references, microphones.new_ones(1))[0]]
             gains.append(_level(microphone - references) - _level(sources - references))
         return fmean(gains)
+
+
+class NeuralTask(PriorTask):
+    """A round takes a few batches through their iterations, a step for each, in a random order.
+
+    So the prior learns on the estimates that it made itself.
+    """
+
+    @classmethod
+    def network(cls, **config: Any) -> priors.Neural:
+        return priors.Neural(**(config or _NEW_PRIOR))
+
+    @classmethod
+    def load(cls, path: str | None) -> priors.Neural:
+        return priors.speech() if path is None else priors.load(path)
+
+    def config(self) -> dict[str, Any]:
+        return config_of(self.model)
+
+    def save(self, path: Path) -> None:
+        priors.save(self.model, path)
+
+    def batch(self, pool: list[Mixture], rng: np.random.Generator) -> TrainingBatch:
+        return draw_batch(pool, self.settings.talkers_per_step, self.model, rng)
+
+    def batches(self, pool: list[Mixture], rngs: list[np.random.Generator]) -> list[TrainingBatch]:
+        n_steps, rng = len(rngs), rngs[0]
+        batches = [self.batch(pool, rng) for _ in range(math.ceil(n_steps / N_ITERATIONS))]
+        return [batches[step // N_ITERATIONS] for step in rng.permutation(n_steps)]
+
+    def loss(self, batch: TrainingBatch) -> Tensor:
+        return iteration_loss(self.model, batch)
 
 
 def _level(errors: Tensor) -> float:

@@ -75,14 +75,16 @@ def run_training(
 
         @torch.no_grad()
         def validate() -> None:
+            model.eval()
             log(f"step {step}: {group.on_rank_zero(task.report)}")
 
         saved_at = -math.inf
         while step < settings.steps:
-            losses = [
-                trainer.step(batch, settings.learning_rate * rate_factor(now, settings.steps))
-                for now, batch in enumerate(task.round(step), step)
-            ]
+            losses = []
+            for now, batch in enumerate(task.round(step), step):
+                torch.manual_seed(settings.seed + now)  # For dropout in a user's network.
+                rate = settings.learning_rate * rate_factor(now, settings.steps)
+                losses.append(trainer.step(batch, rate))
             before, step = step, step + len(losses)
             advanced(step, _mean_loss(losses))
             due = step // validate_every > before // validate_every and step < settings.steps

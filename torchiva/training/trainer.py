@@ -20,30 +20,29 @@ def rate_factor(step: int, n_steps: int) -> float:
     return min((step + 1) / _WARM_UP_STEPS, 1, (n_steps - step) / (_DECAY_SHARE * n_steps))
 
 
+def weights_in(model: nn.Module) -> dict[str, Tensor]:
+    """Copies, because safetensors refuses tied weights."""
+    return {name: value.clone() for name, value in model.state_dict().items()}
+
+
 class Trainer:
     """Trains ``model`` in place on a batch's ``loss``, together with any other processes."""
 
     def __init__(
         self, model: nn.Module, loss: Callable[[Any], Tensor], device: torch.device, bf16: bool
     ) -> None:
-        self.model = model.to(device).requires_grad_()
+        self.model = model.to(device)
+        if not any(weight.requires_grad for weight in model.parameters()):
+            model.requires_grad_()  # Loaded networks are frozen throughout.
         self._autocast = torch.autocast(device.type, torch.bfloat16, enabled=bf16)
         self._objective: nn.Module = _Objective(model, loss)
         if torch.distributed.is_initialized():
             self._objective = DistributedDataParallel(self._objective)
-        # Muon needs far fewer steps than Adam here, but takes only matrices.
-        matrices = {m.weight: None for m in model.modules() if isinstance(m, nn.Linear)}
-        others = [p for p in model.parameters() if p not in matrices]
-        self._optimisers = [
-            torch.optim.Muon(
-                list(matrices), weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"
-            ),
-            torch.optim.Adam(others, betas=(0.9, 0.99)),
-        ]
+        self._optimisers = _optimisers(model)
 
     def step(self, batch: Any, learning_rate: float) -> float | None:
         """Take one step on a batch and give the loss; None if its gradient was not finite."""
-        self.model.zero_grad()
+        self.model.train().zero_grad()
         with self._autocast:
             loss = self._objective(batch)
         loss.backward()
@@ -56,7 +55,7 @@ class Trainer:
         return float(loss.detach())
 
     def state(self) -> dict[str, Tensor]:
-        tensors = {f"{_MODEL}/{name}": value for name, value in self.model.state_dict().items()}
+        tensors = {f"{_MODEL}/{name}": value for name, value in weights_in(self.model).items()}
         for which, optimiser in enumerate(self._optimisers):
             for index, moments in optimiser.state_dict()["state"].items():
                 tensors |= {f"{which}/{index}/{name}": value for name, value in moments.items()}
@@ -71,6 +70,21 @@ class Trainer:
                 state["state"][index] = _with_prefix(f"{which}/{index}", tensors)
             state["state"] = {index: part for index, part in state["state"].items() if part}
             optimiser.load_state_dict(state)
+
+
+def _optimisers(model: nn.Module) -> list[torch.optim.Optimizer]:
+    """Muon needs far fewer steps than Adam here, but takes only matrices."""
+    layers = (layer for layer in model.modules() if isinstance(layer, nn.Linear))
+    linear = {weight for layer in layers for weight in layer.parameters(False) if weight.ndim == 2}
+    matrices = [weight for weight in model.parameters() if weight in linear]
+    others = [weight for weight in model.parameters() if weight not in linear]
+    # As groups, which may be empty.
+    return [
+        torch.optim.Muon(
+            [{"params": matrices}], weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"
+        ),
+        torch.optim.Adam([{"params": others}], betas=(0.9, 0.99)),
+    ]
 
 
 class _Objective(nn.Module):

@@ -16,14 +16,14 @@ from ...training.settings import VALIDATE_EVERY, TrainingSettings
 from ...training.simulation.corpus import PathLike, find_corpus
 from ...training.simulation.packages import check_packages
 from . import MODELS
-from .tasks import named_start
+from .tasks import named_start, own_start
 
 
 def train(
     folders: PathLike | Iterable[PathLike],
     output: PathLike,
     *,
-    model: str = TrainingSettings.model,
+    model: str | torch.nn.Module = TrainingSettings.model,
     noises: PathLike | None = None,
     responses: PathLike | None = None,
     steps: int = TrainingSettings.steps,
@@ -43,26 +43,32 @@ def train(
 
     Args:
         folders: One folder of clean speech, or several, with one talker in each file.
-        output: The model's file, for :func:`priors.load` or :class:`Denoiser`.
+        output: The model's file, for :func:`priors.load` or :class:`Denoiser`. For a module of your
+            own it is the state dict, for ``safetensors.torch.load_file``.
+        model: A name, or a prior of your own, which is trained in place and left in eval mode.
+            Its frozen parameters stay so, unless all are.
         log: Takes each line that the command would print, such as a validation's result.
 
     Raises:
         ValueError: For options or folders that cannot be used, or another run's ``output``.
     """
     check_packages()
-    check_choice("model", model, MODELS)
+    name = "prior" if isinstance(model, torch.nn.Module) else model
+    check_choice("model", name, MODELS)
     check_count("steps", steps)
     check_count("talkers_per_step", talkers_per_step)
     check_count("validate_every", validate_every)
     check_count("seed", seed, least=0)
     check_positive("learning_rate", learning_rate)
     settings = TrainingSettings(
-        model, int(steps), int(talkers_per_step), float(learning_rate), int(seed), bool(bf16)
+        name, int(steps), int(talkers_per_step), float(learning_rate), int(seed), bool(bf16)
     )
+    init = None if init is None else os.fspath(init)
     try:
+        start = named_start(model, init) if isinstance(model, str) else own_start(model, init)
         with torch.random.fork_rng(devices=[]), join(0, 1, _usable(device)) as group:
             run_training(
-                named_start(model, None if init is None else os.fspath(init)),
+                start,
                 find_corpus(folders, noises, responses, log),
                 Path(output),
                 settings,

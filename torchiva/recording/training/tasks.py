@@ -1,10 +1,13 @@
-"""The task of each model that has a name."""
+"""The task of each model, and the network that its run starts from."""
 
-from torch import Tensor
+import zlib
+
+from torch import Tensor, nn
 
 from ...base.tensor_files import checksum
+from ...priors import Neural
 from ...training.denoising import DenoisingTask
-from ...training.prior_tasks import NeuralTask
+from ...training.prior_tasks import NeuralTask, PriorTask
 from ...training.run import Start
 from ...training.simulation.scenes import Scene
 from ...training.task import Task
@@ -43,3 +46,15 @@ def named_start(model: str, init: str | None) -> Start:
     except (OSError, ValueError) as error:
         raise ValueError(f"--init: {error}") from error
     return Start(task, network, f"{checksum(network.state_dict(), None):08x}")
+
+
+def own_start(prior: nn.Module, init: str | None) -> Start:
+    """A checkpoint knows it by its shapes, since its first weights differ from start to start."""
+    if init is not None:
+        raise ValueError("A module starts from its own weights. Load them, and leave out --init.")
+    name = type(prior).__name__
+    shapes = [(key, *weight.shape) for key, weight in prior.named_parameters()]
+    if not shapes:
+        raise ValueError(f"The {name} given as --model has no parameters to train.")
+    task = NeuralTask if type(prior) is Neural else PriorTask
+    return Start(task, prior, f"your {name} (shapes {zlib.crc32(repr(shapes).encode()):08x})")
