@@ -17,7 +17,7 @@ NAMES = {
         Result Finding Talkers Turn Alignment ChannelReport
         Separator Separation IVA Stage Solution FasterIVA FastIVA AuxIVA HybridIVA WPE WPESolution
         Denoiser export_onnx steering_vectors directions_of_arrival Stream train
-        augment priors steps
+        augment data priors steps
     """,
     "torchiva.steps": """
         Aligner ChannelCheck EchoCanceller ToneFinder Diarizer Segmenter Treble Gate Follower
@@ -27,6 +27,7 @@ NAMES = {
         speech load save Laplace Gauss GeneralizedGauss Banded NMF Relative Neural Prior Grid
     """,
     "torchiva.augment": "Remix RemixDraws Separate SeparateDraws",
+    "torchiva.data": "SimulatedMixtures collate",
 }
 # What the classes define besides their fields, `forward` and `extra_repr`.
 MEMBERS = {
@@ -39,6 +40,7 @@ MEMBERS = {
     "Stream": "n_src n_talkers speaking latency latency_samples flush reset",
     "ChannelHealth": "has_own_mics",
     "Signal": "of read seconds between blocks chained channels levels spans split stacked",
+    "SimulatedMixtures": "set_epoch",
     "Grid": "of masked mean pool spread band_sizes every bins_of hop_seconds",
 }
 REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
@@ -53,7 +55,8 @@ def test_a_module_offers_these_names_and_no_others(path):
 def test_no_class_gains_a_method_unnoticed():
     """The tests of the releases see to it that none is lost."""
     steps = [f"steps.{name}" for name in torchiva.steps.__all__]
-    things = operator.attrgetter(*torchiva.__all__, *steps, "priors.Grid")(torchiva)
+    others = "priors.Grid", "data.SimulatedMixtures"
+    things = operator.attrgetter(*torchiva.__all__, *steps, *others)(torchiva)
     for kind in filter(inspect.isclass, things):
         known = {"forward", "extra_repr", *MEMBERS.get(kind.__name__, "").split()}
         known |= {*getattr(kind, "_fields", ()), *getattr(kind, "__dataclass_fields__", ())}
