@@ -7,7 +7,7 @@ from . import migrations  # noqa: F401
 from .base.names import public as _public
 
 if TYPE_CHECKING:
-    from . import augment, priors, steps
+    from . import augment, data, priors, steps
     from .files.run import separate_files
     from .frontend.denoise import Denoiser
     from .frontend.export import export_onnx
@@ -55,6 +55,7 @@ __all__ = [
     "align",
     "augment",
     "check_channels",
+    "data",
     "directions_of_arrival",
     "export_onnx",
     "priors",
@@ -77,7 +78,7 @@ _HOMES = (
 
 def __getattr__(name: str) -> Any:
     # Names load on first use, so that `torchiva --help` does not wait for torch.
-    if name in ("augment", "priors", "steps"):
+    if name in ("augment", "data", "priors", "steps"):
         return import_module(f".{name}", __name__)
     for home in _HOMES if name in __all__ else []:
         if hasattr(module := import_module(f".{home}", __name__), name):
