@@ -70,10 +70,11 @@ def arrays(args: argparse.Namespace) -> None:
     parts = [conversations.at_an_array(args.data, script, 20, 8, k, 20) for k in range(4)]
     mixture, rows = np.vstack([part.mixture for part in parts]), []
     torchiva.Pipeline()(mixture[:2], SAMPLE_RATE)  # Loads the models.
-    for name, options in {"Talkers": {}, "Blind": {"n_src": 2, "blind": True}}.items():
+    routes = {"Talkers": torchiva.Pipeline(), "Blind": torchiva.Pipeline(n_src=2, blind=True)}
+    for name, pipeline in routes.items():
         for n_mics in (8, 16, 32):
             start = time.process_time()
-            tracks = torchiva.Pipeline(**options)(mixture[:n_mics], SAMPLE_RATE).tracks
+            tracks = pipeline(mixture[:n_mics], SAMPLE_RATE).tracks
             seconds = time.process_time() - start
             rows.append([name, n_mics, seconds, conversations.mean_gain(parts[0], tracks)])
     header = ["Route", "Channels", "Processor time (s)", "SDR gain (dB)"]

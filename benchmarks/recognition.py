@@ -22,7 +22,7 @@ from benchmarks.common.scenes import SAMPLE_RATE, Scene
 
 ROOMS = [f"{room}_{at}" for room in ("small1", "medium1", "large2") for at in ("near", "far")]
 CHANNELS = {2: [0, 1], 4: [0, 2, 4, 6], 8: list(range(8))}
-# Left after the longer utterance for its echo.
+# Left after the longer utterance for its reverberation.
 TAIL_SECONDS = 0.5
 # Twice what speech needs. It ends the loops that Whisper can fall into on a mixture.
 MOST_TOKENS_PER_SECOND = 8

@@ -91,7 +91,7 @@ def t_iss(scene: Scene) -> torch.Tensor:
 
 
 def against_peers(suites: Suites, args: argparse.Namespace) -> None:
-    """The references keep their echo, so each peer is also scored with our postfilter after it."""
+    """The references are reverberant, so each peer is also scored with our postfilter after it."""
     postfilter = Postfilter()
 
     def projected(method: scoring.Method, scene: Scene) -> torch.Tensor:

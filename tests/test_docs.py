@@ -143,8 +143,8 @@ def test_sphinx_builds_the_site_with_every_public_name_and_its_audio(tmp_path):
         [sys.executable, "-m", "sphinx", "-W", "-q", ROOT / "docs", tmp_path], check=True
     )
     reference = (tmp_path / "api.html").read_text(encoding="utf-8")
-    for module in (torchiva, torchiva.priors, torchiva.augment, torchiva.steps):
-        for name in set(module.__all__) - {"priors", "augment", "steps"}:
+    for module in (torchiva, torchiva.priors, torchiva.augment, torchiva.steps, torchiva.data):
+        for name in set(module.__all__) - {"priors", "augment", "steps", "data"}:
             assert f'id="{module.__name__}.{name}"' in reference
     players = re.findall(
         r'<audio [^>]*src="([^"]+)"', (tmp_path / "listening.html").read_text("utf-8")

@@ -3,11 +3,15 @@
 It imports nothing heavy at the top, because `torchiva --help` loads it.
 """
 
+import re
+import struct
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
+from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -16,6 +20,7 @@ State = dict[str, Any]
 # Two keys in the state of a module. The pickles that are migrated here have neither.
 ARGUMENTS, FORMAT_KEY = "__arguments__", "_pickle_format"
 FORMAT = 1
+_UNLISTED_PLOT_WIDTH = 1100  # In pixels, in every release whose manifest left the plot out.
 
 # The modules that those pickles name, apart from a 0.4 stream's, which today's name too.
 _FORMER_MODULES = """
@@ -210,6 +215,19 @@ def channel_health_state(state: State) -> State:
     if state.pop("has_own_mics", False):
         state["close"] = state["usable"]
     return state
+
+
+def manifest_values(values: State, plot: Path) -> State:
+    """Up to version 4, the gain was only noted in words, and the ``plot`` not at all."""
+    if values["version"] >= 5:
+        return values
+    for finding in values.get("findings", []):
+        if noted := re.match(r"all results were turned down by ([\d.]+) dB", finding["message"]):
+            values["gain"] = 10 ** (-float(noted[1]) / 20)
+    with suppress(OSError, struct.error), plot.open("rb") as png:
+        (width,) = struct.unpack(">16xI", png.read(20))
+        values["plot"] = width == _UNLISTED_PLOT_WIDTH
+    return values
 
 
 def open_settings(version: int, settings: State, is_blind: bool) -> dict[str, tuple[Any, ...]]:

@@ -5,14 +5,12 @@ It arrives with them, so it decides what a later run has left to do, and what it
 
 import functools
 import json
-import re
-import struct
-from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..base.errors import InputError, shown
+from ..migrations import manifest_values
 from .request import Recording, checksum, stored
 
 MANIFEST = ".torchiva.json"
@@ -20,7 +18,6 @@ PLOT = "plot.png"
 TURNS = "turns.rttm"
 TURN_FOLDER, CUTS = "turns", "cuts.jsonl"
 MANIFEST_VERSION = 6
-_UNLISTED_PLOT_WIDTH = 1100  # In pixels, in every release whose manifest left the plot out.
 
 
 @dataclass(frozen=True)
@@ -28,6 +25,7 @@ class Manifest:
     """The keys of the stored JSON.
 
     Version 1 ends at ``version``, 2 at ``speakers``, 3 at ``rest`` and 4 at ``turn_files``.
+    From 6 on, blind sources come only with ``blind`` in the settings, or where nobody speaks.
     ``warnings`` and ``notes`` sum up the ``findings`` in the command's words.
     """
 
@@ -99,21 +97,9 @@ def read_manifest(folder: Path) -> Manifest | None:
         values = json.loads((folder / MANIFEST).read_bytes())
         if values["version"] > MANIFEST_VERSION:
             raise too_new(folder)
-        manifest = Manifest(**values)
-        return manifest if manifest.version >= 5 else _migrated(manifest, folder)
+        return Manifest(**manifest_values(values, folder / PLOT))
     except (OSError, ValueError, TypeError, KeyError):
         return None
-
-
-def _migrated(manifest: Manifest, folder: Path) -> Manifest:
-    """Up to version 4, the gain was only noted in words, and the plot not at all."""
-    for finding in manifest.findings:
-        if noted := re.match(r"all results were turned down by ([\d.]+) dB", finding["message"]):
-            manifest = replace(manifest, gain=10 ** (-float(noted[1]) / 20))
-    with suppress(OSError, struct.error), (folder / PLOT).open("rb") as png:
-        (width,) = struct.unpack(">16xI", png.read(20))
-        manifest = replace(manifest, plot=width == _UNLISTED_PLOT_WIDTH)
-    return manifest
 
 
 def too_new(path: Path) -> InputError:

@@ -60,7 +60,7 @@ class Separation:
         """Run the same linear filters on ``(..., mics, samples)`` from the same microphones.
 
         The results for the parts of a mixture add up to ``sources``. With ``reverb="keep"``, the
-        echo that no talker explains is shared out as it was in each frame, or, for a waveform of
+        tail that no talker explains is shared out as it was in each frame, or, for a waveform of
         another length, as it was on average. ``noise="remove"`` serves only the input's length.
 
         Args:

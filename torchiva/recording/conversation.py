@@ -126,7 +126,7 @@ class TalkerSeparator:
         """
         tracks = sources.new_zeros(self.n_tracks, sources.shape[1])
         tracks[segment.rows] = sources
-        waiting = self.active[:, segment.start : segment.stop].any(1)
+        waiting = self._presence[:, segment.start : segment.stop].max(1) > 0
         waiting[segment.rows] = False
         sounds = waiting[:, None] & widened(self.active[:, slice(*segment.spans[-1])], 2, 2)
         sounds[segment.rows] = is_open[:, -sounds.shape[1] :]

@@ -33,7 +33,9 @@ def lost_sound(
     for span in check(recording.whole, result.tracks, recording.ref_mic):
         is_in_turn = result.blind or _meets(span, spoken)
         if denoiser is not None and is_in_turn and not _meets(span, lost_speech(denoiser)):
-            found.append(Finding("noise", "loud noise was removed", "", None, *span, False))
+            found.append(
+                Finding("noise", "loud noise was removed", "", None, span[0], span[1], False)
+            )
             continue
         is_inside = result.blind or any(a <= span[0] and span[1] <= b for a, b in spoken)
         where = " that" if is_inside else " in nobody's turn, which"

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ..frontend.activity import speech_bands
+from ..frontend.channels import least_level
 from ..iva.core.pauses import detect_activity
 from .convolution import Convolver
 from .crosstalk import crosstalk
@@ -19,7 +20,6 @@ from .path import FilterSet
 
 # Sound is what rises so far over the floor of the last blocks. Short gaps in it are kept.
 _OVER_FLOOR, _FLOOR_BLOCKS, _HANGOVER = 2.5, 32, 2
-_DEAD = 0.01  # Of the amplitude at the loudest microphone.
 # Fits come after so many seconds of sound, and then whenever this share of the memory is new.
 _EARLY_SECONDS, _NEW_SHARE = (0.5, 1.0, 1.5, 2.2, 3.2, 4.3, 5.4, 8.0, 12.0, 18.0), 0.65
 _FEWEST_SECONDS, _SECONDS_PER_TALKER = 1.0, 0.4
@@ -83,7 +83,7 @@ class Learner:
         if len(mics) == 1 or not self._holds_sound(mics):
             return
         peaks = np.abs(mics).max(1)
-        self._n_deaf = (self._n_deaf + 1) * bool(peaks[0] < _DEAD * peaks.max())
+        self._n_deaf = (self._n_deaf + 1) * bool(peaks[0] < least_level(peaks))
         scores, microphone = [], self._microphone[: mics.shape[1]]
         for model in filter(None, (self.model, self._rival)):
             outputs = self._convolver.output(model.by_block).astype(float)

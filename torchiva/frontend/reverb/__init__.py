@@ -1,4 +1,4 @@
-"""Echo that is longer than a frame: removing it before separation, and giving it back after."""
+"""Reverberation that outlasts a frame: removed before separation, and given back after."""
 
 from .dereverberation import Dereverberation
 from .postfilter import Postfilter

@@ -1,4 +1,4 @@
-"""Least squares on delayed frames in each bin, which both removes echo and gives it back.
+"""Least squares on delayed frames in each bin, which removes reverberation or gives it back.
 
 ``backends/native/src/regression.h`` is its twin in the kernel.
 """

@@ -126,7 +126,7 @@ class Aligner(NonNegativeFields):
         if last - first <= stop - start or not reference.read(*edges).any():
             return None
         lag, power = gcc_phat(reference, (start, stop), channel, (first, last))
-        # Near by, a peak away from zero may be a mere echo of a stronger one further out.
+        # Near by, a peak away from zero may be a mere reflection of a stronger one further out.
         is_in_step = abs(lag) <= self.least_offset and power.max() > least
         is_found = is_in_step or (reach > _NEAR_SECONDS and is_clear(power))
         if is_found:

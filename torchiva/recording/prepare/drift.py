@@ -21,7 +21,7 @@ RATE, _N_FFT, _FRAMES_PER_BLOCK, _N_BLOCKS = 8000, 1024, 12, 24
 UPSAMPLING = 8
 # Less slip than this over the whole recording does little harm, and talkers who move can feign it.
 _LEAST_SLIP_SECONDS = 0.5 / 16000
-_SURE_LIKENESS = 0.05  # The least mean cosine between the echoes of distant blocks.
+_SURE_LIKENESS = 0.05  # The least mean cosine between the reflections of distant blocks.
 # A talker who sways can pass for so small a slip. Then that cosine must be higher, also as a share
 # of the one between neighbouring blocks.
 _SWAY_SECONDS, _SWAY_LIKENESS, _PERSISTENCE = 1.5e-4, 0.17, 0.4
@@ -79,8 +79,8 @@ class _Blocks:
     def best_change(self, reach: float, is_sure: bool) -> tuple[float, bool]:
         """The drift, within ``reach``, that is left in the blocks, and whether it is clear.
 
-        A talker who walks also shifts the direct sound, but scrambles the echoes, which a drift
-        shifts as they are. So the echoes decide. ``is_sure`` if this only refines a known drift.
+        A talker who walks also shifts the direct sound, but scrambles the reflections, which a
+        drift shifts as they are. So those decide. ``is_sure`` if this only refines a known drift.
         """
         n_blocks = len(self.phases)
         step = 5e-6 / (n_blocks * self.spacing)
@@ -88,16 +88,16 @@ class _Blocks:
         changes = step * torch.arange(-n_steps, n_steps + 1, device="cpu").double()
         blocks, distant = self, range(max(n_blocks // 3, 2), n_blocks)
         for _ in range(2):
-            whole, echoes, is_anechoic = correlations_of(blocks.phases.sum(1))
-            echoes = whole if is_anechoic else echoes
-            likeness = self._likeness(echoes, distant, changes)
+            whole, reflections, is_anechoic = correlations_of(blocks.phases.sum(1))
+            reflections = whole if is_anechoic else reflections
+            likeness = self._likeness(reflections, distant, changes)
             change = changes[likeness.argmax(), None]
             if abs(change) < 20e-6:
                 break
             blocks = self.compensated(float(change))
         least = _SURE_LIKENESS
         if not is_sure and abs(change) * n_blocks * self.spacing < _SWAY_SECONDS:
-            near = float(self._likeness(echoes, range(1, 2), change))
+            near = float(self._likeness(reflections, range(1, 2), change))
             least = max(_SWAY_LIKENESS, _PERSISTENCE * near)
         return float(change), float(likeness.max()) > least
 
@@ -132,9 +132,13 @@ def correlations_of(phases: Tensor) -> tuple[Tensor, Tensor, bool]:
     # Lag zero is in the middle, so that a peak and its skirts do not wrap round.
     peaks = (sizes > 7 * sizes.median(-1, keepdim=True).values).roll(_N_FFT // 2, -1)
     direct = max_pool1d(peaks.float(), 33, 1, 16).roll(-_N_FFT // 2, -1)
-    echoes = correlations * (1 - direct)
-    is_anechoic = bool(echoes.square().sum() < _ANECHOIC * correlations.square().sum())
-    return torch.fft.rfft(normalize(correlations)), torch.fft.rfft(normalize(echoes)), is_anechoic
+    reflections = correlations * (1 - direct)
+    is_anechoic = bool(reflections.square().sum() < _ANECHOIC * correlations.square().sum())
+    return (
+        torch.fft.rfft(normalize(correlations)),
+        torch.fft.rfft(normalize(reflections)),
+        is_anechoic,
+    )
 
 
 def paired_spectra(

@@ -1,6 +1,6 @@
 """Follows a channel's lag through a recording, to find where a recorder lost samples.
 
-Another talker has another lag too. But only a jump shifts the room's echoes as they are.
+Another talker has another lag too. But only a jump shifts the room's reflections as they are.
 """
 
 from collections import deque
@@ -16,9 +16,9 @@ from .delays import LAGS_PER_SECOND, NEAR_PEAK, SURE_PEAK, gcc_phat, is_clear
 from .drift import RATE, UPSAMPLING, correlations_of, paired_spectra
 
 _WINDOW_SECONDS, _SIDE_SECONDS, _REMEMBERED = 3.0, 20.0, 20
-_ALIKE = 0.25  # The cosine between two windows' echoes. Chance reaches 0.16.
+_ALIKE = 0.25  # The cosine between two windows' reflections. Chance reaches 0.16.
 _LEAST_JUMP, _SLIP = 1.5e-3, 50e-6  # A drift that is left over adds the second to the first.
-# Past this, no talker's place explains a lag, and a jump needs no echoes to show it.
+# Past this, no talker's place explains a lag, and a jump needs no reflections to show it.
 _SURE_JUMP = 0.03
 _REACH, _FAR_REACH, _MISSES = 2.0, 60.0, 4
 _MOST_PROBES, _WEAKER = 8, 10
@@ -32,8 +32,8 @@ def with_jumps(reference: Signal, channel: Signal, clock: Clock) -> Clock:
     # A channel that has lost samples goes on past where it seems to end.
     while start + 1 < min(reference.seconds, when(clock, channel.seconds) + _FAR_REACH):
         stop = min(start + _WINDOW_SECONDS, reference.seconds)
-        echoes = _correlation(reference, channel, clock, start, stop)[1]
-        if (lost := _slip(echoes, memory, start)) is None:
+        reflections = _correlation(reference, channel, clock, start, stop)[1]
+        if (lost := _slip(reflections, memory, start)) is None:
             reach = _FAR_REACH if misses < _MISSES or misses % _MISSES == 0 else _REACH
             lost = _lag_change(reference, channel, clock, start, stop, reach)
         if lost and heard is None:
@@ -51,7 +51,7 @@ def with_jumps(reference: Signal, channel: Signal, clock: Clock) -> Clock:
                 heard = max(start, place + max(lost, 0))
         if lost == 0:
             heard = start
-            memory.appendleft((start, echoes))
+            memory.appendleft((start, reflections))
         start, misses = stop, 0 if lost is not None else misses + 1
     return clock
 
@@ -67,10 +67,10 @@ def _holds(reference: Signal, channel: Signal, clock: Clock, start: float, stop:
 def _correlation(
     reference: Signal, channel: Signal, clock: Clock, start: float, stop: float
 ) -> Tensor:
-    """The spectra ``(2, freq)`` of the whitened cross-correlation, and of its echoes alone."""
+    """The spectra ``(2, freq)`` of the whitened cross-correlation, and of its reflections alone."""
     first, second = paired_spectra(reference, channel, _after(clock), start, stop)[0].sgn()
-    whole, echoes, is_anechoic = correlations_of((second * first.conj()).sum(0, keepdim=True))
-    return torch.cat([whole, echoes * (not is_anechoic)])
+    whole, reflections, is_anechoic = correlations_of((second * first.conj()).sum(0, keepdim=True))
+    return torch.cat([whole, reflections * (not is_anechoic)])
 
 
 def _after(clock: Clock, lost: float = 0.0) -> Clock:
@@ -85,10 +85,10 @@ def _cosines(later: Tensor, earlier: Tensor) -> tuple[Tensor, Tensor]:
     return torch.fft.irfft(earlier * later.conj(), size) * UPSAMPLING, lost
 
 
-def _slip(echoes: Tensor, memory: deque[tuple[float, Tensor]], now: float) -> float | None:
-    """The seconds lost since the last window with the same echoes, if there is one."""
+def _slip(reflections: Tensor, memory: deque[tuple[float, Tensor]], now: float) -> float | None:
+    """The seconds lost since the last window with the same reflections, if there is one."""
     for then, earlier in memory:
-        cosines, lost = _cosines(echoes, earlier)
+        cosines, lost = _cosines(reflections, earlier)
         if cosines.max() > _ALIKE:
             found = float(lost[cosines.argmax()])
             return found if abs(found) > _LEAST_JUMP + _SLIP * (now - then) else 0.0
@@ -115,7 +115,7 @@ def _lag_change(
 def _measured(
     reference: Signal, channel: Signal, clock: Clock, start: float, stop: float, lost: float
 ) -> tuple[float, float, bool]:
-    """Where a jump of about ``lost`` lies, its exact size, and whether the echoes bear it out."""
+    """Where a jump of about ``lost`` lies, its exact size, and whether reflections confirm it."""
     first = max([0, when(clock, 0), start - _SIDE_SECONDS, *(at for at, _ in clock.jumps)])
     place, after = (start + stop) / 2, _after(clock, lost)
     last = max(min(stop + _SIDE_SECONDS, reference.seconds, when(after, channel.seconds)), stop)

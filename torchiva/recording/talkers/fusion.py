@@ -19,7 +19,7 @@ from ...linalg import squared_magnitude
 from .masks import direct_fits, posteriors, rotations_for, unit_points, wiener_filtered
 
 _N_MAPS = 19
-_LONG = 4  # Short frames in a long one, which holds more of the echo.
+_LONG = 4  # Short frames in a long one, which holds more of the reverberation.
 _LONG_BINS = 1024
 _SHARPNESS, _PRIOR_WEIGHT = 8.0, 0.3
 _OUT_OF_TURN = -2.5  # Turns may be wrong, so this log prior rules nobody out.

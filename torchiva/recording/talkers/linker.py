@@ -1,6 +1,7 @@
 """The network that says which tracklets are one talker's, and which are nobody's.
 
-It weighs voice, direction, echo and time together, and each pair against all the others: a voice
+It weighs voice, direction, reverberant tail and time together, and each pair against all others:
+a voice
 that is like another counts for less in a recording where all are alike.
 """
 
@@ -19,8 +20,8 @@ from .tracklets import Tracklet
 
 _N_TRAITS, _N_RELATIONS = 12, 14
 _N_LAYERS, _N_HEADS = 4, 12
-# Which of a pair's values hold their echoes' cosine, the time between them, and the time in both.
-_ECHO, _GAP, OVERLAP = 7, 10, 11
+# Which of a pair's values hold their tails' cosine, the time between them, and the time in both.
+_TAIL, _GAP, OVERLAP = 7, 10, 11
 _NEAR_BLOCKS, _DRY = 300, 0.8
 _SAME_SEAT, _SEAT_ODDS = 0.4, 3.0
 
@@ -64,7 +65,7 @@ def relations_of(tracklets: Sequence[Tracklet], voices: Tensor) -> Relations:
         likeness(phases, phases),
         ((delays - delays.unsqueeze(1)).abs().mean(-1) + 0.1).log() / 2,
         ((levels - levels.unsqueeze(1)).abs().mean(-1) + 0.03).log() / 2 + 1,
-        *_echoes(scatter, whitening),
+        *_tails(scatter, whitening),
         gap.clamp(0, 1000).log1p() / 3 - 1,
         (-gap).clamp_min(0).log1p() / 2,
         (gap.abs() <= 1).to(gap),
@@ -76,22 +77,22 @@ def relations_of(tracklets: Sequence[Tracklet], voices: Tensor) -> Relations:
 
 def seat_mates(relations: Relations, same: Tensor) -> Tensor:
     """The pairs that are one talker's at the very same seat."""
-    return (same > 0.5) & (relations.pairs[..., _ECHO] / 3 > _SAME_SEAT)
+    return (same > 0.5) & (relations.pairs[..., _TAIL] / 3 > _SAME_SEAT)
 
 
 def steadiness_of(relations: Relations, same: Tensor) -> Tensor:
-    """Each tracklet's mean cosine with the echo of its talker's others in the seconds around."""
+    """Each tracklet's mean cosine with the tail of its talker's others in the seconds around."""
     weights = (same.square() * relations.blocks * _closeness(relations)).fill_diagonal_(0)
-    whole, echo = relations.pairs[..., _ECHO - 1 : _ECHO + 1].unbind(-1)
-    # Where there is no echo, the direct sound alone must be all but the same.
-    alike = (echo / 3).maximum(2 * (whole / 3 - _DRY))
+    whole, tail = relations.pairs[..., _TAIL - 1 : _TAIL + 1].unbind(-1)
+    # Where there is no tail, the direct sound alone must be all but the same.
+    alike = (tail / 3).maximum(2 * (whole / 3 - _DRY))
     return ((weights * alike).sum(1) + 1) / (weights.sum(1) + 1)
 
 
-def _echoes(scatter: Tensor, whitening: Tensor) -> list[Tensor]:
+def _tails(scatter: Tensor, whitening: Tensor) -> list[Tensor]:
     """How alike the whole spatial signatures are, with and without what is smooth in frequency.
 
-    A fine structure that agrees, which is the echo's, shows the very same seat.
+    A fine structure that agrees, which is the tail's, shows the very same seat.
     """
     counts = trace(scatter).flatten(1)
     white = unit_trace(whitening.unsqueeze(1) @ scatter @ whitening.mH.unsqueeze(1))
@@ -124,11 +125,11 @@ class Linker(nn.Module):
 def _seated(relations: Relations) -> Tensor:
     """Log odds for people who stay in their seats, which in training they do too seldom.
 
-    They go to pairs that are close in time, by their echo, if both echoes are heard elsewhere too.
+    They go to pairs that are close in time, by their tail, if both tails are heard elsewhere too.
     """
-    echo = (relations.pairs[..., _ECHO] / 3).clamp(0, _SAME_SEAT).fill_diagonal_(0) / _SAME_SEAT
-    is_seat = echo.topk(min(2, len(echo))).values[:, -1].square()
-    return _SEAT_ODDS * (2 * echo - 1) * is_seat.outer(is_seat) * _closeness(relations)
+    tail = (relations.pairs[..., _TAIL] / 3).clamp(0, _SAME_SEAT).fill_diagonal_(0) / _SAME_SEAT
+    is_seat = tail.topk(min(2, len(tail))).values[:, -1].square()
+    return _SEAT_ODDS * (2 * tail - 1) * is_seat.outer(is_seat) * _closeness(relations)
 
 
 def _closeness(relations: Relations) -> Tensor:

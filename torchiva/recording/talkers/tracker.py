@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
         own: In bands, how well onsets and other sound fit each candidate, ``(C, N, 32)``.
         shared: Levels, onsets and the probability of speech, ``(N, 26)``.
         nearness: Between the candidates, ``(C, C)``.
-        matches: Between the blocks, ``(2, N, N)``: the product of their signatures, echo and all,
+        matches: Between the blocks, ``(2, N, N)``: the product of their signatures, tails and all,
             and the number of onsets that they share.
     """
 

@@ -149,7 +149,7 @@ def _best_path(scores: np.ndarray, costs: np.ndarray) -> tuple[int, np.ndarray, 
 
 
 def _cut(start: int, stop: int, matches: Tensor) -> list[tuple[int, int]]:
-    """Short spans, cut where the echo changes most: there another may take over from close by."""
+    """Short spans, cut where the reflections change most: another may take over close by."""
     if stop - start <= _LONGEST:
         return [(start, stop)]
 
