@@ -3,7 +3,6 @@
 It imports nothing heavy at the top, because `torchiva --help` loads it.
 """
 
-import re
 import struct
 import sys
 from collections.abc import Callable, Sequence
@@ -169,7 +168,9 @@ def _separator(state: State) -> State:
         "noise": state.pop("_noise", "keep"),
     }
     if "_dereverberation" in children:
-        arguments["wpe"] = children.pop("_dereverberation").wpe
+        wpe = children.pop("_dereverberation").wpe
+        was_default = repr(wpe) == repr(type(wpe)(n_iter=2, backend=wpe.backend))
+        arguments["wpe"] = None if was_default else wpe
         del children["_postfilter"]
     stft = children["stft"]
     name, window = stft.pop("_window_name"), stft["_buffers"].pop("_custom_window")
@@ -218,12 +219,9 @@ def channel_health_state(state: State) -> State:
 
 
 def manifest_values(values: State, plot: Path) -> State:
-    """Up to version 4, the gain was only noted in words, and the ``plot`` not at all."""
+    """Up to version 4, the ``plot`` was not listed."""
     if values["version"] >= 5:
         return values
-    for finding in values.get("findings", []):
-        if noted := re.match(r"all results were turned down by ([\d.]+) dB", finding["message"]):
-            values["gain"] = 10 ** (-float(noted[1]) / 20)
     with suppress(OSError, struct.error), plot.open("rb") as png:
         (width,) = struct.unpack(">16xI", png.read(20))
         values["plot"] = width == _UNLISTED_PLOT_WIDTH

@@ -153,7 +153,7 @@ def test_priors_by_name_and_by_file():
         ("--channels 1,2", 1, "channels are 0 to 1"),
         ("--channels 0,1 --ref-mic 2", 2, "not among"),
         ("--ref-mic 2", 1, "channels are 0 to 1"),
-        ("--n-src 9", 1, "At most 8"),
+        ("--n-src 3", 1, "more than the 2"),
         ("--n-src many", 2, "or auto"),
         ("--ref-mic mine", 2, "or own"),
         ("--turns a.wav --n-src 2", 2, "leave out --n-src"),

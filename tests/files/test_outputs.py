@@ -161,7 +161,7 @@ def test_a_list_may_have_a_file_for_each_microphone(lines):
 def test_a_faulty_kaldi_folder_is_refused_by_its_line(name, content, cause):
     kaldi_folder(dialogue()[1])
     Path("data", name).write_text(content)
-    assert cause in separate("data/wav.scp", exit_code=1).stderr
+    assert cause in separate("data/wav.scp", exit_code=1, blind=False).stderr
 
 
 @pytest.mark.parametrize("form", ["recordings", "cuts", "overlapping", "turns"])

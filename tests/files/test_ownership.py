@@ -121,12 +121,9 @@ def test_the_gathered_cuts_of_0_4_are_extended_and_a_users_own_are_not():
     assert Path(path).read_text() == "mine"
 
 
-@pytest.mark.parametrize("version", [4, 5])
-def test_files_that_are_added_have_the_others_gain(version, monkeypatch):
+def test_files_that_are_added_have_the_others_gain(monkeypatch):
     save("a.wav", 30 * clip(), subtype="FLOAT")
     separate("a.wav", "--bits", 16, "--rest")
-    if version == 4:
-        as_version_4("out/a")
     track = soundfile.read("out/a/source_2.wav")[0]
     Path("out/a/source_2.wav").unlink()
     monkeypatch.setattr("torchiva.files.contents._HEADROOM", 0.5)  # As if the peak had changed.

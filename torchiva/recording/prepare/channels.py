@@ -27,6 +27,7 @@ from ...frontend.framing import block_samples, in_blocks
 from ...frontend.stft import STFT
 from ...io.signal import Signal
 from ...iva.close_mics import SURE_EVIDENCE, bleed, bleed_gains
+from ...migrations import channel_health_state
 from ..findings import Finding, Kind, summary
 from ..spans import spans_in_seconds
 from .aligner import Aligner
@@ -135,6 +136,9 @@ class ChannelHealth:
     close: Sequence[int] = ()
     faults: Sequence[Finding] = ()
     others: Sequence[Finding] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(channel_health_state(state))
 
     @property
     def has_own_mics(self) -> bool:
