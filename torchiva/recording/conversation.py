@@ -161,6 +161,7 @@ class TalkerSeparator:
     def _followed(
         self, segment: Segment, tracks: Tensor, mixture: Tensor, is_open: np.ndarray
     ) -> Tensor:
+        """Where talkers move, it changes both ``tracks`` and ``is_open``."""
         follower, rows = self._config.follower, np.flatnonzero(is_open.any(1))
         if follower is None or self._mics is not None or len(rows) < 2:
             return tracks
@@ -179,8 +180,11 @@ class TalkerSeparator:
             self._rate,
             10 ** (-self._denoiser.limit_db / 20) if self._denoiser else 1.0,
         )
-        if better is not None:
-            tracks[rows] = better
+        if better is None:
+            return tracks
+        tracks[rows] = better
+        if (gate := self._config.gate) is not None:  # Fixed filters misled it about who is heard.
+            is_open[rows] = gate(better, self.active[rows, first:last], self._rate, self._is_given)
         return tracks
 
     def _as_heard(self, segment: Segment) -> np.ndarray:
