@@ -69,10 +69,10 @@ __all__ = [
 
 # Each name is taken from the first of these that has it. The light ones come first.
 _HOMES = (
-    "recording.findings", "files.run", "iva.core.stage", "iva.solution", "iva.methods",
-    "frontend.reverb", "frontend.separator", "recording.prepare.alignment",
-    "recording.prepare.channels", "recording.clips", "recording.pipeline", "stream",
-    "frontend.geometry", "frontend.export", "recording.training.api",
+    "recording.findings", "iva.core.stage", "iva.solution", "iva.methods", "frontend.reverb",
+    "frontend.separator", "recording.prepare.alignment", "recording.prepare.channels",
+    "recording.clips", "recording.pipeline", "stream", "frontend.geometry", "frontend.export",
+    "recording.training.api",
 )  # fmt: skip
 
 
@@ -80,7 +80,9 @@ def __getattr__(name: str) -> Any:
     # Names load on first use, so that `torchiva --help` does not wait for torch.
     if name in ("augment", "data", "priors", "steps"):
         return import_module(f".{name}", __name__)
-    for home in _HOMES if name in __all__ else []:
+    # That one does not wait for torch, and the others do without its codecs.
+    homes = ("files.run",) if name == "separate_files" else _HOMES
+    for home in homes if name in __all__ else []:
         if hasattr(module := import_module(f".{home}", __name__), name):
             # A function is only had through here, so it needs no decorator of its own.
             return globals().setdefault(name, _public(__name__)(getattr(module, name)))

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
 import numpy as np
-import soxr
 
 from ..base.errors import as_value_error
 from ..base.limits import check_audio
@@ -117,6 +116,8 @@ def resample(
     blocks: Iterator[np.ndarray], n_channels: int, old_rate: float, new_rate: float
 ) -> Iterator[np.ndarray]:
     """Consecutive ``(channels, samples)`` at another rate, without delay."""
+    import soxr  # `separate` does without it.
+
     stream = soxr.ResampleStream(old_rate, new_rate, n_channels)
     for block in blocks:
         yield stream.resample_chunk(np.ascontiguousarray(block.T)).T

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import soxr
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, conv1d
@@ -98,6 +97,8 @@ def read_at_rate(
     signal: Signal, start: float, seconds: float, rate: int, at_unit_peak: bool = True
 ) -> tuple[Tensor, float]:
     """The samples of a mono signal, and the second at which they truly start."""
+    import soxr  # `separate` does without it.
+
     first, size = round(start * signal.sample_rate), round(seconds * rate)
     audio = signal.read(first, first + int(np.ceil(seconds * signal.sample_rate)) + 16)[0]
     audio = audio / (np.abs(audio).max() + np.float32(1e-30)) if at_unit_peak else audio
