@@ -4,9 +4,6 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.common import scenes
-from benchmarks.common.simulation import paper_scenes
-
 N_BINS, N_FRAMES = 1025, 157  # 10 s at 16 kHz in the paper's STFT
 
 
@@ -25,6 +22,8 @@ def random_spectrum(batch: int, n_mics: int, n_frames: int = N_FRAMES) -> torch.
     return mixture.permute(0, 2, 3, 1).contiguous().mT
 
 
-def speech_mixture(n_src: int, data_dir: Path = scenes.DEFAULT_DATA_DIR) -> torch.Tensor:
+def speech_mixture(n_src: int, data_dir: Path) -> torch.Tensor:
     """Ten seconds (mics, samples) of two or three talkers: measured if possible, or simulated."""
+    from benchmarks.common.simulation import paper_scenes  # `gpu` runs without its packages.
+
     return next(paper_scenes(n_src, data_dir, "quick")).mixture

@@ -32,12 +32,12 @@ class PypiTorchiva:
 
     ``method`` is one of `METHODS`. Further settings: ``n_iter`` (10), ``prior`` (one of
     `MODELS`; "Laplace"), ``n_src``, and T-ISS's ``n_taps`` and ``n_delay``. Use it as a context
-    manager, which ends the child.
+    manager, which ends the child. Without ``install``, its absence raises `FileNotFoundError`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, install: bool = True) -> None:
         self._child = subprocess.Popen(
-            [sys.executable, "-m", __name__, _peer_dir().resolve()],
+            [sys.executable, "-m", __name__, _peer_dir(install).resolve()],
             cwd=Path(__file__).resolve().parents[2],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -86,14 +86,16 @@ class PypiTorchiva:
         return result
 
 
-def _peer_dir() -> Path:
+def _peer_dir(install: bool) -> Path:
     given = os.environ.get("TORCHIVA_PEER_DIR")
     folder = Path(given) if given else timing.cache_dir() / f"pypi-torchiva-{VERSION}"
     if not (folder / f"torchiva-{VERSION}.dist-info").is_dir():
         if given:
             raise FileNotFoundError(f"TORCHIVA_PEER_DIR={given} holds no torchiva {VERSION}")
-        install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"]
-        subprocess.run([*install, folder, f"torchiva=={VERSION}", "pyyaml"], check=True)
+        if not install:
+            raise FileNotFoundError(f"{folder} holds no torchiva {VERSION}")
+        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"]
+        subprocess.run([*pip, folder, f"torchiva=={VERSION}", "pyyaml"], check=True)
     return folder
 
 
