@@ -173,6 +173,7 @@ def _as_warning(finding: Finding) -> Finding:
     return replace(finding, advice=advice, is_warning=finding.is_warning or finding.kind != "noise")
 
 
+@torch.autocast("cpu", enabled=False)  # The checks on the host need their precision.
 def _run(
     config: Configuration, audio: Any, sample_rate: Any, turns: Any, chooses_own: bool = True
 ) -> Result:
