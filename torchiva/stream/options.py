@@ -63,6 +63,7 @@ def configured(
     options: dict[str, Any] = {"prior": prior, "ref_mic": ref_mic, "backend": backend}
     options |= {"n_src": None if is_counted else n_src}
     reverb = ("keep" if iva is None else "ignore") if reverb is None else reverb
+    device = torch.empty(0, device=device).device  # The fits' thread has another current GPU.
     with torch.no_grad():
         layer = on_device(Separator(sample_rate, iva, **options).iva, device)
     mics, far_end = _channels(n_channels, int(layer.ref_mic), far_end)
