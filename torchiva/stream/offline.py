@@ -90,9 +90,12 @@ class OfflineSteps:
     @torch.no_grad()
     def try_out(self, n_mics: int) -> None:
         """Find bad options, and load the kernel and the models, now and not in mid-stream."""
-        front_end = self._front_end(self.counts[1], n_mics, _SHORT_SECONDS)
-        size = front_end.separator.stft.n_fft + front_end.fewest_samples(n_mics)
-        front_end(torch.zeros(n_mics, size, dtype=torch.float32, device=self.device))
+        # Early fits take fewer microphones, and CUDA's kernels compile for each number.
+        fewest = max(self.counts[0], 2) if self.iva.backend == "cuda" else n_mics
+        for count in range(n_mics, fewest - 1, -1):
+            front_end = self._front_end(min(self.counts[1], count), count, _SHORT_SECONDS)
+            size = front_end.separator.stft.n_fft + front_end.fewest_samples(count)
+            front_end(torch.zeros(count, size, dtype=torch.float32, device=self.device))
         shared_denoiser(), VOICE_FILE.shared()
         self.count(torch.from_numpy(np.random.default_rng(0).standard_normal((n_mics, size), "f")))
 

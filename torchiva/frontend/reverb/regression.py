@@ -202,12 +202,23 @@ def _shares(power: Tensor) -> Tensor:
     return power / power.sum(-3, keepdim=True)
 
 
+def _solve(hermitian: Tensor, right: Tensor) -> Tensor:
+    if hermitian.is_cpu or torch.compiler.is_exporting():
+        return torch.linalg.solve_ex(hermitian, right).result
+    # On CUDA that goes to MAGMA, which waits for the device and cannot be captured in a graph.
+    factor, failure = torch.linalg.cholesky_ex(hermitian)
+    half = torch.linalg.solve_triangular(factor, right, upper=False)
+    solution = torch.linalg.solve_triangular(factor.mH, half, upper=True)
+    # Where rounding has swallowed the loading, nothing is predicted.
+    return torch.where(failure[..., None, None] == 0, solution, 0)
+
+
 class _HermitianSolve(Function):
-    """``A⁻¹ B`` for Hermitian A. The stock backward has a product that TF32 could lower."""
+    """``A⁻¹ B`` for positive definite A. The stock backward has a product that TF32 could lower."""
 
     @staticmethod
     def forward(ctx: Any, hermitian: Tensor, right: Tensor) -> Tensor:
-        solution = torch.linalg.solve_ex(hermitian, right).result
+        solution = _solve(hermitian, right)
         ctx.save_for_backward(hermitian, solution)
         return solution
 
@@ -215,7 +226,7 @@ class _HermitianSolve(Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
         refuse_second_derivative()
         hermitian, solution = ctx.saved_tensors
-        grad_right = torch.linalg.solve_ex(hermitian, grad).result
+        grad_right = _solve(hermitian, grad)
         return -matmul(grad_right, solution.mH), grad_right
 
 

@@ -148,7 +148,9 @@ def _least_power(frames: Tensor, power: Tensor) -> Tensor:
 def _peaks(limits: ToneFinder, least: Tensor) -> tuple[Tensor, Tensor]:
     """The tones' powers ``(channels, bins)``, and the channels in which they do harm."""
     around = pad(least, (_NEIGHBOURS // 2,) * 2, mode="reflect").unfold(-1, _NEIGHBOURS + 1, 8)
-    usual = max_pool1d(around[..., ::2].median(-1).values, 3, 1, 1).repeat_interleave(8, -1)
+    # On CUDA, `median` along a dimension raises under deterministic algorithms.
+    medians = around[..., ::2].topk(_NEIGHBOURS // 4 + 1, sorted=False).values.amin(-1)
+    usual = max_pool1d(medians, 3, 1, 1).repeat_interleave(8, -1)
     prominence = least / (usual[:, : least.shape[-1]] + 1e-9)
     peaks = least * (least == max_pool1d(least, 7, 1, 3))
     peaks[:, :4] = peaks[:, -4:] = 0
@@ -156,6 +158,7 @@ def _peaks(limits: ToneFinder, least: Tensor) -> tuple[Tensor, Tensor]:
     return peaks * (prominence > _FAINT_PROMINENCE), harmed
 
 
+@torch.autocast("cpu", enabled=False)
 def _fitted(audio: Tensor, cycles: Tensor, sample_rate: float) -> Tensor:
     """Sinusoids near ``cycles``, by weighted least squares that passes over the talkers."""
     device, hop = audio.device, default_n_fft(sample_rate, _HOP_SECONDS)

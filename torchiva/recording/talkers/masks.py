@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from ...linalg import identity_like, squared_magnitude, trace, unit_trace
+from ...linalg import identity_like, matmul, squared_magnitude, trace, unit_trace
 from ...linalg.basics import CPU_FLOAT
 from .direct_sound import BLOCK, steering, whitened, whitening_of
 from .turns import Trajectory
@@ -133,5 +133,5 @@ def _local_scatter(grouped: Tensor, weights: Tensor, memory: float) -> Tensor:
     scatter = (grouped * _grouped(weights.unsqueeze(-1))).mT @ grouped.conj()
     order = torch.arange(scatter.shape[1], dtype=weights.dtype, device=weights.device)
     kernel = (-(order - order.unsqueeze(1)).abs() / memory).exp()
-    smooth = kernel @ torch.view_as_real(scatter).flatten(2)
+    smooth = matmul(kernel, torch.view_as_real(scatter).flatten(2))
     return torch.view_as_complex(smooth.view(*scatter.shape, 2))
