@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from itertools import chain, groupby, islice
 from typing import NamedTuple
@@ -37,10 +38,14 @@ Separated = tuple[Segment, np.ndarray]
 
 
 class Parallelism(NamedTuple):
-    """Up to ``batch_size`` segments are separated in a call, and ``n_threads`` calls at once."""
+    """Up to ``batch_size`` segments are separated in a call, and ``n_threads`` calls at once.
+
+    A call holds ``device``, where other recordings take turns with it.
+    """
 
     batch_size: int
     n_threads: int
+    device: AbstractContextManager[object] = nullcontext()
 
 
 def separate_recording(
@@ -131,12 +136,13 @@ def _separated(
                 yield batch
 
     def separate(batch: list[Segment]) -> list[Separated]:
-        try:
-            return [*zip(batch, separator(batch), strict=True)]
-        except (torch.OutOfMemoryError, MemoryError):
-            if len(batch) == 1:
-                raise
-        return [(segment, separator([segment])[0]) for segment in batch]
+        with parallelism.device:
+            try:
+                return [*zip(batch, separator(batch), strict=True)]
+            except (torch.OutOfMemoryError, MemoryError):
+                if len(batch) == 1:
+                    raise
+            return [(segment, separator([segment])[0]) for segment in batch]
 
     return chain.from_iterable(map_on_threads(separate, batches(), parallelism.n_threads))
 
