@@ -135,7 +135,7 @@ def test_batches_hold_like_clips_within_the_budget(shapes, memory):
         )
         for index, (rate, n_mics, seconds) in enumerate(shapes * 3)
     ]
-    batches = make_batches(jobs, Settings(), Options(device="cuda", memory=memory))
+    batches = make_batches(jobs, Settings(blind=True), Options(device="cuda", memory=memory))
     assert sorted(job.folder for b in batches for job in b.jobs) == sorted(j.folder for j in jobs)
     for batch in batches:
         layouts = [job.layout for job in batch.jobs]

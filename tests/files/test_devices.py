@@ -1,20 +1,22 @@
 """The command on GPUs and clusters, as far as mocks can show it."""
 
 import os
+import threading
 import time
 import weakref
 from pathlib import Path
 
 import pytest
 import torch
-from command_line import RATE, clip, in_empty_folder, result_folders, save, separate  # noqa: F401
+from command_line import RATE, clip, in_empty_folder, result_folders, save, separate, torchiva  # noqa: F401
 
 from benchmarks.common.tracing import peak_bytes
 from torchiva import Separator, priors
-from torchiva.files import budget, separators, writing
+from torchiva.files import budget, execute, separators, writing
 from torchiva.files.request import Options, Settings
 from torchiva.io.reading import AudioLayout
 from torchiva.iva.recipes import default_iva
+from torchiva.recording.conversation import TalkerSeparator
 
 TORCHRUN = {"RANK": "0", "WORLD_SIZE": "2", "TORCHELASTIC_RUN_ID": "none"}
 
@@ -27,7 +29,7 @@ def clips():
 def test_a_batch_that_ran_out_of_memory_is_freed_before_the_retry(clips, monkeypatch):
     forward, held = Separator.forward, weakref.WeakSet()
 
-    def one_at_most(self, waveform, lengths):
+    def one_at_most(self, waveform, lengths, guide):
         if len(waveform) > 1 or held:
             workspace = torch.empty(1)
             held.add(workspace)
@@ -42,7 +44,7 @@ def test_a_dead_device_ends_the_run_under_torchrun_too(clips, monkeypatch):
     def dead(*_, **__):
         raise RuntimeError("CUDA error: unspecified launch failure")
 
-    def dying(*_):
+    def dying(*_, **__):
         monkeypatch.setattr(torch, "ones", dead)
         dead()
 
@@ -77,8 +79,83 @@ def test_the_budget_covers_what_the_tensor_backend_takes(n_mics, seconds, settin
 
 def test_chunks_of_a_long_recording_are_batched_only_off_the_cpu():
     hour = AudioLayout(RATE, 3600 * RATE, (0, 1)), Settings()
-    assert budget.batch_size(*hour, Options(device="cuda")) > 1
+    assert budget.batch_size(*hour, Options(device="cuda"), free=16 * 2**30) > 1
     assert budget.batch_size(*hour, Options(device="cpu", memory=2**20)) == 1
+
+
+def test_a_batch_fits_both_the_cards_free_memory_and_the_hosts(monkeypatch):
+    def size(free_gib, memory):
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (free_gib * 2**30, 2**40))
+        free = budget.free_bytes(torch.device("cuda", 0))
+        return budget.batch_size(layout, settings, Options(device="cuda", memory=memory), free)
+
+    layout, settings = AudioLayout(RATE, 10 * RATE, (0, 1)), Settings(blind=True)
+    each = budget.item_bytes(layout, settings, Options(device="cuda"))
+    assert 2**30 / 4 < size(1, 1024) * each < 2**30
+    assert size(1, 1024) < size(4, 1024) < size(80, 1024) < size(80, 4096)
+    assert size(80, 1024) * layout.n_samples * 2 * 4 < 2**30 / 3
+
+
+@pytest.mark.parametrize("flags", [["--blind"], ["--turns", "turns.rttm"]])
+def test_the_host_reads_and_writes_while_the_device_computes(flags, clips, monkeypatch):
+    """Each step waits for one that could not happen meanwhile if they took turns."""
+    names = "computing", "read", "computing again", "written"
+    events, busy, late = {name: threading.Event() for name in names}, threading.Lock(), []
+    prepare, publish, first = execute.prepare, execute.publish, iter([True])
+
+    def wait_for(name):
+        if not events[name].wait(10):
+            late.append(name)
+
+    def reading(*arguments):
+        if next(first, False):
+            return prepare(*arguments)
+        wait_for("computing")
+        prepared = prepare(*arguments)
+        events["read"].set()
+        return prepared
+
+    def sleeping(separating):
+        def device(*arguments):
+            if not busy.acquire(blocking=False):
+                late.append("the device's turn")
+            is_first = not events["computing"].is_set()
+            events["computing" if is_first else "computing again"].set()
+            wait_for("read" if is_first else "written")
+            result = separating(*arguments)
+            busy.release()
+            return result
+
+        return device
+
+    def writing(*arguments):
+        wait_for("computing again")
+        publish(*arguments)
+        events["written"].set()
+
+    lines = (f"SPEAKER {k} 1 0 0.25 <NA> <NA> ann <NA> <NA>\n" for k in range(4))
+    Path("turns.rttm").write_text("".join(lines))
+    monkeypatch.setattr(separators, "named_device", lambda _: torch.device("cpu"))
+    monkeypatch.setattr(execute, "free_bytes", lambda _: 1)  # Room for one clip at a time.
+    monkeypatch.setattr(execute, "prepare", reading)
+    monkeypatch.setattr(execute, "separate_together", sleeping(execute.separate_together))
+    monkeypatch.setattr(TalkerSeparator, "__call__", sleeping(TalkerSeparator.__call__))
+    monkeypatch.setattr(execute, "publish", writing)
+    assert "4 separated" in separate("in", "--device", "cuda", *flags).stdout
+    assert not late
+
+
+@pytest.mark.parametrize(("name", "expected"), [("cuda", 3), ("0", 0), ("2", 2), ("cuda:1", 1)])
+def test_a_gpu_is_named_as_for_torch(name, expected, monkeypatch):
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 3)
+    monkeypatch.setattr(torch, "ones", lambda *_, **__: torch.zeros(1))
+    assert separators.named_device(name) == torch.device("cuda", expected)
+
+
+def test_apples_gpu_is_not_offered(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert "mps" not in torchiva("info").stdout
 
 
 @pytest.mark.parametrize(

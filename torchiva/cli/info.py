@@ -28,7 +28,7 @@ def info() -> None:
         "kernel": native.status(),
         "CPU backend": separator.iva.backend_for(separator.stft(torch.zeros(2, 16000))),
         "threads": torch.get_num_threads(),
-        "devices": ", ".join(devices + ["mps"] * torch.backends.mps.is_available()),
+        "devices": ", ".join(devices),
         "--plot": "available" if find_spec("matplotlib") else "needs matplotlib",
     }
     for name, value in facts.items():

@@ -22,6 +22,11 @@ _PRIOR_FRAME_SECONDS = 0.512
 _CPU_BATCH_SAMPLES = 2**19
 # One batch is read, one separated and one written at a time.
 _IN_FLIGHT = 3
+# Of a sample that a GPU separates, the host holds a few copies: read, padded, separated and so on.
+_HOST_BYTES = 24
+# Only one batch is on a GPU at a time. The rest is for the allocator's gaps and for cuFFT.
+_DEVICE_SHARE = 0.5
+_MOST_OPEN_FILES = 128  # In a batch, of which several are in flight. A process may have 1024.
 
 
 def item_bytes(layout: AudioLayout, settings: Settings, options: Options) -> int:
@@ -34,17 +39,37 @@ def item_bytes(layout: AudioLayout, settings: Settings, options: Options) -> int
     )
     if settings.hop_length:
         n_samples = n_samples * n_fft // (_DEFAULT_OVERLAP * settings.hop_length)
-    if _on_cpu(options) and options.backend in ("auto", "native") and _kernel_serves(n_mics):
+    if on_cpu(options) and options.backend in ("auto", "native") and _kernel_serves(n_mics):
         return n_mics * n_samples * BYTES_PER_SAMPLE
     n_samples += n_mics * n_fft // 2  # Each bin's small matrices, which matter in a short clip.
     for_reverb = _TENSOR_REVERB_BYTES * (settings.reverb_in_effect != "ignore")
     return n_mics * n_samples * (_TENSOR_BYTES + _TENSOR_BYTES_PER_MIC * n_mics + for_reverb)
 
 
-def batch_size(layout: AudioLayout, settings: Settings, options: Options) -> int:
+def host_bytes(layout: AudioLayout, settings: Settings, options: Options, free: int | None) -> int:
+    """What of that counts against ``memory``: all, unless a GPU has ``free`` bytes of its own."""
+    if free is None:
+        return item_bytes(layout, settings, options)
+    is_diarized_whole = not settings.blind and layout.seconds <= WHOLE_SECONDS
+    each = BYTES_PER_SAMPLE if is_diarized_whole else _HOST_BYTES
+    return len(layout.channels) * _samples_held(layout, settings) * each
+
+
+def free_bytes(device: torch.device) -> int | None:
+    """None for a device that has no memory of its own, or does not tell."""
+    return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None
+
+
+def batch_size(
+    layout: AudioLayout, settings: Settings, options: Options, free: int | None = None
+) -> int:
     """How many such clips or chunks to separate at once."""
-    size = options.memory * 2**20 // (_IN_FLIGHT * max(item_bytes(layout, settings, options), 1))
-    if _on_cpu(options):
+    work = layout, settings, options
+    size = options.memory * 2**20 // (_IN_FLIGHT * max(host_bytes(*work, free), 1))
+    if free is not None:
+        fitting = int(_DEVICE_SHARE * free) // max(item_bytes(*work), 1)
+        size = min(size, fitting, _MOST_OPEN_FILES // max(layout.n_files, 1))
+    if on_cpu(options):
         if layout.seconds > WHOLE_SECONDS or not settings.blind:
             return 1  # Batching gains nothing here.
         size = min(size, _CPU_BATCH_SAMPLES // max(len(layout.channels) * layout.n_samples, 1))
@@ -58,7 +83,7 @@ def _samples_held(layout: AudioLayout, settings: Settings) -> int:
     return min(held, layout.n_samples)
 
 
-def _on_cpu(options: Options) -> bool:
+def on_cpu(options: Options) -> bool:
     return options.device.startswith("cpu")
 
 

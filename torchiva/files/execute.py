@@ -8,7 +8,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from traceback import clear_frames
 from typing import Any
@@ -22,14 +22,14 @@ from ..frontend.framing import WHOLE_SECONDS
 from ..io.reading import open_channels
 from ..io.scratch import Scratch
 from ..recording.blind import BlindSeparator, separate_together
-from ..recording.configuration import noise_of
+from ..recording.configuration import device_of, noise_of
 from ..recording.pipeline import Pipeline
 from ..recording.preparation import Prepared, prepare
 from ..recording.result import Result
 from ..recording.route import Parallelism, separate_recording
 from ..recording.talkers.turns import Turn
 from ..recording.threads import MOST_AT_ONCE, pool_of, threads_for
-from .budget import batch_size, item_bytes
+from .budget import batch_size, free_bytes, host_bytes, on_cpu
 from .contents import contents_of
 from .manifest import fingerprint
 from .ownership import Refusal
@@ -53,7 +53,8 @@ _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 class JobBatch:
     """``jobs`` with the longest first. A long recording is a batch of its own.
 
-    Up to ``size`` clips, or chunks of that recording, of ``item_bytes`` each are separated at once.
+    Up to ``size`` clips, or chunks of that recording, are separated at once. Each takes
+    ``item_bytes`` on the host.
     """
 
     jobs: list[Job]
@@ -69,15 +70,20 @@ class JobBatch:
         return (self.size if self.is_long else len(self.jobs)) * self.item_bytes
 
 
-def make_batches(jobs: Iterable[Job], settings: Settings, options: Options) -> list[JobBatch]:
-    """Batches of one rate, one channel count and similar length, within the memory budget."""
+def make_batches(
+    jobs: Iterable[Job], settings: Settings, options: Options, free: int | None = None
+) -> list[JobBatch]:
+    """Batches of one rate, one channel count and similar length, within the memory budget.
+
+    A GPU has ``free`` bytes. Talkers share no call with other recordings', and so no batch.
+    """
     batches: list[JobBatch] = []
     for job in sorted(jobs, key=lambda job: (_kind(job), -job.layout.n_samples)):
-        if batches and _fits(job, batches[-1]):
+        if batches and settings.blind and _fits(job, batches[-1]):
             batches[-1].jobs.append(job)
         else:
-            work = job.layout, settings, options
-            batches.append(JobBatch([job], batch_size(*work), item_bytes(*work)))
+            work = job.layout, settings, options, free
+            batches.append(JobBatch([job], batch_size(*work), host_bytes(*work)))
     # Longest first, so that no core is left alone with a long recording at the end.
     return sorted(batches, key=lambda batch: -batch.jobs[0].layout.seconds)
 
@@ -96,12 +102,12 @@ def _kind(job: Job) -> tuple[int, int]:
 
 
 def do_jobs(jobs: list[Job], run: Run) -> None:
-    """On the CPU, batches side by side use the cores better than one batch on all of them."""
-    batches = make_batches(jobs, run.settings, run.options)
+    """Batches side by side use the cores better than one batch on all of them."""
     pipeline = named_pipeline(run.settings, run.options, jobs[0].layout.sample_rate)
+    batches = make_batches(jobs, run.settings, run.options, free_bytes(device_of(pipeline)))
     run.listener.started(len(jobs), sum(job.layout.longest_seconds for job in jobs))
-    n_cores, on_cpu = torch.get_num_threads(), str(pipeline.device).startswith("cpu")
-    n_at_once = min(n_cores, len(batches), MOST_AT_ONCE) if on_cpu else 1
+    n_cores = torch.get_num_threads()
+    n_at_once = min(n_cores, len(batches), MOST_AT_ONCE)
     worker, n_threads = _Worker(run, pipeline, n_at_once), n_at_once + _IO_THREADS
     with pool_of(n_threads, n_cores // n_at_once) as pool:
         try:
@@ -149,11 +155,19 @@ class _Item:
 
 
 class _Worker:
-    """Does a batch, from any thread. Whatever computes holds one of ``n_at_once`` slots."""
+    """Does a batch, from any thread.
+
+    On the CPU, whatever computes holds one of ``n_at_once`` slots. With a GPU, the threads take
+    turns only there, so that the others read, find the talkers and write meanwhile.
+    """
 
     def __init__(self, run: Run, pipeline: Pipeline, n_at_once: int) -> None:
         self._run, self._pipeline, self._settings_json = run, pipeline, run.settings.as_json()
-        self._slots, self.stop = threading.Semaphore(n_at_once), threading.Event()
+        self._on_cpu, self.stop = on_cpu(run.options), threading.Event()
+        self._slots: AbstractContextManager[object] = nullcontext()
+        self._device: AbstractContextManager[object] = threading.Lock()
+        if self._on_cpu:
+            self._slots, self._device = threading.Semaphore(n_at_once), nullcontext()
 
     def __call__(self, batch: JobBatch) -> None:
         with Scratch(self._run.drafts, on_read=self._check_not_stopped) as scratch:
@@ -162,8 +176,8 @@ class _Worker:
                 with self._reporting_failure(job), self._slots:
                     items.append(self._prepared(job, scratch))
             self._separate_clips(items)
-            on_cpu = str(self._pipeline.device).startswith("cpu")
-            n_threads = threads_for(batch.item_bytes, self._run.options.memory) if on_cpu else 1
+            memory = self._run.options.memory
+            n_threads = threads_for(batch.item_bytes, memory) if self._on_cpu else 1
             for item in items:
                 with self._reporting_failure(item.job):
                     with self._slots:
@@ -171,7 +185,7 @@ class _Worker:
                             item.pipeline,
                             item.recording,
                             scratch,
-                            Parallelism(batch.size, n_threads),
+                            Parallelism(batch.size, n_threads, self._device),
                             self._run.listener.advanced,
                             item.sources,
                         )
@@ -200,7 +214,7 @@ class _Worker:
         for clips in kinds.values():
             self._check_not_stopped()
             # After a failure each is separated alone, so that only the one at fault fails.
-            with suppress(Exception), self._slots:
+            with suppress(Exception), self._slots, self._device:
                 batch = separate_together([part for _, part in clips])
                 for (item, _), sources in zip(clips, batch, strict=True):
                     item.sources = sources

@@ -66,10 +66,10 @@ def check_device(device: torch.device | str | None) -> None:
 
 
 def named_device(name: str) -> torch.device:
-    """Among several ranks, plain ``cuda`` is the rank's own GPU."""
-    if name == "cuda":
-        name = f"cuda:{_own_gpu()}"
+    """Among several ranks, plain ``cuda`` is the rank's own GPU, and otherwise the current one."""
     try:
+        if name == "cuda" or name.isdecimal():  # A number is a GPU's, as for torch.
+            name = f"cuda:{_own_gpu() if name == 'cuda' else name}"
         torch.ones(1, device=name).item()
     except (RuntimeError, AssertionError, ImportError) as error:  # Torch raises all three.
         raise InputError(
@@ -85,8 +85,10 @@ def _own_gpu() -> str:
     # A scheduler's numbers count only if it started this very rank, and not a script above it.
     local = (os.environ.get(name) for whole, name in _RANKS if os.environ.get(whole) == rank)
     place = next(filter(None, local), rank)
+    if not place.isdecimal():
+        return str(torch.cuda.current_device())
     # A launcher may show each rank only its own GPU.
-    return str(int(place) % max(torch.cuda.device_count(), 1)) if place.isdecimal() else "0"
+    return str(int(place) % max(torch.cuda.device_count(), 1))
 
 
 def _cause(error: Exception) -> str:
