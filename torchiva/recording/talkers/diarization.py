@@ -1,20 +1,25 @@
 """Who spoke when, by each talker's direct sound and voice."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 from numbers import Real
+
+import torch
 
 from ...base.checks import check_count
 from ...base.choices import talker_range
 from ...base.names import public
 from ...io.signal import Signal
+from ...priors.placement import on_device
 from ..findings import Finding
 from ..threads import BYTES_PER_SAMPLE, map_on_threads, threads_for
 from .clustering import Clustering
-from .direct_sound import BLOCK, Window
+from .direct_sound import BLOCK
 from .linker import LINKER_FILE
 from .tracker import TRACKER_FILE
 from .tracklets import (
     WINDOW_SAMPLES,
+    Place,
     Tracklet,
     analysed_channels,
     channel_gains,
@@ -22,9 +27,10 @@ from .tracklets import (
     windows_of,
 )
 from .turns import Diarization, from_trajectories
-from .voices import RATE, Embedder, embed, on_host
+from .voices import RATE, VOICE_FILE, Embedder, embed, on_host
 
 _GIVE_COUNT = "if you know it, give it, as in `n_src=2`"
+_DEVICE_WINDOWS = 4  # A minute of audio, whose evidence the host holds at once.
 
 
 @public("torchiva.steps")
@@ -41,12 +47,15 @@ class Diarizer:
         shortest_pause: The seconds of silence that end a turn.
         embedder: A speaker-embedding model, which turns a tensor ``(samples,)`` at 16 kHz into a
             vector. None is the shipped one.
+        device: Where the tracker and the shipped voice model run, in batches. None is the CPU,
+            without batches, or a pipeline's GPU.
     """
 
     most_talkers: int = 8
     least_seconds: float = 1.0
     shortest_pause: float = 0.6
     embedder: Embedder | None = None
+    device: torch.device | str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_count("most_talkers", self.most_talkers)
@@ -70,19 +79,22 @@ class Diarizer:
         least = self.least_seconds * max(signal.seconds / 60, 1) ** 0.5 * RATE / BLOCK
         with on_host():
             clustering = Clustering(LINKER_FILE.shared(), fewest, most, least)
-            tracker = TRACKER_FILE.shared()
+            tracker, voices, size = TRACKER_FILE.shared(), None, 1
+            if self.device is not None:
+                device, size = torch.device(self.device), _DEVICE_WINDOWS
+                tracker, voices = on_device(tracker, device), on_device(VOICE_FILE.shared(), device)
 
-            def track(place: tuple[int, range, Window]) -> list[Tracklet]:
-                first, blocks, window = place
+            def track(places: list[Place]) -> list[list[Tracklet]]:
                 with on_host():
-                    heard = tracklets_in(window, first, blocks, tracker, embedders_of(self))
-                    return [tracklet for tracklet, _ in heard]
+                    heard = tracklets_in(places, tracker, embedders_of(self), voices)
+                    return [[tracklet for tracklet, _ in own] for own in heard]
 
             # Nothing says that another's embedder may be called from two threads at once.
-            n_bytes = BYTES_PER_SAMPLE * signal.n_channels * WINDOW_SAMPLES
+            n_bytes = BYTES_PER_SAMPLE * signal.n_channels * WINDOW_SAMPLES * size
             n_threads = threads_for(n_bytes) if self.embedder is None else 1
             windows = windows_of(signal, channel_gains(signal))
-            for tracklets in map_on_threads(track, windows, n_threads):
+            batches = iter(lambda: [*islice(windows, size)], [])
+            for tracklets in chain.from_iterable(map_on_threads(track, batches, n_threads)):
                 clustering.add(tracklets)
             is_doubtful, is_capped = clustering.finish()
 

@@ -5,6 +5,8 @@ network serves any array. Shapes are those of :mod:`.direct_sound`, with B items
 """
 
 import math
+from collections.abc import Iterable, Iterator
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -120,6 +122,13 @@ class TrackerNetwork(nn.Module):
 TRACKER_FILE = NetworkFile(
     "tracker", TrackerNetwork, Path(__file__).with_name("tracker.safetensors")
 )
+
+
+def logits_of(tracker: TrackerNetwork, evidence: Iterable[Evidence]) -> Iterator[Tensor]:
+    """Each window's, on the host. Those of one size share a call on the tracker's device."""
+    for _, alike in groupby(evidence, lambda one: one.own.shape):
+        batch = (torch.stack(x).to(tracker.own.weight.device) for x in zip(*alike, strict=True))
+        yield from tracker(Evidence(*batch))[-1].cpu()
 
 
 class _Layer(nn.Module):

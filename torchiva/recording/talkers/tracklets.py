@@ -1,7 +1,7 @@
 """Follows the direct sound through a recording, in tracklets: a second or two of one talker."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -15,9 +15,9 @@ from ...frontend.stft import STFT
 from ...io.signal import Signal
 from ...linalg import squared_magnitude
 from .direct_sound import BINS, BLOCK, Window, steering
-from .tracker import Evidence, TrackerNetwork, evidence_of
+from .tracker import TrackerNetwork, evidence_of, logits_of
 from .turns import Trajectory
-from .voices import RATE, Embedder, embedding
+from .voices import RATE, Embedder, VoiceNetwork, embeddings
 
 _WINDOW_BLOCKS, _MARGIN_BLOCKS, _LAST_WINDOW = 224, 16, 160
 WINDOW_SAMPLES = (_WINDOW_BLOCKS + 2 * _MARGIN_BLOCKS) * BLOCK
@@ -29,6 +29,8 @@ _SAME_DIRECTION, _STEP_COST = 0.3, 3.0
 _SHARPNESS = 8.0
 _CHANGE_BLOCKS = 8
 _BINS = np.array(BINS)  # Torch converts a list anew for every use.
+
+Place = tuple[int, range, Window]
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def channel_gains(signal: Signal) -> Tensor:
     return torch.from_numpy(1 / (np.maximum(levels, least_level(levels)) + 1e-30)).float()[:, None]
 
 
-def windows_of(signal: Signal, gains: Tensor) -> Iterator[tuple[int, range, Window]]:
+def windows_of(signal: Signal, gains: Tensor) -> Iterator[Place]:
     """Each one's first block, the blocks for which it is not a margin, and itself."""
     n_blocks, ratio = int(np.ceil(signal.seconds * RATE / BLOCK)), signal.sample_rate / RATE
     edges = range(_WINDOW_BLOCKS + _MARGIN_BLOCKS, n_blocks - _MARGIN_BLOCKS, _WINDOW_BLOCKS)
@@ -86,16 +88,29 @@ def at_rate(audio: np.ndarray, sample_rate: float) -> Tensor:
 
 
 def tracklets_in(
-    window: Window, first: int, own: range, tracker: TrackerNetwork, embedders: list[Embedder]
-) -> Iterator[tuple[Tracklet, np.ndarray]]:
-    """Those within the blocks ``own``, each with its candidate in every block."""
-    evidence = evidence_of(window)
-    logits = tracker(Evidence(*(part[None] for part in evidence)))[-1][0]
+    places: Sequence[Place],
+    tracker: TrackerNetwork,
+    embedders: list[Embedder],
+    voice_network: VoiceNetwork | None = None,
+) -> list[list[tuple[Tracklet, np.ndarray]]]:
+    """Each window's, with their candidate in every block. See also :func:`embeddings`."""
+    evidence = [evidence_of(window) for *_, window in places]
+    matches = (one.matches for one in evidence)
+    found = [*map(list, map(_traced, places, logits_of(tracker, evidence), matches))]
+    voices = iter(embeddings(embedders, [x for own in found for *_, x in own], voice_network))
+    return [[(replace(one, voices=next(voices)), path) for one, path, _ in own] for own in found]
+
+
+def _traced(
+    place: Place, logits: Tensor, matches: Tensor
+) -> Iterator[tuple[Tracklet, np.ndarray, Tensor]]:
+    """Those within the window's own blocks, with their candidates and the sound to embed."""
+    first, own, window = place
     logits[:, window.audio.view(len(window.audio), -1, BLOCK).abs().amax((0, 2)) == 0] = -10
     paths = list(trace(logits.numpy(), window.nearness.numpy()))
     masks = _masks(window, paths)
     for (start, path), mask in zip(paths, masks, strict=True):
-        for a, b in _cut(start, start + len(path), evidence.matches):
+        for a, b in _cut(start, start + len(path), matches):
             kept = range(max(first + a, own.start), min(first + b, own.stop))
             if not kept:
                 continue
@@ -107,9 +122,9 @@ def tracklets_in(
             found = Trajectory(
                 kept.start, window.directions[part[inside]], onsets.sum(1).numpy()[inside]
             )
-            how = share, fits, logits[part, np.arange(a, b)], embedders
-            described = _described(window, frames, part, *how)
-            yield Tracklet(found, *described), part[inside]
+            how = share, fits, logits[part, np.arange(a, b)]
+            scatter, voice, traits = _described(window, frames, part, *how)
+            yield Tracklet(found, scatter, [], traits), part[inside], voice
 
 
 def trace(logits: np.ndarray, nearness: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -191,9 +206,8 @@ def _described(
     mask: Tensor,
     fits: Tensor,
     logits: Tensor,
-    embedders: list[Embedder],
-) -> tuple[Tensor, list[Tensor], Tensor]:
-    """A tracklet's scatter, voices and traits."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A tracklet's scatter, sound and traits."""
     share, directions = mask[_BINS], window.directions[path]
     onsets = window.onsets[:, frames] * share.square()
     nearest = int((directions[:, 1].mean(0) * window.favour).argmax())
@@ -215,5 +229,4 @@ def _described(
         *(logits.clamp(-4, 8).mean(0) / 2 - 1),
         window.nearness[path[0], path[-1]] * 2 - 1,
     ]
-    voices = [embedding(embedder, voice) for embedder in embedders]
-    return window.scatter(onsets, frames), voices, torch.tensor([*map(float, traits)]).to(mask)
+    return window.scatter(onsets, frames), voice, torch.tensor([*map(float, traits)]).to(mask)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize, pad, relu, rms_norm
+from torch.nn.utils.rnn import pad_sequence
 
 from ...base.network_files import NetworkFile
 from ...frontend.stft import STFT
@@ -35,16 +36,26 @@ class VoiceNetwork(nn.Module):
         self.attention = nn.Linear(width, 8)
         self.write = nn.Linear(4 * width, size)
 
-    def forward(self, power: Tensor) -> Tensor:
-        """From a power spectrogram ``(items, frames, bins)``, unit vectors ``(items, size)``."""
+    def forward(self, power: Tensor, valid: Tensor | None = None) -> Tensor:
+        """From a power spectrogram ``(items, frames, bins)``, unit vectors ``(items, size)``.
+
+        Frames that are not ``valid`` ``(items, frames, 1)`` are padding, and must be zero.
+        """
+
+        def masked(values: Tensor, fill: float = 0) -> Tensor:
+            return values if valid is None else values.where(valid, fill)
+
         with torch.autocast(power.device.type, enabled=False):
             bands = power @ _bands().to(power)
-            levels = (bands / (bands.mean((1, 2), keepdim=True) + 1e-30) + _FLOOR).log() / 3 + 1.5
-        hidden = self.read(in_context(levels, 1))
+            share = 1 if valid is None else valid.float().mean(1, keepdim=True)
+            usual = bands.mean((1, 2), keepdim=True) / share
+            levels = (bands / (usual + 1e-30) + _FLOOR).log() / 3 + 1.5
+        hidden = self.read(in_context(masked(levels), 1))
         for step, layer in enumerate(self.layers, 1):
-            hidden = hidden + layer(in_context(relu(rms_norm(hidden, hidden.shape[-1:])), step))
+            now = masked(relu(rms_norm(hidden, hidden.shape[-1:])))
+            hidden = hidden + layer(in_context(now, step))
         hidden = rms_norm(hidden, hidden.shape[-1:])
-        weights = self.attention(hidden).softmax(1).unsqueeze(-1)
+        weights = masked(self.attention(hidden), -torch.inf).softmax(1).unsqueeze(-1)
         values = relu(self.widen(hidden)).unflatten(-1, (weights.shape[2], -1))
         mean, square = ((weights * x).sum(1).flatten(1).float() for x in (values, values * values))
         spread = (square - mean.square()).clamp_min(1e-4).sqrt()
@@ -74,6 +85,21 @@ def spectra_of(waveforms: Tensor) -> Tensor:
 def embed(waveform: Tensor) -> Tensor:
     """The shipped model's embedding of ``(samples,)`` at 16 kHz."""
     return VOICE_FILE.shared()(squared_magnitude(spectra_of(waveform[None])))[0]
+
+
+def embeddings(
+    embedders: Sequence[Embedder], waveforms: Sequence[Tensor], network: VoiceNetwork | None = None
+) -> list[list[Tensor]]:
+    """Each waveform's by each embedder. A ``network`` stands in for the first, in one batch."""
+    if network is None or not waveforms:
+        return [[embedding(embedder, x) for embedder in embedders] for x in waveforms]
+    powers = [squared_magnitude(spectra_of(x[None]))[0] for x in waveforms]
+    valid = [torch.ones_like(power[:, :1], dtype=torch.bool) for power in powers]
+    batch = (
+        pad_sequence(x, batch_first=True).to(network.read.weight.device) for x in (powers, valid)
+    )
+    others = embeddings(embedders[1:], waveforms)
+    return [[ours, *theirs] for ours, theirs in zip(network(*batch).cpu(), others, strict=True)]
 
 
 def embedding(embedder: Embedder, waveform: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ def labelled_tracklets(meeting: Meeting, scene: Scene) -> list[tuple[Tracklet, T
     signal, tracker, found = Signal.of(scene.mixture.numpy(), RATE), TRACKER_FILE.shared(), []
     for first, own, window in windows_of(signal, channel_gains(signal)):
         paths = true_paths(window, scene, first, meeting.n_walkers)
-        for tracklet, path in tracklets_in(window, first, own, tracker, [embed]):
+        for tracklet, path in tracklets_in([(first, own, window)], tracker, [embed])[0]:
             theirs = paths[:, tracklet.path.start - first : tracklet.path.stop - first]
             near = window.nearness[torch.from_numpy(path), theirs].where(theirs >= 0, -1)
             # Alone in a turn, a talker gives a tracklet its voice even if its direction is off.
