@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -149,6 +149,14 @@ def is_told_nothing(config: Configuration) -> bool:
 
 def device_of(config: Configuration) -> torch.device:
     return torch.device("cpu" if config.device is None else config.device)
+
+
+def diarizer_of(config: Configuration) -> Callable[..., Any] | None:
+    """Ours follows the pipeline to its GPU, unless it has a device of its own."""
+    diarizer, device = config.diarizer, device_of(config)
+    if type(diarizer) is Diarizer and diarizer.device is None and device.type != "cpu":
+        return replace(diarizer, device=device)
+    return diarizer
 
 
 def reverb_of(config: Configuration) -> str:

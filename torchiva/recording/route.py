@@ -15,7 +15,7 @@ from ..frontend.framing import in_blocks
 from ..io.scratch import Scratch
 from ..io.signal import Signal
 from .blind import BlindSeparator
-from .configuration import Configuration, denoiser_of, device_of, is_told_nothing
+from .configuration import Configuration, denoiser_of, device_of, diarizer_of, is_told_nothing
 from .conversation import TalkerSeparator
 from .findings import Finding
 from .liveness import stretches
@@ -63,7 +63,7 @@ def separate_recording(
     # Who speaks when?
     speakers = None
     if not recording.is_blind:
-        speakers = find_speakers(recording, config.diarizer, count, config.follower is not None)
+        speakers = find_speakers(recording, diarizer_of(config), count, config.follower is not None)
         if not speakers.names and recording.turns is None and is_told_nothing(config):
             speakers = None
             findings.append(_NO_SPEECH)

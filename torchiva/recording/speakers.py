@@ -70,7 +70,8 @@ def find_speakers(
         names = sorted({turn.speaker for turn in turns})
         given = from_turns(turns, names, clean)
         if wants_paths and not is_own and len(names) > 1:
-            given = with_paths(given, Diarizer(len(names))(signal))
+            device = diarizer.device if isinstance(diarizer, Diarizer) else None
+            given = with_paths(given, Diarizer(len(names), device=device)(signal))
         speakers = Speakers(names, given, diarized, turns)
     else:
         raise TypeError(f"diarizer must give a list of (speaker, start, end), not {found!r}.")
