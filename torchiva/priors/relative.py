@@ -64,6 +64,11 @@ def relative(weights: Tensor, power: Tensor, grid: Grid) -> Tensor:
     return scaled / (scaled.sum(1, keepdim=True) + TINY)
 
 
+def can_be_relative(n_src: int, n_mics: int) -> bool:
+    """With microphones to spare, weights must also tell the sources from the background."""
+    return n_src == n_mics
+
+
 def without_relative(prior: Any) -> Any:
     """The prior that ``prior`` makes relative, or else itself."""
     return without_relative(prior.prior) if isinstance(prior, Relative) else prior

@@ -13,7 +13,7 @@ from ...priors import NMF, Banded, Gauss, GeneralizedGauss, Laplace, Neural
 from ...priors.base import Prior, State, gaussian_contrast
 from ...priors.classical import PowerLaw, slope_of
 from ...priors.grid import Grid
-from ...priors.relative import Relative, relative, without_relative
+from ...priors.relative import Relative, can_be_relative, relative, without_relative
 from .engine import BAND, Engine, Weights
 
 # Their weights are positive by construction, which spares every iteration a check.
@@ -35,7 +35,7 @@ def weigh(
 ) -> Weights:
     """The prior's weights for the sources that ``demixing`` gives."""
     if isinstance(prior, Relative):
-        weights = weigh(prior.prior, engine, demixing, grid, state, with_slope, context)
+        weights = weigh(without_relative(prior), engine, demixing, grid, state, with_slope, context)
         return made_relative(weights, engine, demixing, grid)
     if (built_in := engine.weigh(prior, demixing, grid, state)) is not None:
         return built_in if with_slope else built_in._replace(slope=None)
@@ -57,7 +57,7 @@ def weigh(
 
 def made_relative(weights: Weights, engine: Engine, demixing: Tensor, grid: Grid) -> Weights:
     """``weights``, for the sources that ``demixing`` gives, as :class:`Relative` makes them."""
-    if demixing.shape[-2] < demixing.shape[-1]:
+    if not can_be_relative(*demixing.shape[-2:]):
         return weights
     power = engine.power(demixing, weights.band) if weights.power is None else weights.power
     return weights._replace(values=relative(weights.values, power, grid), slope=None)

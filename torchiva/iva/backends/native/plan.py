@@ -8,9 +8,10 @@ from typing import Any, TypeGuard
 import torch
 
 from ....linalg.assignment import MARGIN
-from ....priors import Banded, Gauss, GeneralizedGauss, Laplace, Relative, banded
+from ....priors import Banded, Gauss, GeneralizedGauss, Laplace, banded
 from ....priors.classical import PowerLaw, gain_of
 from ....priors.grid import Grid
+from ....priors.relative import can_be_relative, without_relative
 from ...core import repair
 from ...core.engine import BAND
 from ...core.loop import Plan, must_become_unitary
@@ -30,15 +31,10 @@ def is_banded(prior: Any) -> TypeGuard[Banded]:
     return isinstance(prior.width_hz, Real) and isinstance(prior.broadband, Real)
 
 
-def model_of(stage: Stage) -> Any:
-    """The stage's prior, or the one that it makes relative."""
-    return stage.prior.prior if type(stage.prior) is Relative else stage.prior
-
-
 def runs_whole(plan: Plan) -> bool:
     """Whether the kernel can run the whole plan without coming back to Python."""
     return all(
-        (is_classical(model_of(stage)) or is_banded(model_of(stage)))
+        (is_classical(prior := without_relative(stage.prior)) or is_banded(prior))
         and stage.tol is None
         and (stage.n_iter > 0 or not (stage.repair or stage.spacing_hz))
         and not must_become_unitary(plan, index, warm=False)
@@ -54,11 +50,11 @@ def plan_args(plan: Plan, grid: Grid) -> interface.PlanArgs:
 
 
 def stage_args(stage: Stage, grid: Grid, n_src: int) -> interface.StageArgs:
-    prior = model_of(stage)
+    prior = without_relative(stage.prior)
     args = power_law_args(prior, grid) if is_classical(prior) else interface.StageArgs()
     args.rule, args.n_iter = interface.RULES[stage.update], stage.n_iter
     args.normalize = stage.normalize
-    args.relative = prior is not stage.prior and n_src == grid.n_mics
+    args.relative = prior is not stage.prior and can_be_relative(n_src, grid.n_mics)
     if is_banded(prior):
         args.banded = pointer(banded_args(prior, grid))
     if stage.repair and n_src > 1:

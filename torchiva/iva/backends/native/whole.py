@@ -11,12 +11,13 @@ from torch.autograd import Function
 
 from ....linalg import refuse_second_derivative
 from ....priors.grid import Grid
+from ....priors.relative import without_relative
 from ...core.engine import BAND
 from ...core.level import for_all_bins
 from ...core.loop import LoopResult, Plan
 from . import interface
 from .batch import KernelBatch, address, strided
-from .plan import is_banded, model_of, plan_args
+from .plan import is_banded, plan_args
 
 
 def solve(mixture: Tensor, grid: Grid, mask: Tensor | None, plan: Plan, keep: bool) -> LoopResult:
@@ -60,7 +61,7 @@ def _coarse(
     kept = interface.History(demixing=address(path), weights=address(weights))
     batch.call("solve", plan_args(plan, subset), strided(None), interface.Filters(), kept)
 
-    band = BAND if is_banded(model_of(last)) else None
+    band = BAND if is_banded(without_relative(last.prior)) else None
     rows, weights, band = for_all_bins(path[-2], weights, band, subset, grid.n_bins)
     rule = interface.RULES[last.update]
     update = interface.UpdateArgs(
@@ -80,7 +81,8 @@ def _new_path(batch: KernelBatch, plan: Plan) -> tuple[Tensor, list[Sequence[Ten
 
 def _n_bands(batch: KernelBatch, plan: Plan) -> int:
     """The most that any stage's weights have."""
-    return -(-batch.n_bins // BAND) if any(is_banded(model_of(s)) for s in plan.stages) else 1
+    has_bands = any(is_banded(without_relative(stage.prior)) for stage in plan.stages)
+    return -(-batch.n_bins // BAND) if has_bands else 1
 
 
 def _run(
