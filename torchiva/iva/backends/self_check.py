@@ -60,6 +60,8 @@ def _require(
         actual, expected = (
             pool.submit(run, backend, backward).result() for backend in ("cuda", "tensor")
         )
+    if device.type == "cuda":  # That thread's stream need not be the caller's.
+        torch.cuda.synchronize(device)
     for name, wanted in expected.items():
         error = float((actual[name] - wanted).norm() / wanted.norm())
         if not error < _TOLERANCE:

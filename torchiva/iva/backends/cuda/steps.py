@@ -5,6 +5,7 @@ The structures mirror those of ``src/views.h``, ``src/frames.h`` and ``src/updat
 
 from collections.abc import Sequence
 from ctypes import Structure, c_double, c_int64, c_void_p
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -407,4 +408,4 @@ def _rows_first(matrices: Tensor | None) -> Tensor | None:
 def _argument(value: Any) -> Any:
     if value is None or isinstance(value, Tensor):
         return strided(value)
-    return c_int64(value) if isinstance(value, int) else value
+    return c_int64(int(value)) if isinstance(value, Integral) else value
