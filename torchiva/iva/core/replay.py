@@ -27,12 +27,15 @@ Attributes = list[tuple[dict[str, Any], dict[str, Any]]]
 class Replay:
     """Wraps one iteration's ``weigh``, which calls ``prior``.
 
-    Attributes that were rebound are put back for the second run. Any other change, made in place
-    or to a closure, is refused if it shows in the weights.
+    Attributes that were rebound are put back for the second run, which gets copies of the buffers,
+    so that running statistics move once. Any other change, made in place or to a closure, is
+    refused if it shows in the weights.
     """
 
     def __init__(self, weigh: Callable[..., Weights], prior: object) -> None:
-        self._weigh, self._attributes = weigh, _attributes(prior)
+        owner = getattr(prior, "__self__", prior)
+        self._modules = list(owner.modules()) if isinstance(owner, nn.Module) else []
+        self._weigh, self._attributes = weigh, _attributes(self._modules)
         self._digest: Tensor | None = None
 
     def __call__(self, *arguments: Any) -> Weights:
@@ -41,6 +44,9 @@ class Replay:
             self._digest = _digest(weights.values)
             return weights
         with _restored(self._attributes):
+            for module in self._modules:
+                for name, buffer in list(module.named_buffers(recurse=False)):
+                    setattr(module, name, buffer.clone())
             weights = self._weigh(*arguments)
         # NaN, which spoils its own item only, compares as unchanged.
         changed = ((_digest(weights.values) - self._digest).abs() > _TOLERANCE * self._digest).any()
@@ -57,10 +63,8 @@ def _digest(weights: Tensor) -> Tensor:
     return torch.cat([weights.mean(-1), weights.mean(-2)], -1)
 
 
-def _attributes(prior: object) -> Attributes:
+def _attributes(modules: list[nn.Module]) -> Attributes:
     """Each dictionary that holds a module's attributes, with a shallow copy."""
-    owner = getattr(prior, "__self__", prior)
-    modules = owner.modules() if isinstance(owner, nn.Module) else ()
     tables: list[Any] = [table for m in modules for table in (vars(m), m._parameters, m._buffers)]
     return [(table, dict(table)) for table in tables]
 
