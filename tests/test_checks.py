@@ -34,6 +34,13 @@ def test_degenerate_audio_sums_to_the_reference(method, n_mics, backend, device)
     assert error(sources[-1], separator(batch[-1])) < 5e-3
 
 
+@pytest.mark.parametrize("rule", ["evd", "pairwise", "ip2", "hybrid"])
+def test_dual_mono_comes_out_whole_in_one_source(rule, backend, device):
+    mixture = spectra()[[0, 0]].to(device)
+    sources = LAYERS[rule](3, start="whitened", backend=backend)(mixture)
+    assert min(error(source, mixture[0]) for source in sources) < 1e-3
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_degenerate_audio_with_fewer_sources_is_finite(method, backend, device):
     batch = torch.stack(list(degenerate_waveforms(3).values())).to(device)

@@ -66,9 +66,10 @@ class DirectEngine:
         slope: Tensor | None = None,
         normalize: bool = False,
     ) -> Tensor:
-        covariances = self._regularised(self._covariances(weights, band))
+        weighted = self._covariances(weights, band)
 
         def updated(name: str) -> Tensor:
+            covariances = self._regularised(weighted, name)
             if name == "fixed_point":
                 shift = self._fixed_point_shift(demixing, weights, band, slope)
                 return fixed_point(demixing, covariances, self.solvers, shift)
@@ -97,12 +98,22 @@ class DirectEngine:
     def _covariances(self, weights: Tensor, band: int | None) -> Tensor:
         return self.weighted_sums(self.grid.masked(weights) / self._frames, band)
 
-    def _regularised(self, covariances: Tensor) -> Tensor:
-        """Make every V positive definite, and dead directions unattractive to live sources."""
+    def _regularised(self, covariances: Tensor, rule: str) -> Tensor:
+        """Make every V positive definite, and dead directions unattractive to live sources.
+
+        Those are the first ones. On dual mono all tie, and rounding noise would choose in each bin.
+        """
         # The filling must follow V's scale in backward too, or dual mono's gradient explodes.
         size = trace(covariances)
         loading = torch.where(size > TINY, 4 * torch.finfo(size.dtype).eps * size, 1)
-        covariances = covariances + self._whitening.dead * size.amin(0)
+        dead = self._whitening.dead
+        sources = torch.arange(size.shape[0], device=size.device).view(-1, 1, 1, 1, 1)
+        is_live = sources + 0.5 < dead.shape[-1] - trace(dead.detach())
+        if rule == "evd":  # Each source chooses alone, by its own eigenvalues.
+            filling = 2 * size.detach() * is_live
+        else:
+            filling = torch.where(is_live, size.amin(0), size.amin(0) / 2)
+        covariances = covariances + dead * filling
         covariances.diagonal(dim1=-2, dim2=-1).add_(loading.detach()[..., 0])
         return covariances
 

@@ -80,7 +80,7 @@ KERNEL(update, Extent extent, WhiteningViews views, Complexes demixing, UpdateVi
     if (rule == kKeep) return;
     float all_traces[MICS];
     for (int i = 0; i < n; ++i) all_traces[i] = traces[i][lane];
-    regularise_source(Mics{}, n, k, thread.has_dead(views), bin.dead, all_traces, bin);
+    regularise_source(Mics{}, n, k, rule, thread.has_dead(views), bin.dead, all_traces, bin);
     sizes[k][lane] = bin.size[k];
     if (rule == kIp || rule == kIp2) bin.factors[k] = Cholesky<Mics>(Mics{}, bin.shape[k]);
     if (rule == kEvd) {

@@ -7,17 +7,25 @@
 
 namespace {
 
-// Takes V in shape k, and makes a covariance that is positive definite and in which dead
-// directions are unattractive to live sources. They are filled with the least of the n `traces`.
+// Whether a live direction is left for source k, once each source before it has taken one.
 template <class Mics>
-INLINE void regularise_source(Mics m, int n, int k, Mask has_dead, const Matrix<Mics>& dead,
-                              const Lanes* traces, Covariances<Mics>& v) {
+INLINE Mask is_live(Mics m, int k, const Matrix<Mics>& dead) {
+  return trace(m, dead) < float(m - k) - 0.5f;
+}
+
+// Takes V in shape k, and makes a covariance that is positive definite and in which dead
+// directions are unattractive to live sources. reference.py explains their filling.
+template <class Mics>
+INLINE void regularise_source(Mics m, int n, int k, Rule rule, Mask has_dead,
+                              const Matrix<Mics>& dead, const Lanes* traces, Covariances<Mics>& v) {
   Matrix<Mics>& shape = v.shape[k];
   const Lanes loading = traces[k] > 1e-30f ? 4 * kEpsilon * traces[k] : splat(1);
   if (any(has_dead)) {
     Lanes least = traces[0];
     for (int i = 1; i < n; ++i) least = min(traces[i], least);
-    add_multiple(m, m, shape, least, dead);
+    const Lanes most = rule == kEvd ? 2 * traces[k] : least;
+    const Lanes lower = rule == kEvd ? splat(0) : 0.5f * least;
+    add_multiple(m, m, shape, is_live(m, k, dead) ? most : lower, dead);
   }
   for (int i = 0; i < m; ++i) shape[i][i].re += loading;
   v.size[k] = trace(m, shape);
@@ -25,11 +33,11 @@ INLINE void regularise_source(Mics m, int n, int k, Mask has_dead, const Matrix<
 }
 
 template <class Mics>
-NOINLINE void regularise(Mics m, int n, const Whitening<Mics>& whitening, Covariances<Mics>& v,
-                         Lanes* traces) {
+NOINLINE void regularise(Mics m, int n, Rule rule, const Whitening<Mics>& whitening,
+                         Covariances<Mics>& v, Lanes* traces) {
   for (int k = 0; k < n; ++k) traces[k] = trace(m, v.shape[k]);
   for (int k = 0; k < n; ++k)
-    regularise_source(m, n, k, whitening.has_dead, whitening.dead, traces, v);
+    regularise_source(m, n, k, rule, whitening.has_dead, whitening.dead, traces, v);
 }
 
 // Turns the shapes' gradients into those of the V that regularise was given.
@@ -42,7 +50,9 @@ NOINLINE void regularise_adjoint(Mics m, int n, const Whitening<Mics>& whitening
   Lanes least = traces[0], grad_least = {}, ties = {};
   for (int k = 0; k < n; ++k) {
     least = min(traces[k], least);
-    for (int i = 0; i < m; ++i) grad_least += inner(m, grad[k][i], whitening.dead[i]).re;
+    // Under kEvd, no eigenvector depends on the filling, so this adds nothing.
+    const Lanes share = is_live(m, k, whitening.dead) ? splat(1) : splat(0.5f);
+    for (int i = 0; i < m; ++i) grad_least += share * inner(m, grad[k][i], whitening.dead[i]).re;
   }
   for (int k = 0; k < n; ++k) ties += traces[k] == least ? splat(1) : splat(0);
   for (int k = 0; k < n; ++k) {
@@ -65,7 +75,7 @@ template <class Mics>
 NOINLINE void iterate(Mics m, int n, Rule rule, bool normalize, const Whitening<Mics>& whitening,
                       Covariances<Mics>& v, Matrix<Mics>& w) {
   Lanes traces[Mics::kMost];
-  regularise(m, n, whitening, v, traces);
+  regularise(m, n, rule, whitening, v, traces);
   apply_rule(m, n, rule, v, w);
   for (int k = 0; normalize && k < n; ++k) normalise(m, w[k]);
 }
@@ -79,7 +89,7 @@ NOINLINE void iterate_adjoint(Mics m, int n, Rule rule, bool normalize,
   for (int k = 0; k < n; ++k) clear(m, m, grad.shape[k]), grad.shift[k] = Lanes{};
   if (rule == kKeep) return;
   Lanes traces[Mics::kMost];
-  regularise(m, n, whitening, v, traces);
+  regularise(m, n, rule, whitening, v, traces);
   if (rule == kEvd) evd_adjoint(m, n, v, w, grad);
   if (rule == kPairwise) pairwise_adjoint(m, n, v, w, grad);
   if (rule == kFixedPoint) fixed_point_adjoint(m, n, v, w, grad);
