@@ -84,7 +84,7 @@ def test_the_number_of_threads_changes_no_bit(layer, use_threads):
 
 
 def default_on_all_bins():
-    """With coarse stages, the banded prior's gradient is torch's work and not the kernel's."""
+    """With coarse stages, the gradients of relative weights and of the hand-over are torch's."""
     stages = [replace(stage, spacing_hz=None) for stage in default_iva().stages]
     return torchiva.IVA(
         stages, n_src=3, backend="native", start="principal", sort=True, skip_pauses=True

@@ -18,21 +18,21 @@ from .steps import CudaBatch
 class CudaEngine(NativeEngine):
     """Classical priors take no operation of torch's. Other priors, and most of repair, do."""
 
-    _batch: CudaBatch
+    batch: CudaBatch
     _batch_type = CudaBatch
 
     def weigh(self, prior: Any, demixing: Tensor, grid: Grid, state: State) -> Weights | None:
         if not is_classical(prior):
             return None
-        rows, stage = self._batch.rows(demixing), power_law_args(prior, grid)
+        rows, stage = self.batch.rows(demixing), power_law_args(prior, grid)
         if needs_gradient(self._live, rows):
             weights, slope = _Classical.apply(self._graph, self._live, rows, stage)
         else:
-            _, weights, slope = self._batch.classical(rows, stage)
+            _, weights, slope = self.batch.classical(rows, stage)
         return Weights(weights, None, slope, state)
 
     def best_match(self, scores: Tensor) -> Tensor:
-        return self._batch.best_match(scores)
+        return self.batch.best_match(scores)
 
     def repair_order(self, demixing: Tensor, grid: Grid) -> Tensor:
         return repair_order(self, demixing, grid, self.best_match)

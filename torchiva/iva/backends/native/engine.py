@@ -29,15 +29,22 @@ _MOST_WAITING = 3
 
 
 class NativeEngine:
-    """An :class:`Engine` on ``mixture`` ``(B, M, F, T)``, as :class:`WhitenedBatch` takes it."""
+    """An :class:`Engine` on ``mixture`` ``(B, M, F, T)``, as :class:`WhitenedBatch` takes it.
+
+    It whitens, unless it is given the ``batch`` of an earlier engine on the same tensors.
+    """
 
     _batch_type = WhitenedBatch
 
     def __init__(
-        self, mixture: Tensor, lengths: Tensor | None = None, mask: Tensor | None = None
+        self,
+        mixture: Tensor,
+        lengths: Tensor | None = None,
+        mask: Tensor | None = None,
+        batch: WhitenedBatch | None = None,
     ) -> None:
-        self._batch = self._batch_type(mixture.detach(), lengths, mask)
-        self._graph = _Graph(self._batch)
+        self.batch = batch or self._batch_type(mixture.detach(), lengths, mask)
+        self._graph = _Graph(self.batch)
         self._factors: dict[str, Tensor] = {}
         if needs_gradient(mixture):
             factors = _Whiten.apply(self._graph, mixture)
@@ -47,7 +54,7 @@ class NativeEngine:
     @property
     def scale(self) -> Tensor:
         """Each item's root mean square, ``(B,)``. Whitening acts on the mixture over this."""
-        return self._batch.scale
+        return self.batch.scale
 
     @property
     def whitening(self) -> Tensor:
@@ -63,23 +70,26 @@ class NativeEngine:
         return self._factor("components")
 
     def estimates(self, demixing: Tensor) -> Tensor:
-        return self._run(_Filter, "filter", self._batch.rows(demixing), True)
+        return self._run(_Filter, "filter", self.batch.rows(demixing), True)
 
     def apply(self, demixing: Tensor) -> Tensor:
-        return self._run(_Filter, "filter", self._batch.rows(demixing), False)
+        return self._run(_Filter, "filter", self.batch.rows(demixing), False)
 
     def power(self, demixing: Tensor, band: int | None) -> Tensor:
-        return self._run(_Power, "power", self._batch.rows(demixing), band)
+        return self._run(_Power, "power", self.batch.rows(demixing), band)
 
     def weigh(self, prior: Any, demixing: Tensor, grid: Grid, state: State) -> Weights | None:
-        if not is_banded(prior) or needs_gradient(self._live, demixing):
+        if not is_banded(prior):
             return None
-        power = self.power(demixing, BAND)
-        weights = self._batch.banded(banded_args(prior, grid), power)
+        power, args = self.power(demixing, BAND), banded_args(prior, grid)
+        if needs_gradient(power):
+            weights = _Banded.apply(self._graph, power, args)
+        else:
+            weights = self.batch.banded(args, power)
         return Weights(weights, BAND, None, state, power)
 
     def repair_order(self, demixing: Tensor, grid: Grid) -> Tensor:
-        return self._batch.repair_order(self._batch.rows(demixing), repair_args(grid))
+        return self.batch.repair_order(self.batch.rows(demixing), repair_args(grid))
 
     def update(
         self,
@@ -94,22 +104,22 @@ class NativeEngine:
         normalize: bool = False,
     ) -> Tensor:
         how = UpdateRule(band, rule, then, settled, normalize)
-        return self._run(_Update, "update", self._batch.rows(demixing), weights, slope, how)
+        return self._run(_Update, "update", self.batch.rows(demixing), weights, slope, how)
 
     def invert(self, demixing: Tensor, ref_mic: int) -> tuple[Tensor, Tensor, Tensor]:
-        rows = self._batch.rows(demixing)
+        rows = self.batch.rows(demixing)
         if not needs_gradient(self._live, rows):
-            return self._batch.invert(rows, ref_mic)
+            return self.batch.invert(rows, ref_mic)
         return _Invert.apply(self._graph, self.whitening, self.colouring, rows, ref_mic)
 
     def _run(self, function: type[Function], name: str, *arguments: Any) -> Tensor:
         if needs_gradient(self._live, *arguments):
             return function.apply(self._graph, self._live, *arguments)
-        return getattr(self._batch, name)(*arguments)
+        return getattr(self.batch, name)(*arguments)
 
     def _factor(self, name: str) -> Tensor:
         if name not in self._factors:
-            self._factors[name] = self._batch.factor(name)
+            self._factors[name] = self.batch.factor(name)
         return self._factors[name]
 
 
@@ -212,6 +222,18 @@ class _Power(Function):
         current, rows = ctx.graph.restore(ctx)
         grad_rows = current.power_backward(rows, ctx.band, grad, ctx.needs_input_grad[1:3])
         return None, None, grad_rows, None
+
+
+class _Banded(Function):
+    @staticmethod
+    def forward(ctx: Any, graph: _Graph, power: Tensor, args: interface.BandedArgs) -> Tensor:
+        ctx.args = args
+        return graph.save(ctx, power).banded(args, power)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, None]:
+        current, power = ctx.graph.restore(ctx)
+        return None, current.batch.banded_backward(ctx.args, power, grad), None
 
 
 class _Update(Function):

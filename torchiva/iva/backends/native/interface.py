@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-VERSION = 6
+VERSION = 7
 RULES = {None: 0, "evd": 1, "pairwise": 2, "fixed_point": 3, "ip": 4, "ip2": 5}
 STARTS = {"whitened": 0, "microphones": 1, "principal": 2}
 FACTORS = {"whitening": 0, "colouring": 1, "components": 2, "live": 3}
@@ -146,7 +146,7 @@ SIGNATURES: dict[str, list[Any]] = {
     "prepare": [c_void_p],
     "factor": [c_int64, c_void_p],
     "power": [*_W, c_int64, _STRIDED],
-    "banded": [c_int64, POINTER(BandedArgs), c_void_p, c_void_p],
+    "banded": [c_int64, POINTER(BandedArgs), c_void_p, c_void_p, c_void_p],
     "repair": [*_W, POINTER(RepairArgs), c_void_p],
     "update": [*_W, _UPDATE, c_void_p],
     "invert": [*_W, c_int64, _FILTERS],

@@ -94,8 +94,16 @@ class WhitenedBatch(KernelBatch):
         shape = self.n_items, power.shape[1], -(-self.n_bins // BAND), self.n_frames
         power = self.checked("the power", power, torch.float32, shape).contiguous()
         weights = torch.empty_like(power) if self.lengths is None else torch.zeros_like(power)
-        self.call("banded", power.shape[1], prior, power.data_ptr(), weights.data_ptr())
+        self.call("banded", power.shape[1], prior, power.data_ptr(), weights.data_ptr(), None)
         return weights
+
+    def banded_backward(self, prior: interface.BandedArgs, power: Tensor, grad: Tensor) -> Tensor:
+        """The gradient of the ``power`` that :meth:`banded` took, but for its padded frames."""
+        grad = self.checked("the gradient", grad, torch.float32, power.shape)
+        buffers = power.contiguous(), power.new_empty(power.shape), power.new_empty(power.shape)
+        buffers[-1].copy_(grad)
+        self.call("banded", power.shape[1], prior, *map(address, buffers))
+        return buffers[-1]
 
     def repair_order(self, rows: Tensor, layout: interface.RepairArgs) -> Tensor:
         order = rows.new_empty(rows.shape[:-1], dtype=torch.int64)

@@ -6,7 +6,7 @@
 #define TORCHIVA_EXPORT extern "C" __attribute__((visibility("default")))
 
 // Raise this here and in interface.py whenever a structure or a signature changes.
-constexpr int kInterfaceVersion = 6;
+constexpr int kInterfaceVersion = 7;
 
 enum Status : int64_t { kDone, kOutOfMemory };
 enum Rule : int64_t { kKeep, kEvd, kPairwise, kFixedPoint, kIp, kIp2 };

@@ -47,9 +47,10 @@ ENTRY(power)(const Batch* batch, int64_t n, const float* w, Band band, const Str
 }
 
 ENTRY(banded)
-(const Batch* batch, int64_t n, const BandedPrior* prior, const float* power, float* weights) {
-  return with_mics(batch,
-                   [&](auto m) { return Steps(m, *batch).banded(n, *prior, power, weights); });
+(const Batch* batch, int64_t n, const BandedPrior* prior, const float* power, float* weights,
+ float* grad) {
+  return with_mics(
+      batch, [&](auto m) { return Steps(m, *batch).banded(n, *prior, power, weights, grad); });
 }
 
 ENTRY(repair)

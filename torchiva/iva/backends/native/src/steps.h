@@ -62,8 +62,10 @@ class Steps {
         });
   }
 
-  // The tensors are contiguous. Padded frames of the weights are left as they are.
-  Status banded(int n, const BandedPrior& prior, const float* power, float* weights) const {
+  // The tensors are contiguous, and their padded frames are left as they are. Unless `grad` is
+  // null, it holds the weights' gradient, which that of the power replaces.
+  Status banded(int n, const BandedPrior& prior, const float* power, float* weights,
+                float* grad) const {
     const int64_t n_bands = divide_up(batch_.n_bins, kBandBins), size = n_bands * batch_.n_frames;
     const size_t room = BandedWeights::bytes(n_bands, batch_.n_frames);
     return for_each_item<Mics>(
@@ -71,8 +73,10 @@ class Steps {
           workers.for_each(n, [&](int64_t k, Scratch<Mics>&) {
             Arena workspace = {uintptr_t(workers.workspace + k * room)};
             const int64_t offset = (index * n + k) * size;
-            BandedWeights(prior, n_bands, valid_frames(batch_, index), batch_.n_frames, workspace)
-                .run(power + offset, weights + offset);
+            const int64_t n_frames = valid_frames(batch_, index);
+            BandedWeights source(prior, n_bands, n_frames, batch_.n_frames, workspace);
+            source.run(power + offset, weights + offset);
+            if (grad) source.backward(grad + offset);
           });
         });
   }
