@@ -69,6 +69,13 @@ def squared_magnitude(values: Tensor) -> Tensor:
     return torch.addcmul(real * real, imag, imag)
 
 
+def channel_sums(values: Tensor) -> Tensor:
+    """``(B, C, F, T)`` to ``(B, 1, F, T)`` in the same memory order, which ``sum`` would change."""
+    if values.stride(2) == 1:
+        return values.mT.sum(1, keepdim=True).mT
+    return values.sum(1, keepdim=True)
+
+
 def ramp(values: Tensor, ends: tuple[float, float]) -> Tensor:
     """Zero below ``ends``, one above them, and linear between."""
     return ((values - ends[0]) / (ends[1] - ends[0])).clamp(0, 1)

@@ -10,7 +10,7 @@ from ..base.checks import check_prior
 from ..base.names import public
 from ..base.pickling import Portable
 from ..linalg import squared_magnitude
-from ..linalg.basics import TINY
+from ..linalg.basics import TINY, channel_sums
 from .classical import Laplace
 from .grid import DEFAULT_SAMPLE_RATE, Grid
 
@@ -61,7 +61,7 @@ class Relative(Portable):
 def relative(weights: Tensor, power: Tensor, grid: Grid) -> Tensor:
     """For ``weights`` and the ``power`` of the same bands, ``(B, N, bands, T)``."""
     scaled = weights / (grid.mean(weights * (power + SILENCE)) + TINY)
-    return scaled / (scaled.sum(1, keepdim=True) + TINY)
+    return scaled / (channel_sums(scaled) + TINY)
 
 
 def can_be_relative(n_src: int, n_mics: int) -> bool:

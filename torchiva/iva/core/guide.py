@@ -8,13 +8,13 @@ weights made relative.
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, pad
+from torch.nn.functional import pad
 
 from ...base.checks import length_mask, non_negative
 from ...linalg import matmul, squared_magnitude, unit_rows
-from ...linalg.basics import TINY
+from ...linalg.basics import TINY, channel_sums
 from ...priors.grid import Grid
-from .engine import Engine, Weights
+from .engine import BAND, Engine, Weights
 
 _START_ITERATIONS = 3
 # The presence that is left where a guide says none: it may be wrong, and a room rings on.
@@ -55,30 +55,50 @@ def held_past(guide: Tensor, lengths: Tensor, size: int) -> Tensor:
 
 
 def _resampled(values: Tensor, size: tuple[int, int]) -> Tensor:
-    return values if values.shape[-2:] == size else adaptive_avg_pool2d(values, size)
+    """``adaptive_avg_pool2d``, whose backward pass on CUDA is not deterministic."""
+    return _stretched(_stretched(values, size[1]).mT, size[0]).mT
+
+
+def _stretched(values: Tensor, size: int) -> Tensor:
+    """For each of ``size`` places along the last dimension, the mean of the values it touches."""
+    count = values.shape[-1]
+    if count == size:
+        return values
+    places = torch.arange(size, device=values.device)
+    first, end = places * count // size, ((places + 1) * count + size - 1) // size
+    touched = first.unsqueeze(-1) + torch.arange(count // size + 2, device=values.device)
+    taken = values.index_select(-1, touched.clamp_max(count - 1).flatten())
+    taken = torch.where(touched < end.unsqueeze(-1), taken.unflatten(-1, touched.shape), 0)
+    return taken.sum(-1) / (end - first)
 
 
 class Guidance:
-    """The part that ``presence``, from :func:`on_grid`, plays in one solve."""
+    """The part that ``presence``, from :func:`on_grid`, plays in one solve.
 
-    def __init__(self, engine: Engine, presence: Tensor) -> None:
-        self.nan_if_spoilt = 0 * presence.detach().sum((1, 2, 3), keepdim=True)
-        is_known = presence.detach().amax((2, 3), keepdim=True) > 0
+    A *draft* is an iteration of which only the next one's weights remain. It sees a mask in bands.
+    """
+
+    def __init__(self, engine: Engine, presence: Tensor, grid: Grid, has_drafts: bool) -> None:
+        peaks = presence.detach().amax((2, 3), keepdim=True)
+        self.nan_if_spoilt = 0 * peaks.sum(1, keepdim=True)
+        is_known = peaks > 0
         self._is_blind = ~is_known.flatten(1).any(1)
-        self._is_mask = presence.shape[-2] > 1
-        if not self._is_mask:
+        self.is_mask = presence.shape[-2] > 1
+        if not self.is_mask:
             self._start, self._factor = 1 / (presence + _START_FLOOR), 1 / (presence + _TURN_FLOOR)
             return
-        # The kernel reads weights fastest with the bins innermost in memory.
-        presence = torch.where(is_known, presence, 1).mT.contiguous().mT
+        presence = presence + ~is_known
         microphones = unit_rows(engine.colouring[..., : presence.shape[1], :])
-        power = engine.power(microphones, 1).mean(1, keepdim=True)
-        self._start = (presence * power + _POWER_FLOOR).reciprocal()
-        self._factor = (self._start / (presence + _MASK_FLOOR)).sqrt()
+        power = engine.power(microphones, 1)
+        # The kernel reads weights fastest with the bins innermost in memory.
+        self._start, self._factor = _mask_weights(presence.mT.contiguous().mT, power)
+        if has_drafts:
+            power = engine.power(microphones, BAND)
+            _, self._banded_factor = _mask_weights(grid.pool(presence, BAND), power)
 
     def start(self, engine: Engine, demixing: Tensor) -> Tensor:
         """Fit W to the guide alone. An item whose guide is all zeros keeps the W that it has."""
-        band = 1 if self._is_mask else None
+        band = 1 if self.is_mask else None
         # On two microphones, IP2 finds the optimum at once.
         for _ in range(_START_ITERATIONS if demixing.shape[-1] > 2 else 1):
             demixing = engine.update(
@@ -86,13 +106,22 @@ class Guidance:
             )
         return demixing
 
-    def combine(self, weights: Weights, grid: Grid) -> Weights:
-        """A prior's weights under the guide."""
-        if not self._is_mask:
+    def combine(self, weights: Weights, grid: Grid, banded: Tensor | None) -> Weights:
+        """A prior's weights under the guide. Given the ``banded`` power, they are a draft's."""
+        if not self.is_mask:
             slope = None if weights.slope is None else weights.slope * self._factor
             return weights._replace(values=weights.values * self._factor, slope=slope)
-        root = grid.spread(weights.values.clamp_min(TINY).sqrt(), weights.band)
-        return Weights(self._factor * root, 1, None, weights.state)
+        root = weights.values.clamp_min(TINY).sqrt()
+        if banded is not None:
+            return Weights(self._banded_factor * root, BAND, None, weights.state, banded)
+        return Weights(self._factor * grid.spread(root, weights.band), 1, None, weights.state)
+
+
+def _mask_weights(presence: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of the mask alone, and the factor on the root of a prior's."""
+    mean_power = channel_sums(power) / power.shape[1]
+    alone = (presence * mean_power).add_(_POWER_FLOOR).reciprocal_()
+    return alone, (alone / (presence + _MASK_FLOOR)).sqrt_()
 
 
 def agreement(presence: Tensor, sources: Tensor) -> Tensor:
@@ -104,6 +133,6 @@ def agreement(presence: Tensor, sources: Tensor) -> Tensor:
     if presence.shape[-2] == 1:
         energy = energy.sum(2, keepdim=True)
     # Roots favour steady speech over one bang, and both over the pauses.
-    shares = energy * (energy.sum(1, keepdim=True) + TINY).rsqrt()
-    scores = matmul(presence.flatten(2), shares.flatten(2).mT)
+    shares = energy * (channel_sums(energy) + TINY).rsqrt()
+    scores = matmul(presence.mT.flatten(2), shares.mT.flatten(2).mT)
     return scores / (scores.sum(-1, keepdim=True) + TINY)

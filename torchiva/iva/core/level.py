@@ -15,7 +15,7 @@ from .side_inputs import SideInputs
 from .stage import Stage
 from .start import blind_start, given_start
 from .updates import UNITARY_RULES
-from .weights import made_relative, weigh
+from .weights import band_of, made_relative, weigh
 
 _PER_BAND = 4  # How many places in each band of all bins take a weight from the subset.
 
@@ -23,10 +23,10 @@ _PER_BAND = 4  # How many places in each band of all bins take a weight from the
 class Level:
     """``engine`` holds the bins of ``grid``; ``side`` is for all bins."""
 
-    def __init__(self, engine: Engine, grid: Grid, side: SideInputs) -> None:
+    def __init__(self, engine: Engine, grid: Grid, side: SideInputs, has_drafts: bool) -> None:
         self.engine, self.grid, self.side = engine, grid, side.every(grid.stride)
         guide = self.side.guide
-        self.guidance = None if guide is None else Guidance(engine, guide)
+        self.guidance = None if guide is None else Guidance(engine, guide, grid, has_drafts)
 
     def start(self, start: str, n_src: int) -> Tensor:
         if self.side.init is not None:
@@ -34,14 +34,19 @@ class Level:
         demixing = blind_start(self.engine, start, n_src)
         return demixing if self.guidance is None else self.guidance.start(self.engine, demixing)
 
-    def weights(self, stage: Stage, ask: Any, demixing: Tensor, state: State) -> Weights:
+    def weights(
+        self, stage: Stage, ask: Any, demixing: Tensor, state: State, is_draft: bool = False
+    ) -> Weights:
         """The stage's weights under the guide. ``ask`` is :func:`weigh`, or stands in for it."""
         grid = replace(self.grid, is_unitary=stage.update in UNITARY_RULES)
         with_slope, context = stage.update == "fixed_point", self.side.context
-        weights = ask(stage.prior, self.engine, demixing, grid, state, with_slope, context)
+        in_bands = is_draft and self.guidance is not None and self.guidance.is_mask
+        in_bands = in_bands and band_of(stage.prior) != 1
+        banded = self.engine.power(demixing, BAND) if in_bands else None
+        weights = ask(stage.prior, self.engine, demixing, grid, state, with_slope, context, banded)
         if self.guidance is None:
             return weights
-        weights = self.guidance.combine(weights, grid)
+        weights = self.guidance.combine(weights, grid, banded)
         if stage.update not in ("evd", "pairwise"):
             return weights
         # Otherwise FasterIVA's eigenvectors would follow the mixture's loudness, not the guide.

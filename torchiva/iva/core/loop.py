@@ -69,6 +69,11 @@ class LoopResult(NamedTuple):
     """For each stage, how long each item ran before it met the tolerance."""
 
 
+def only_sources(sources: Tensor) -> LoopResult:
+    nothing: Any = None
+    return LoopResult(sources, nothing, nothing, nothing, [], [])
+
+
 def run(
     engines: Engines, grid: Grid, plan: Plan, side: SideInputs | None, keep: bool
 ) -> LoopResult:
@@ -91,7 +96,9 @@ def run(
         state: State = ()
         progress, path = _Progress(stage), []
         for count in range(stage.n_iter):
-            updated, state = (step if count else first_step)(demixing, state, progress.settled)
+            updated, state = (step if count else first_step)(
+                demixing, state, progress.settled, count < _n_drafts(stage)
+            )
             progress.record(demixing, updated)
             demixing, remaining = updated, remaining - 1
             if plan.grad_iters is not None and remaining >= plan.grad_iters:
@@ -144,11 +151,17 @@ def cost_curve(
 
 def _levels(engines: Engines, grid: Grid, plan: Plan, side: SideInputs) -> tuple[Level, Level]:
     """That of the coarse stages and that of all bins, which may be the same."""
-    full = Level(engines(grid), grid, side)
+    has_drafts = any(_n_drafts(stage) > 0 for stage in plan.stages)
+    full = Level(engines(grid), grid, side, has_drafts)
     if (stride := plan.stride(grid)) == 1:
         return full, full
     subset = grid.every(stride)
-    return Level(engines(subset), subset, side), full
+    return Level(engines(subset), subset, side, has_drafts), full
+
+
+def _n_drafts(stage: Stage) -> int:
+    """FasterIVA's rule keeps no memory of W, so only its last iteration needs every detail."""
+    return stage.n_iter - 1 if stage.update == "evd" and stage.tol is None else 0
 
 
 def must_become_unitary(plan: Plan, index: int, warm: bool) -> bool:
@@ -175,8 +188,9 @@ def _iterate(
     demixing: Tensor,
     state: State,
     settled: Tensor | None,
+    is_draft: bool,
 ) -> tuple[Tensor, State]:
-    weights = level.weights(stage, ask, demixing, state)
+    weights = level.weights(stage, ask, demixing, state, is_draft)
     demixing = level.engine.update(
         demixing,
         weights.values,

@@ -32,10 +32,15 @@ def weigh(
     state: State,
     with_slope: bool,
     context: Any = None,
+    banded: Tensor | None = None,
 ) -> Weights:
-    """The prior's weights for the sources that ``demixing`` gives."""
+    """The prior's weights for the sources that ``demixing`` gives.
+
+    ``banded`` is their power in the engine's bands, if that is at hand.
+    """
     if isinstance(prior, Relative):
-        weights = weigh(without_relative(prior), engine, demixing, grid, state, with_slope, context)
+        prior = without_relative(prior)
+        weights = weigh(prior, engine, demixing, grid, state, with_slope, context, banded)
         return made_relative(weights, engine, demixing, grid)
     if (built_in := engine.weigh(prior, demixing, grid, state)) is not None:
         return built_in if with_slope else built_in._replace(slope=None)
@@ -43,7 +48,10 @@ def weigh(
         values, state = _ask_callable(prior, engine.estimates(demixing), grid, state, context)
         return Weights(values, None if values.shape[-2] == 1 else 1, None, state)
 
-    power = _band_power(engine, demixing, prior.band, grid)
+    if banded is not None and prior.band is None:
+        power = (banded * (grid.band_sizes(BAND, banded) / grid.n_bins)).sum(-2, keepdim=True)
+    else:
+        power = _band_power(engine, demixing, prior.band, grid)
     values, state = _ask_on_power(prior, power, grid, state, context)
     slope = None
     if with_slope and isinstance(prior, PowerLaw):
@@ -82,6 +90,12 @@ def contrast(
 def asks_for(prior: Any, name: str) -> bool:
     """Whether the method that the solver calls has a parameter of this name."""
     return not is_built_in(prior) and name in _parameters(without_relative(prior))
+
+
+def band_of(prior: Any) -> int | None:
+    """The engine's resolution that the prior's weights are sure to need no more than."""
+    prior = without_relative(prior)
+    return prior.band if _works_on_power(prior) and prior.band in (None, BAND) else 1
 
 
 def is_built_in(prior: Any) -> bool:
