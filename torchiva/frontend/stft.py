@@ -22,6 +22,7 @@ from ..base.checks import (
 )
 from ..base.choices import check_choice
 from ..base.limits import MOST_LAYER_OVERLAP, check_frame
+from ..base.opaque import is_compiled
 from ..linalg import matmul
 
 Window = str | Tensor | Callable[..., Tensor]
@@ -110,9 +111,35 @@ class _Analysis(Function):
         (window,) = ctx.saved_tensors
         n_fft = len(window)
         # The inverse transform counts every bin twice, but for those that are real.
-        frames = inverse_rfft(grad * (2 - _is_complex(n_fft, window)), n_fft)
-        tapers = _in_hops(window * (n_fft / 2), ctx.hop_length).unbind()
-        return overlap_add(frames, tapers).flatten(-2)[..., : ctx.n_samples], None, None
+        halved = grad * (1 - _is_complex(n_fft, window) / 2)
+        return _synthesise(halved, window * n_fft, ctx.hop_length)[..., : ctx.n_samples], None, None
+
+
+def _synthesise(spectra: Tensor, window: Tensor, hop_length: int) -> Tensor:
+    """``(..., frames, freq)`` to ``(..., samples)``, in whole hops."""
+    tapers = _in_hops(window, hop_length).unbind()
+    return overlap_add(inverse_rfft(spectra, len(window)), tapers).flatten(-2)
+
+
+class _Synthesis(Function):
+    """Autograd's own rule copies the whole signal for each part of the window."""
+
+    @staticmethod
+    def forward(ctx: Any, spectra: Tensor, window: Tensor, hop_length: int) -> Tensor:
+        ctx.save_for_backward(window)
+        ctx.hop_length = hop_length
+        return _synthesise(spectra, window, hop_length)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        (window,) = ctx.saved_tensors
+        n_fft = len(window)
+        spectra = _analyse(grad, window / n_fft, ctx.hop_length)
+        return spectra * (1 + _is_complex(n_fft, window)), None, None
+
+
+def _takes_own_rule(signal: Tensor) -> bool:
+    return signal.requires_grad and (holds_values(signal) or is_compiled())
 
 
 def inverse_rfft(spectra: Tensor, n_fft: int) -> Tensor:
@@ -212,7 +239,7 @@ class STFT(nn.Module):
         padded, window = pad(waveform, (before, after)), self.window(waveform)
         if _is_large(padded, self.n_fft // self.hop_length):
             return _by_channel(lambda x: _analyse(x, window, self.hop_length), padded, -2, -3).mT
-        analyse = _Analysis.apply if padded.requires_grad and holds_values(padded) else _analyse
+        analyse = _Analysis.apply if _takes_own_rule(padded) else _analyse
         return analyse(padded, window, self.hop_length).mT
 
     def inverse(self, spectra: Tensor, n_samples: int, lengths: Tensor | None = None) -> Tensor:
@@ -222,20 +249,19 @@ class STFT(nn.Module):
         """
         if _is_large(spectra, 2, n_item_dims=3):
             return _by_channel(lambda x: self.inverse(x, n_samples, lengths), spectra, -3, -2)
-        frames = inverse_rfft(spectra.mT, self.n_fft)
-        window, n_frames = self.window(frames), frames.shape[-2]
+        window, n_frames = self.window(spectra.real), spectra.shape[-1]
         if lengths is None:
-            valid = frames.new_ones(n_frames)
+            valid = window.new_ones(n_frames)
         else:
-            valid = length_mask(self.n_frames(lengths), n_frames).unsqueeze(-2).to(frames.dtype)
+            valid = length_mask(self.n_frames(lengths), n_frames).unsqueeze(-2).to(window.dtype)
         keep = slice(self.n_fft // 2, self.n_fft // 2 + n_samples)
         coverage = self._coverage(valid, window)[..., keep]
         if lengths is not None:
             coverage = torch.where(
                 length_mask(lengths, n_samples).unsqueeze(-2), coverage, math.inf
             )
-        tapers = _in_hops(window, self.hop_length).unbind()
-        return overlap_add(frames, tapers).flatten(-2)[..., keep] / coverage
+        synthesise = _Synthesis.apply if _takes_own_rule(spectra) else _synthesise
+        return synthesise(spectra.mT, window, self.hop_length)[..., keep] / coverage
 
     def _coverage(self, valid: Tensor, window: Tensor) -> Tensor:
         """The overlap-add of the squared window in the frames that are one in ``valid``."""
