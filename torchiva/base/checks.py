@@ -13,6 +13,7 @@ from torch import Tensor
 from .limits import RATES
 
 MAX_MICS = 32
+MAX_REDUCED_MICS = 64  # With so few sources that a layer reduces the channels first.
 
 Lengths = Tensor | np.ndarray | Sequence[int] | int
 _Number = TypeVar("_Number", int, float)
@@ -53,7 +54,7 @@ def check_rate(sample_rate: Any, least: float = RATES[0]) -> None:
         )
 
 
-def check_spectra(spectra: object, allow_mono: bool = False) -> None:
+def check_spectra(spectra: object, allow_mono: bool = False, most: int = MAX_MICS) -> None:
     """Require complex ``(..., mics, freq, frames)``."""
     if not isinstance(spectra, Tensor):
         raise TypeError(
@@ -72,7 +73,7 @@ def check_spectra(spectra: object, allow_mono: bool = False) -> None:
             f"Expected the shape (..., mics, freq, frames), not {tuple(spectra.shape)}. "
             "A mono spectrum cannot be separated: pass at least 2 microphones."
         )
-    _check_microphones(spectra, spectra.shape[-3], "(..., mics, freq, frames)")
+    _check_microphones(spectra, spectra.shape[-3], "(..., mics, freq, frames)", most)
 
 
 def check_not_a_path(waveform: object) -> None:
@@ -83,7 +84,7 @@ def check_not_a_path(waveform: object) -> None:
         )
 
 
-def check_waveform(waveform: object) -> None:
+def check_waveform(waveform: object, most: int = MAX_MICS) -> None:
     """Require real ``(..., mics, samples)``."""
     check_not_a_path(waveform)
     if not isinstance(waveform, Tensor):
@@ -97,17 +98,17 @@ def check_waveform(waveform: object) -> None:
             "Give spectra to a layer such as torchiva.FasterIVA."
         )
     n_mics = waveform.shape[-2] if waveform.ndim >= 2 else 1
-    if n_mics > MAX_MICS and waveform.shape[-1] == 1:
+    if n_mics > most and waveform.shape[-1] == 1:
         n_mics = 1
-    if n_mics > MAX_MICS and 1 < waveform.shape[-1] <= MAX_MICS:
+    if n_mics > most and 1 < waveform.shape[-1] <= most:
         raise ValueError(
             f"The shape {tuple(waveform.shape)} looks like (samples, channels). "
             "Transpose it to (..., mics, samples)."
         )
-    _check_microphones(waveform, n_mics, "(..., mics, samples)")
+    _check_microphones(waveform, n_mics, "(..., mics, samples)", most)
 
 
-def _check_microphones(signal: Tensor, n_mics: int, layout: str) -> None:
+def _check_microphones(signal: Tensor, n_mics: int, layout: str, most: int) -> None:
     if signal.numel() == 0:
         raise ValueError(f"The input is empty: its shape is {tuple(signal.shape)}. Pass {layout}.")
     if n_mics < 2:
@@ -115,9 +116,9 @@ def _check_microphones(signal: Tensor, n_mics: int, layout: str) -> None:
             f"The input is mono: its shape is {tuple(signal.shape)}. Blind separation needs at "
             f"least 2 microphones, as {layout}."
         )
-    if n_mics > MAX_MICS:
+    if n_mics > most:
         raise ValueError(
-            f"The input has {n_mics} microphones and the limit is {MAX_MICS}. Pick some of the "
+            f"The input has {n_mics} microphones and the limit is {most}. Pick some of the "
             f"channels, or check that {tuple(signal.shape)} is {layout}."
         )
 
@@ -140,7 +141,8 @@ def as_lengths(
 ) -> Tensor | None:
     """Check ``lengths`` and return them as an int64 tensor of the batch's shape.
 
-    Values that lie on an accelerator, or are being traced, are clamped unread.
+    One item must reach ``least``, so that a short one does not fail its batch. Values that lie on
+    an accelerator, or are being traced, are clamped unread.
     """
     if lengths is None:
         return None
@@ -157,12 +159,14 @@ def as_lengths(
         )
     lengths = lengths.reshape(batch_shape).long()
     if not is_readable(lengths):
-        return lengths.clamp(least, most)
-    for length in lengths.flatten().tolist():
-        if not least <= length <= most:
+        return lengths.clamp(min(least, 1), most)
+    values = lengths.flatten().tolist()
+    lowest = min(least, 1) if any(length >= least for length in values) else least
+    for length in values:
+        if not lowest <= length <= most:
             raise ValueError(
-                f"lengths must lie between {least} and the input's {most} {unit}, but one is "
-                f"{length}. Every item needs at least as many frames as microphones."
+                f"lengths must lie between {lowest} and the input's {most} {unit}, but one is "
+                f"{length}. Separation needs at least as many frames as microphones."
             )
     return lengths
 
@@ -204,7 +208,8 @@ def non_negative(values: Tensor, message: str) -> Tensor:
     """Refuse negative values. Where they are not readable, they count as zero."""
     if not is_readable(values):
         return values.clamp_min(0)
-    if (values < 0).any().tolist():
+    # The minimum is far cheaper than a mask, which is needed only beside a NaN.
+    if not values.detach().amin().tolist() >= 0 and (values < 0).any().tolist():
         raise ValueError(message)
     return values
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.checks import check_spectra
+from ..base.checks import MAX_REDUCED_MICS, check_spectra, is_readable
 from ..base.names import public
 from ..linalg import best_match, gather, matmul, squared_magnitude
 from ..linalg.basics import TINY, index_select
@@ -87,7 +87,7 @@ class Solution:
 
     def apply(self, spectra: Tensor) -> Tensor:
         """Filter another signal ``(..., mics, freq, frames)`` from the same microphones."""
-        check_spectra(spectra)
+        check_spectra(spectra, most=MAX_REDUCED_MICS)
         n_bins, _, n_mics = self.demixing.shape[-3:]
         if spectra.shape[-3:-1] != (n_mics, n_bins):
             raise ValueError(
@@ -222,6 +222,8 @@ def _as_function(stored: Tensor | Callable[[], Tensor]) -> Callable[[], Tensor]:
 def _take_channels(spectra: Tensor, order: Tensor) -> Tensor:
     """Copies whole channels, where a gather would look up every value."""
     count = spectra.shape[-3]
+    if is_readable(order) and order.shape[-1] == count and bool((order.diff() > 0).all()):
+        return spectra
     first = torch.arange(order[..., 0].numel(), device=order.device).view(*order.shape[:-1], 1)
     taken = index_select(spectra.mT.flatten(0, -3), 0, (count * first + order).flatten())
     return taken.unflatten(0, order.shape).mT

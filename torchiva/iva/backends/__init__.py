@@ -1,6 +1,6 @@
 """Chooses the backend for a call, and runs the loop on its engine."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,8 +12,9 @@ from ...linalg import LAPACK, SWEEPS
 from ...priors.grid import Grid
 from ..core import loop
 from ..core.engine import Engine
-from ..core.loop import LoopResult, Plan
+from ..core.loop import Engines, LoopResult, Plan
 from ..core.pauses import frames_to_fit
+from ..core.reduction import ReducedEngine, n_beams
 from ..core.side_inputs import SideInputs
 from . import cuda, native
 from .native.engine import needs_gradient
@@ -61,7 +62,7 @@ def _why_not(kernel: str, mixture: Tensor) -> str | None:
 
 def _why_no_kernel(mixture: Tensor) -> str | None:
     if not holds_values(mixture):
-        return "it cannot be traced or compiled, and needs a tensor that holds data"
+        return "it cannot be exported or traced, and needs a tensor that holds data"
     if unpack_dual(mixture).tangent is not None:
         return "it has no forward-mode derivatives"
     return None
@@ -86,13 +87,14 @@ def solve(
     """Separate a batch ``(B, M, F, T)``."""
     # The kernel's fused call is differentiable through its sources alone, and on all bins.
     stepwise = side is not None or (needs_gradient(mixture) and (keep or plan.stride(grid) > 1))
-    mask = frames_to_fit(mixture, grid) if plan.skip_pauses else None
-    if backend == "native" and not stepwise and native.runs_whole(plan):
-        return native.solve(mixture, grid, mask, plan, keep)
-    result = loop.run(partial(_on_subset, backend, mixture, mask), grid, plan, side, keep)
+    solved = as_solved(mixture, plan.n_src)
+    if backend == "native" and not stepwise and solved is mixture and native.runs_whole(plan):
+        return native.solve(mixture, grid, _mask(mixture, grid, plan), plan, keep)
+    engines = engines_for(partial(make_engine, backend), mixture, grid, plan)
+    result = loop.run(engines, grid, plan, side, keep)
     # Only the result tells: it may be a prior or a side input that needs gradients.
     if backend == "cuda" and result.sources.requires_grad:
-        require_agreement(make_engine, mixture, backward=True)
+        require_agreement(make_engine, solved, backward=True)
     return result
 
 
@@ -105,10 +107,29 @@ def cost_curve(
     context: Any = None,
 ) -> Tensor:
     """The cost along the path of a finished solve, ``(B, iterations)``."""
-    mask = frames_to_fit(mixture, grid) if plan.skip_pauses else None
-    engines = partial(_on_subset, backend, mixture, mask)
+    backend = backend if holds_values(mixture) else "tensor"
+    engines = engines_for(partial(make_engine, backend), mixture, grid, plan)
     return loop.cost_curve(engines, grid, plan, history, context)
 
 
-def _on_subset(backend: str, mixture: Tensor, mask: Tensor | None, grid: Grid) -> Engine:
-    return make_engine(backend, grid.bins_of(mixture), grid, mask)
+def as_solved(mixture: Tensor, n_src: int | None) -> Tensor:
+    """A view of ``(..., M, F, T)`` with as many channels as a backend will be given."""
+    count = n_beams(mixture.shape[-3], n_src)
+    return mixture if count == mixture.shape[-3] else mixture[..., :count, :, :]
+
+
+def engines_for(make: Callable[..., Engine], mixture: Tensor, grid: Grid, plan: Plan) -> Engines:
+    """``make`` is :func:`make_engine` for one backend."""
+    mask, count = _mask(mixture, grid, plan), n_beams(mixture.shape[1], plan.n_src)
+
+    def engine(subset: Grid) -> Engine:
+        bins, on_bins = subset.bins_of(mixture), partial(make, grid=subset, mask=mask)
+        if count == mixture.shape[1]:
+            return on_bins(bins)
+        return ReducedEngine(on_bins, bins, subset, mask, count)
+
+    return engine
+
+
+def _mask(mixture: Tensor, grid: Grid, plan: Plan) -> Tensor | None:
+    return frames_to_fit(mixture, grid) if plan.skip_pauses else None

@@ -23,7 +23,7 @@ def given_start(engine: Engine, side: SideInputs, n_src: int) -> Tensor:
     rows: Tensor = side.init  # type: ignore[assignment]
     if side.steers:
         # The LCMV beamformer: the least power that passes one source and nulls the others.
-        whitened = product(rows.conj(), pseudo_inverse(engine.colouring))
+        whitened = product(rows.conj(), pseudo_inverse(engine.colouring.mH))
         rows = unit_rows(pseudo_inverse(_nudged(whitened)).mH)
     else:
         rows = product(rows, engine.colouring)

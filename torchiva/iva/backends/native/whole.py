@@ -14,7 +14,7 @@ from ....priors.grid import Grid
 from ....priors.relative import without_relative
 from ...core.engine import BAND
 from ...core.level import for_all_bins
-from ...core.loop import LoopResult, Plan
+from ...core.loop import LoopResult, Plan, only_sources
 from . import interface
 from .batch import KernelBatch, address, strided
 from .plan import is_banded, plan_args
@@ -42,9 +42,7 @@ def solve(mixture: Tensor, grid: Grid, mask: Tensor | None, plan: Plan, keep: bo
         sources = _run(batch, args, filters, (path,))
         return LoopResult(sources, demixing, separating, mixing, history + by_stage, counts)
     trains = mixture.requires_grad and torch.is_grad_enabled()
-    nothing: Any = None
-    sources = _Solve.apply(mixture, batch, plan, args) if trains else _run(batch, args)
-    return LoopResult(sources, nothing, nothing, nothing, [], counts)
+    return only_sources(_Solve.apply(mixture, batch, plan, args) if trains else _run(batch, args))
 
 
 def _coarse(
