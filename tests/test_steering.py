@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 import torch
-from helpers import LAYERS, SmallNet, error, loss, mixed_spectra, spectra
+from helpers import LAYERS, SmallNet, error, loss, mixed_spectra, spectra, waveform
 from torch import nn
 
 import torchiva
@@ -246,6 +246,35 @@ def test_a_side_input_on_the_module_gives_the_right_gradient_under_checkpoint():
         return torch.cat([part.flatten() for part in parts])
 
     assert error(gradient(True), gradient(False)) < 1e-5
+
+
+def test_running_statistics_move_once_under_checkpoint():
+    def trained(checkpoint):
+        torch.manual_seed(0)
+        net = SmallNet()
+        net.layers.insert(1, nn.BatchNorm2d(4))
+        loss(AuxIVA(3, prior=net, checkpoint=checkpoint)(spectra())).backward()
+        return [*net.buffers(), net.layers[0].weight.grad]
+
+    assert max(map(error, trained(True), trained(False))) < 1e-4
+
+
+@pytest.mark.parametrize("size", [(5, 7), (17, 60), (40, 133), (9, 61)])
+def test_a_guide_is_resampled_by_adaptive_pooling(size):
+    guide, mixture = torch.rand(2, *size), spectra()
+    pooled = nn.functional.adaptive_avg_pool2d(guide, (17, 60))
+    assert error(AuxIVA(1)(mixture, guide=guide), AuxIVA(1)(mixture, guide=pooled)) < 1e-4
+
+
+@pytest.mark.parametrize("reverb", ["ignore", "keep"])
+def test_a_very_short_or_mono_item_does_not_fail_its_batch(reverb):
+    layer = torchiva.Separator(16000, n_fft=256, reverb=reverb)
+    batch, lengths = waveform(3, batch=(3,)).requires_grad_(), [4000, 9, 4000]
+    sources = layer(batch, lengths, channels=torch.arange(3) < torch.tensor([[3], [3], [1]]))
+    assert error(sources[0], layer(batch[0])) < 1e-3
+    assert error(sources[1, :, :9].sum(0), batch[1, 0, :9]) < 1e-3
+    assert error(sources[2, 0], batch[2, 0]) < 1e-3
+    assert torch.autograd.grad(loss(sources), batch)[0].isfinite().all()
 
 
 def test_a_side_input_that_changed_in_a_closure_is_refused_under_checkpoint():

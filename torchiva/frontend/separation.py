@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from ..base.checks import Lengths, as_lengths, check_waveform
+from ..base.checks import MAX_REDUCED_MICS, Lengths, as_lengths, check_waveform
 from ..base.names import public
 from ..iva.solution import Solution, workings_of
 from ..iva.subarrays import Channels, Subarrays, joined_cost
@@ -68,7 +68,7 @@ class Separation:
             lengths: Each item's valid samples. None is the input's if it is as long, or else all.
             images: Give the sources at every microphone, as :attr:`images` does.
         """
-        check_waveform(other)
+        check_waveform(other, MAX_REDUCED_MICS)
         shape = self._waveform.shape[:-1]
         if other.shape[-len(shape) - 1 : -1] != shape:
             raise ValueError(
@@ -90,8 +90,10 @@ class Separation:
 class WaveformSubarrays(Subarrays):
     """Each size of array has its own frame and taps, and so runs from waveform to waveform."""
 
-    def __init__(self, channels: Channels, waveform: Tensor, least: int, n_src: int) -> None:
-        super().__init__(channels, waveform.shape[:-1], least, waveform.device)
+    def __init__(
+        self, channels: Channels, waveform: Tensor, n_modelled: int, ref_mic: int, n_src: int
+    ) -> None:
+        super().__init__(channels, waveform.shape[:-1], n_modelled, ref_mic, waveform.device)
         self._batch, self._n_src = waveform.shape[:-2], n_src
 
     def calls(self, waveform: Tensor, samples: Tensor | None, side: Side) -> Iterator[Call]:

@@ -208,9 +208,12 @@ class Separator(Portable):
         self, waveform: Tensor, lengths: Lengths | None, guide: Any, context: Any, init: Any
     ) -> Call:
         check_no_transform()
-        waveform, samples = prepare(waveform, lengths, self.stft)
+        n_src = getattr(self.iva, "n_src", None)
+        # Dereverberation takes every microphone, however few the sources are.
+        n_reduced = n_src if self.reverb == "ignore" else None
+        waveform, samples = prepare(waveform, lengths, self.stft, n_reduced)
         if guide is not None:
-            flat = as_guide(guide, waveform.unsqueeze(-2), getattr(self.iva, "n_src", None))
+            flat = as_guide(guide, waveform.unsqueeze(-2), n_src)
             guide = flat.reshape(guide.shape)
             if samples is not None:  # An item's last frames reach into its padding.
                 guide = held_past(guide, samples, waveform.shape[-1])
@@ -220,8 +223,9 @@ class Separator(Portable):
 
     def _subarrays(self, waveform: Tensor, side: Side, channels: Channels) -> WaveformSubarrays:
         n_src = side["guide"].shape[-3] if "guide" in side else getattr(self.iva, "n_src", None)
-        least = max(2, n_src or 0, getattr(self.iva, "n_src", None) or 0, self._ref_mic() + 1)
-        return WaveformSubarrays(channels, waveform, least, n_src or waveform.shape[-2])
+        n_modelled = getattr(self.iva, "n_src", None) or n_src or 0
+        n_outputs = n_src or waveform.shape[-2]
+        return WaveformSubarrays(channels, waveform, n_modelled, self._ref_mic(), n_outputs)
 
     def _solved(self, waveform: Tensor, samples: Tensor | None, side: Side) -> Separation:
         front, back, everywhere = (FilterRecord(keep=True) for _ in range(3))

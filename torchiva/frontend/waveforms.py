@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..base.checks import Lengths, as_lengths, check_waveform
 from ..base.samples import as_float
+from ..iva.core.reduction import most_mics, n_beams
 from .stft import STFT
 
 Audio = TypeVar("Audio", Tensor, np.ndarray)
@@ -27,11 +28,13 @@ def as_float32(waveform: Tensor) -> Tensor:
     return waveform.float() - 2.0 ** (8 * waveform.element_size() - 1)
 
 
-def prepare(waveform: Tensor, lengths: Lengths | None, stft: STFT) -> tuple[Tensor, Tensor | None]:
+def prepare(
+    waveform: Tensor, lengths: Lengths | None, stft: STFT, n_src: int | None = None
+) -> tuple[Tensor, Tensor | None]:
     """Check a waveform and its lengths; give it in a float type and them on its device."""
-    check_waveform(waveform)
+    check_waveform(waveform, most_mics(n_src))
     n_mics, n_samples = waveform.shape[-2:]
-    fewest = stft.fewest_samples(n_mics)
+    fewest = stft.fewest_samples(n_beams(n_mics, n_src))
     if n_samples < fewest:
         raise ValueError(
             f"{n_samples} samples give fewer frames than the {n_mics} microphones. Pass at least "

@@ -23,9 +23,11 @@ from ..base.names import public
 from ..base.pickling import Portable
 from ..priors.grid import DEFAULT_SAMPLE_RATE, Grid
 from ..priors.neural import is_joint
-from .backends import choose_backend, cost_curve, solve
+from .backends import as_solved, cost_curve
+from .backends.compiled import choose_backend, solve
 from .core.guide import on_grid
 from .core.loop import STARTS, Plan
+from .core.reduction import most_mics, n_beams
 from .core.side_inputs import SideInputs
 from .core.stage import Stage
 from .inputs import as_context, as_guide, with_start
@@ -156,7 +158,7 @@ class IVA(Portable):
         """Separate ``(..., mics, freq, frames)`` into ``(..., sources, freq, frames)``.
 
         Args:
-            spectra: Complex STFTs of 2 to 32 microphones.
+            spectra: Complex STFTs of 2 to 32 microphones, or to 64 with ``n_src`` of 8 or fewer.
             lengths: Each item's valid frames, ``(...)``. The rest is ignored and comes out zero.
             sample_rate: Tells priors and repair where the bins lie.
             guide: Where each source is present, non-negative ``(..., sources, bands, frames)``,
@@ -210,14 +212,14 @@ class IVA(Portable):
 
     def backend_for(self, spectra: Tensor) -> str:
         """The name of the backend that a call on ``spectra`` would take now."""
-        check_spectra(spectra)
-        return choose_backend(self.backend, spectra)
+        check_spectra(spectra, most=most_mics(self.n_src))
+        return choose_backend(self.backend, as_solved(spectra, self.n_src))
 
     def _sources(self, call: _Call) -> Tensor:
         if self.ref_mic == OWN or _guide_of(call) is not None:
             return self._solution(call).sources
         grid, plan = Grid.of(call.mixture, call.frames, call.sample_rate), self._plan(call)
-        backend = choose_backend(self.backend, call.mixture)
+        backend = choose_backend(self.backend, as_solved(call.mixture, plan.n_src))
         return solve(call.mixture, grid, plan, backend, call.side, keep=False).sources
 
     def _solution(self, call: _Call) -> Solution:
@@ -226,7 +228,7 @@ class IVA(Portable):
         if side is not None and presence is not None:
             presence = on_grid(presence, grid, mixture.shape[-1], plan.n_src)
             side = side._replace(guide=presence)
-        backend = choose_backend(self.backend, mixture)
+        backend = choose_backend(self.backend, as_solved(mixture, plan.n_src))
         result = solve(mixture, grid, plan, backend, side, keep=True)
 
         zeros = torch.zeros(mixture.shape[0], dtype=torch.int64, device=mixture.device)
@@ -264,10 +266,11 @@ class IVA(Portable):
         init: Solution | Tensor | None,
     ) -> _Call:
         check_no_transform()
-        check_spectra(spectra)
+        check_spectra(spectra, most=most_mics(self.n_src))
         check_rate(sample_rate, least=0)
         batch, (n_mics, n_bins, n_frames) = spectra.shape[:-3], spectra.shape[-3:]
-        if n_frames < n_mics:
+        fewest = n_beams(n_mics, self.n_src)
+        if n_frames < fewest:
             raise ValueError(
                 f"{n_frames} frames are too few for {n_mics} microphones. Pass a longer signal or "
                 "a shorter hop, and check that the shape is (..., mics, freq, frames)."
@@ -282,7 +285,7 @@ class IVA(Portable):
                 f"ref_mic={self.ref_mic} is not one of the {n_mics} microphones. "
                 f"Choose from 0 to {n_mics - 1}."
             )
-        frames = as_lengths(lengths, batch, n_mics, n_frames, "frames")
+        frames = as_lengths(lengths, batch, fewest, n_frames, "frames")
         if frames is not None:
             frames = frames.reshape(-1).to(spectra.device)
         call = _Call(spectra.reshape(-1, n_mics, n_bins, n_frames), frames, sample_rate, None)
@@ -301,8 +304,7 @@ class IVA(Portable):
     ) -> tuple[Subarrays, list[_Call]]:
         ref_mic = 0 if isinstance(self.ref_mic, str) else self.ref_mic
         n_guided = 0 if (guide := _guide_of(call)) is None else guide.shape[1]
-        least = max(2, self.n_src or n_guided, ref_mic + 1)
-        arrays = Subarrays(channels, shape, least, call.mixture.device)
+        arrays = Subarrays(channels, shape, self.n_src or n_guided, ref_mic, call.mixture.device)
         return arrays, [
             _Call(
                 arrays.microphones(call.mixture, size, 1),

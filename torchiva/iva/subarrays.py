@@ -20,13 +20,15 @@ Channels = Tensor | np.ndarray | Sequence[bool] | Sequence[Sequence[bool]]
 class Subarrays:
     """Splits a flat batch by each item's number of valid channels, and joins the results.
 
-    A mask that lies on an accelerator, or is being traced, is not read. Every size from ``least``
-    up then runs on the whole batch, and each item keeps the result for its own.
+    An item with too few is filled up with silent ones, so that it does not fail its batch. A mask
+    that lies on an accelerator, or is being traced, is not read. Every possible size then runs on
+    the whole batch, and each item keeps the result for its own.
 
     Args:
         channels: True for the valid channels, ``(..., mics)``.
         shape: The input's ``(..., mics)``.
-        least: The fewest channels that an item needs.
+        n_src: The sources to find, or 0 for any number.
+        ref_mic: It counts among the valid channels.
         device: The input's.
 
     Attributes:
@@ -37,23 +39,25 @@ class Subarrays:
     """
 
     def __init__(
-        self, channels: Channels, shape: torch.Size, least: int, device: torch.device
+        self, channels: Channels, shape: torch.Size, n_src: int, ref_mic: int, device: torch.device
     ) -> None:
         valid = _as_mask(channels, shape)
-        counts = valid.sum(-1)
+        own, least = valid.sum(-1), max(2, n_src, ref_mic + 1)
+        counts = own.clamp_min(least)
         self._items: dict[int, Tensor] | None = None
         if is_readable(valid):
             self.sizes = sorted(set(counts.tolist()))
-            if self.sizes[0] < least:
+            fewest, most = min(own.tolist()), max(own.tolist())
+            if fewest <= ref_mic or most < least:
                 raise ValueError(
-                    f"channels leaves an item {self.sizes[0]} microphones, but this call needs "
+                    f"channels leaves an item {fewest} microphones, but this call needs "
                     f"{least}: at least 2, one for each source, and more than ref_mic."
                 )
             by_size = counts.argsort(stable=True)
             parts = by_size.to(device).split([counts.tolist().count(n) for n in self.sizes])
             self._items, places = dict(zip(self.sizes, parts, strict=True)), by_size.argsort()
         else:
-            self.sizes, counts = list(range(least, shape[-1] + 1)), counts.clamp_min(least)
+            self.sizes = list(range(least, shape[-1] + 1))
             places = (counts - least) * valid.shape[0] + torch.arange(
                 valid.shape[0], device=valid.device
             )
@@ -70,8 +74,7 @@ class Subarrays:
         """:meth:`items`, with only the valid channels along ``dim`` ≥ 1."""
         values = self.items(values, size)
         order = _along(self.items(self.order, size)[:, :size], dim, values)
-        if self._items is None:
-            values = torch.where(_along(self.valid, dim, values), values, 0)
+        values = torch.where(_along(self.items(self.valid, size), dim, values), values, 0)
         return _gather(values, dim, order)
 
     def join(self, parts: Sequence[Tensor], *shape: int) -> Tensor:

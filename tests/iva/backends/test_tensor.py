@@ -172,6 +172,7 @@ def test_inductor_gives_what_eager_gives(device):
 def test_forward_and_backward_trace_as_one_graph(method, device):
     make, n_mics = TRACED[method]
     separator = Separator(16000, make(), n_fft=64).to(device)
+    separator.iva.backend = "tensor"
     torch.compiler.reset()
     dynamic = is_dynamic(method)
     backend = "eager" if dynamic else "aot_eager"
