@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import error
+from helpers import error, waveform
 from rooms import RATE, overlapped
 
 import torchiva
@@ -21,6 +21,17 @@ def test_onnx_runtime_gives_what_torch_gives(tmp_path, capfd):
     (sources,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
     assert error(torch.from_numpy(sources), model(x)) < 1e-3
     assert "onnxruntime" not in capfd.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("untraced_compiler")
+def test_one_file_serves_any_length_and_dual_mono(tmp_path):
+    model = torchiva.Separator(RATE, torchiva.FasterIVA(1), n_fft=64).eval()
+    torchiva.export_onnx(model, torch.randn(1, 2, 900), tmp_path / "model.onnx", any_length=True)
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    for x in waveform(2, 4001)[None], waveform(2, 640)[None, [0, 0]]:
+        (sources,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
+        assert error(torch.from_numpy(sources), model(x)) < 1e-3
 
 
 @pytest.mark.usefixtures("untraced_compiler")

@@ -23,7 +23,11 @@ aten = torch.ops.aten
 
 
 def export_onnx(
-    model: nn.Module, example: Tensor | tuple[Tensor, ...], path: str | os.PathLike[str]
+    model: nn.Module,
+    example: Tensor | tuple[Tensor, ...],
+    path: str | os.PathLike[str],
+    *,
+    any_length: bool = False,
 ) -> None:
     """Write a :class:`Separator`, or a model that holds one, as an ONNX file with its weights.
 
@@ -31,6 +35,7 @@ def export_onnx(
         model: In ``eval()`` mode. It takes and gives real tensors.
         example: Its input, or a tuple such as ``(waveform, lengths)``. The file keeps the shapes.
         path: The file to write. One that is there stays unless the export succeeds.
+        any_length: Leave the last dimension of the first input open. The export takes longer.
     """
     if not find_spec("onnxscript"):
         raise ImportError("Export to ONNX needs two more packages: pip install onnx onnxscript")
@@ -47,11 +52,14 @@ def export_onnx(
             "Export a Separator, or wrap the layer in view_as_complex and view_as_real."
         )
     with torch.no_grad():
-        traced = torch.export.export(model, inputs).run_decompositions().module()
-        real = torch.export.export(_RealModel(traced), inputs)
+        shapes = torch.export.ShapesCollection()
+        if any_length:
+            shapes[inputs[0]] = {inputs[0].ndim - 1: torch.export.Dim.DYNAMIC}
+        traced = torch.export.export(model, inputs, dynamic_shapes=shapes).run_decompositions()
+        real = torch.export.export(_RealModel(traced.module()), inputs, dynamic_shapes=shapes)
     program: Any = torch.onnx.export(real, optimize=False, verbose=False)
     # ONNX Runtime would warn of each CastLike, and the exporter's optimiser takes too long.
-    ShapeInferencePass()(program.model)
+    ShapeInferencePass(data_prop=False)(program.model)
     for node in program.model.graph:
         if node.op_type == "CastLike" and node.inputs[1].dtype is not None:
             node.op_type, node.attributes["to"] = "Cast", ir.AttrInt64("to", node.inputs[1].dtype)
@@ -175,7 +183,7 @@ def _solve(hermitian: _Parts, right: _Parts, **_: Any) -> tuple[_Parts]:
         pivot = real[..., k : k + 1, :1]
         row = _Parts(real[..., k : k + 1, 1:] / pivot, imag[..., k : k + 1, 1:] / pivot)
         change = _multiply(_Parts(real[..., :1], imag[..., :1]), row)
-        is_pivot = torch.arange(size).unsqueeze(-1) == k
+        is_pivot = torch.arange(size, device=real.device).unsqueeze(-1) == k
         real = torch.where(is_pivot, row.real, real[..., 1:] - change.real)
         imag = torch.where(is_pivot, row.imag, imag[..., 1:] - change.imag)
     return (_Parts(real, imag),)
@@ -185,7 +193,7 @@ def _with_diagonal(
     matrix: Tensor, diagonal: Tensor, offset: int = 0, dim1: int = 0, dim2: int = 1
 ) -> Tensor:
     moved = matrix.movedim((dim1, dim2), (-2, -1))
-    rows, columns = (torch.arange(size) for size in moved.shape[-2:])
+    rows, columns = (torch.arange(size, device=matrix.device) for size in moved.shape[-2:])
     values = diagonal.unsqueeze(-1 if offset >= 0 else -2)
     chosen = torch.where(rows.unsqueeze(-1) + offset == columns, values, moved)
     return chosen.movedim((-2, -1), (dim1, dim2))
