@@ -209,7 +209,7 @@ def non_negative(values: Tensor, message: str) -> Tensor:
     if not is_readable(values):
         return values.clamp_min(0)
     # The minimum is far cheaper than a mask, which is needed only beside a NaN.
-    if not values.detach().amin().tolist() >= 0 and (values < 0).any().tolist():
+    if not (values.detach().amin() >= 0).tolist() and (values < 0).any().tolist():
         raise ValueError(message)
     return values
 

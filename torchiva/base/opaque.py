@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 Results = Callable[..., Sequence[Tensor]]
 
@@ -110,8 +111,16 @@ def _laid_out(results: Sequence[Tensor], rooms: Sequence[Tensor]) -> list[Tensor
 def _forward(description: str, tensors: list[Tensor]) -> list[Tensor]:
     call = _OpaqueCall(description)
     leaves, results = call.recorded(tensors)
-    graph = (leaves, results) if call.trained(leaves) else None
+    graph = (leaves, _edges(results)) if call.trained(leaves) else None
     return [*_laid_out(results, call.empty(tensors)), holder_of(graph, tensors)]
+
+
+def _edges(results: Sequence[Tensor]) -> list[GradientEdge | None]:
+    """Where the results' gradients enter the graph. These do not keep the results' memory."""
+    with _autograd_in_operator(), torch.enable_grad():
+        return [
+            get_gradient_edge(x) if x.requires_grad else None for x in results if _has_gradient(x)
+        ]
 
 
 def _empty_results(description: str, tensors: list[Tensor]) -> list[Tensor]:
@@ -122,9 +131,13 @@ def _backward(
     description: str, tensors: list[Tensor], holder: Tensor, grads: list[Tensor]
 ) -> list[Tensor]:
     call = _OpaqueCall(description)
-    leaves, results = held_by(holder, tensors) or call.recorded(tensors)
-    pairs = zip(filter(_has_gradient, results), grads, strict=True)
-    outputs, given = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+    if graph := held_by(holder, tensors):
+        leaves, edges = graph
+    else:
+        leaves, results = call.recorded(tensors)
+        edges = _edges(results)
+    pairs = (pair for pair in zip(edges, grads, strict=True) if pair[0] is not None)
+    outputs, given = zip(*pairs, strict=True)
     with _autograd_in_operator():
         wanted = call.trained(leaves)
         found = torch.autograd.grad(outputs, wanted, given, True, materialize_grads=True)

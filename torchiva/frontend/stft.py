@@ -19,10 +19,11 @@ from ..base.checks import (
     holds_values,
     is_readable,
     length_mask,
+    specialised,
 )
 from ..base.choices import check_choice
 from ..base.limits import MOST_LAYER_OVERLAP, check_frame
-from ..base.opaque import is_compiled
+from ..base.opaque import Opaque, is_compiled
 from ..linalg import matmul
 
 Window = str | Tensor | Callable[..., Tensor]
@@ -104,7 +105,7 @@ class _Analysis(Function):
     def forward(ctx: Any, padded: Tensor, window: Tensor, hop_length: int) -> Tensor:
         ctx.save_for_backward(window)
         ctx.hop_length, ctx.n_samples = hop_length, padded.shape[-1]
-        return _analyse(padded, window, hop_length)
+        return _uncompiled(padded, window, hop_length)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
@@ -112,7 +113,7 @@ class _Analysis(Function):
         n_fft = len(window)
         # The inverse transform counts every bin twice, but for those that are real.
         halved = grad * (1 - _is_complex(n_fft, window) / 2)
-        return _synthesise(halved, window * n_fft, ctx.hop_length)[..., : ctx.n_samples], None, None
+        return _uncompiled(halved, window * n_fft, ctx.hop_length)[..., : ctx.n_samples], None, None
 
 
 def _synthesise(spectra: Tensor, window: Tensor, hop_length: int) -> Tensor:
@@ -128,18 +129,40 @@ class _Synthesis(Function):
     def forward(ctx: Any, spectra: Tensor, window: Tensor, hop_length: int) -> Tensor:
         ctx.save_for_backward(window)
         ctx.hop_length = hop_length
-        return _synthesise(spectra, window, hop_length)
+        return _uncompiled(spectra, window, hop_length)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         (window,) = ctx.saved_tensors
         n_fft = len(window)
-        spectra = _analyse(grad, window / n_fft, ctx.hop_length)
+        spectra = _uncompiled(grad, window / n_fft, ctx.hop_length)
         return spectra * (1 + _is_complex(n_fft, window)), None, None
 
 
-def _takes_own_rule(signal: Tensor) -> bool:
-    return signal.requires_grad and (holds_values(signal) or is_compiled())
+def _transformed(signal: Tensor, window: Tensor, hop_length: int) -> Tensor:
+    """The analysis of a real ``signal``, or the synthesis of a complex one."""
+    plain, own = (_synthesise, _Synthesis) if signal.is_complex() else (_analyse, _Analysis)
+    has_own_rule = signal.requires_grad and (holds_values(signal) or is_compiled())
+    return (own.apply if has_own_rule else plain)(signal, window, hop_length)
+
+
+def _uncompiled(signal: Tensor, window: Tensor, hop_length: int) -> Tensor:
+    """The same within a rule. In training, Inductor's code for the CPU is slower."""
+    if signal.is_cpu and is_compiled():
+        return _TRANSFORM(signal=signal, window=window, hop_length=specialised(hop_length))[0]
+    return (_synthesise if signal.is_complex() else _analyse)(signal, window, hop_length)
+
+
+def _empty_transform(signal: Tensor, window: Tensor, hop_length: int) -> list[Tensor]:
+    n_fft = window.shape[0]
+    if signal.is_complex():
+        n_hops = signal.shape[-2] + (n_fft - 1) // hop_length
+        return [window.new_empty(*signal.shape[:-2], n_hops * hop_length)]
+    shape = *signal.shape[:-1], (signal.shape[-1] - n_fft) // hop_length + 1, n_fft // 2 + 1
+    return [signal.new_empty(shape, dtype=signal.dtype.to_complex())]
+
+
+_TRANSFORM = Opaque("stft", lambda **arguments: [_uncompiled(**arguments)], _empty_transform)
 
 
 def inverse_rfft(spectra: Tensor, n_fft: int) -> Tensor:
@@ -239,8 +262,7 @@ class STFT(nn.Module):
         padded, window = pad(waveform, (before, after)), self.window(waveform)
         if _is_large(padded, self.n_fft // self.hop_length):
             return _by_channel(lambda x: _analyse(x, window, self.hop_length), padded, -2, -3).mT
-        analyse = _Analysis.apply if _takes_own_rule(padded) else _analyse
-        return analyse(padded, window, self.hop_length).mT
+        return _transformed(padded, window, self.hop_length).mT
 
     def inverse(self, spectra: Tensor, n_samples: int, lengths: Tensor | None = None) -> Tensor:
         """``(..., channels, freq, frames)`` to ``(..., channels, n_samples)``.
@@ -260,8 +282,7 @@ class STFT(nn.Module):
             coverage = torch.where(
                 length_mask(lengths, n_samples).unsqueeze(-2), coverage, math.inf
             )
-        synthesise = _Synthesis.apply if _takes_own_rule(spectra) else _synthesise
-        return synthesise(spectra.mT, window, self.hop_length)[..., keep] / coverage
+        return _transformed(spectra.mT, window, self.hop_length)[..., keep] / coverage
 
     def _coverage(self, valid: Tensor, window: Tensor) -> Tensor:
         """The overlap-add of the squared window in the frames that are one in ``valid``."""
