@@ -141,13 +141,13 @@ class _Synthesis(Function):
 
 def _transformed(signal: Tensor, window: Tensor, hop_length: int) -> Tensor:
     """The analysis of a real ``signal``, or the synthesis of a complex one."""
-    plain, own = (_synthesise, _Synthesis) if signal.is_complex() else (_analyse, _Analysis)
-    has_own_rule = signal.requires_grad and (holds_values(signal) or is_compiled())
-    return (own.apply if has_own_rule else plain)(signal, window, hop_length)
+    if signal.requires_grad and (holds_values(signal) or is_compiled()):
+        return (_Synthesis if signal.is_complex() else _Analysis).apply(signal, window, hop_length)
+    return _uncompiled(signal, window, hop_length)
 
 
 def _uncompiled(signal: Tensor, window: Tensor, hop_length: int) -> Tensor:
-    """The same within a rule. In training, Inductor's code for the CPU is slower."""
+    """The same without our backward rules. Inductor's code for the CPU is slower than torch's."""
     if signal.is_cpu and is_compiled():
         return _TRANSFORM(signal=signal, window=window, hop_length=specialised(hop_length))[0]
     return (_synthesise if signal.is_complex() else _analyse)(signal, window, hop_length)
