@@ -272,15 +272,18 @@ class Separator(Portable):
             sources = self._at_own_mics(separated, heard, samples, solution, spectra, back)
             return Pass(gate(sources) if gate else sources, dry)
 
-        sources = gate(separated) if gate else separated
-        microphone = heard[..., self._ref_mic(), :]
+        sources, microphone = separated, heard[..., self._ref_mic(), :]
         if late is not None:
             kept = late.narrow(-2, self._ref_mic(), 1) if self.reverb == "keep" else None
-            if kept is not None and in_turns:  # Also what spare microphones took from the talkers.
+            options: dict[str, Any] = {}
+            if gate and kept is not None and _takes_gate(self._postfilter):
+                # Spare microphones have taken a little of the talkers too.
                 kept = (microphone - sources.sum(-2)).unsqueeze(-2)
+                options, gate = {"gate": gate}, None
             sources = self._postfiltered(
-                sources, n_talkers, samples, kept, strength, back, in_turns
+                sources, n_talkers, samples, kept, strength, back, **options
             )
+        sources = gate(sources) if gate else sources
         sources = self._denoised(sources[..., :n_talkers, :], microphone, samples, back)
         if self._sorts(side):
             # Reverberation and noise can change the order that the layer found.
@@ -403,14 +406,12 @@ class Separator(Portable):
         late: Tensor | None,
         strength: Tensor | None,
         filters: FilterRecord,
-        in_turns: bool = False,
+        **options: Any,
     ) -> Tensor:
         if self._postfilter is None:
             return sources if late is None else sources + late / sources.shape[-2]
-        # A user's step may take neither of these.
-        options: dict[str, Any] = {} if n_talkers is None else {"n_talkers": n_talkers}
-        if in_turns and getattr(type(self._postfilter), "forward", None) is Postfilter.forward:
-            options["keeps_noise"] = False
+        if n_talkers is not None:  # A user's step may not take it.
+            options["n_talkers"] = n_talkers
         return self._postfilter(
             sources, samples, self.sample_rate, late, strength, filters, **options
         )
@@ -459,7 +460,7 @@ def pass_in_turns(
     """For talkers whose turns are the ``guide``, and whose tracks need not add up to the mixture.
 
     WPE then needs no caution, and the projection gives back no steady noise. ``gate`` silences
-    the layer's sources between their turns, so that only those who talk get a share there.
+    the dry talkers between their turns, so that only those who talk get a share there.
     """
     call = separator._checked(waveform, lengths, guide, None, None)
     return separator._pass(*call, FilterRecord(), FilterRecord(), gate)
@@ -474,6 +475,10 @@ def regression_backend(iva: nn.Module) -> str:
     """The CPU kernel may serve the layer and not regressions: they can have a channel more."""
     backend = getattr(iva, "backend", "")
     return {"tensor": "tensor", "reference": "tensor", "cuda": "cuda"}.get(backend, "auto")
+
+
+def _takes_gate(postfilter: object) -> bool:
+    return getattr(type(postfilter), "forward", None) is Postfilter.forward
 
 
 def _loudest_first(sources: Tensor) -> Tensor:

@@ -80,7 +80,7 @@ def separate(
     is_double = is_double and waveform.itemsize >= 8
     is_precise = is_double and getattr(layer, "backend", None) in ("reference", "tensor")
     x: Any = from_numpy(waveform, is_precise) if isinstance(waveform, np.ndarray) else waveform
-    x, samples = prepare(x, lengths, front_end.separator.stft)
+    x, samples = prepare(x, lengths, front_end.separator.stft, getattr(layer, "n_src", None))
     if samples is not None:
         x = torch.where(length_mask(samples, x.shape[-1]).unsqueeze(-2), x, 0)
     check_finite(x)

@@ -12,6 +12,7 @@ from benchmarks.common.scenes import read_audio, shortened
 from benchmarks.common.scoring import gains
 from benchmarks.reverb import with_noise
 from torchiva import WPE, FasterIVA, Separator, separate
+from torchiva.steps import Postfilter
 
 # So low a rate gives small frames, and enough of them in few samples.
 RATE = 1000
@@ -35,11 +36,11 @@ def test_the_defaults():
         separate(x, RATE, reverb="dry")
 
 
-def test_one_fit_separates_as_well_as_the_layers_two(scene):
+def test_one_fit_separates_as_well_as_two(scene):
     room = scene("paper2", 25)
-    twice = Separator(16000, reverb="keep")(room.mixture)
-    assert error(separate(room.mixture, 16000, wpe=WPE(n_iter=2)), twice) < 1e-5
+    twice = separate(room.mixture, 16000, wpe=WPE(n_iter=2), postfilter=Postfilter(refit=True))
     once = separate(room.mixture, 16000)
+    assert error(Separator(16000, reverb="keep")(room.mixture), once) < 1e-5
     assert error(once, twice) > 1e-3
     assert gains(room, once).sdr > gains(room, twice).sdr - 0.3
 

@@ -1,5 +1,6 @@
 """Filters across frames on the talkers: less of the others, and their reverberation back."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 
@@ -69,7 +70,7 @@ class Postfilter(Portable):
         strength: Tensor,
         filters: FilterRecord | None = None,
         n_talkers: int | None = None,
-        keeps_noise: bool = True,
+        gate: Callable[[Tensor], Tensor] | None = None,
     ) -> Tensor:
         """Filter the talkers ``dry`` ``(..., sources, samples)``.
 
@@ -80,7 +81,8 @@ class Postfilter(Portable):
             strength: How much of the crosstalk to cancel, from 0 to 1, ``(...)``.
             filters: For :meth:`Separator.solve`, which runs the same filters again.
             n_talkers: Any sources after so many are noise, and only take part in the projection.
-            keeps_noise: False lets only ``least_gain`` of the steady noise through the projection.
+            gate: In a conversation, it silences the talkers' waveforms between their turns, before
+                the projection. That then passes only ``least_gain`` of the steady noise.
         """
         stft, filters = _stft(sample_rate), filters or FilterRecord()
         n_src, frames = dry.shape[-2], stft.frames_of(dry, samples)
@@ -93,11 +95,14 @@ class Postfilter(Portable):
             # Frames past an item's last still overlap its end.
             result = without_padding(_joined(*talkers), None if samples is None else frames)
         else:
+            if gate is not None:
+                cleaned = stft.inverse(_joined(*talkers), dry.shape[-1], samples)
+                talkers = [*stft(gate(cleaned), samples).split(1, dim=-3)]
             removed = reduce(torch.sub, talkers, spectra[..., -1:, :, :])
-            projection = replace(_PROJECTION, with_residual=not keeps_noise)
+            projection = replace(_PROJECTION, with_residual=gate is not None)
             channels = _joined(*talkers, removed)
             result = filters.regress(projection, channels, frames, None, self.backend)
-            if not keeps_noise:
+            if gate is not None:
                 result = _without_noise(result, self.least_gain)
         return stft.inverse(result, dry.shape[-1], samples)
 
