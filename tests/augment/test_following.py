@@ -19,6 +19,13 @@ def test_with_its_echo_a_talker_gets_the_gain_that_was_drawn(scene, index):
     assert steering.fall(remix, scene("paper2", index))[0] > 18
 
 
+def test_by_default_the_talkers_get_most_of_the_drawn_change(scene):
+    remix = Remix(RATE, p=1)
+    changes = [steering.balance(remix, scene("paper2", index)) for index in range(0, 30, 5)]
+    drawn, delivered = np.sum(changes, 0)
+    assert delivered > 0.89 * drawn  # On these scenes, frames of 128 ms give 0.87.
+
+
 @pytest.mark.parametrize("reverb", ["ignore", "keep"])
 @pytest.mark.parametrize("p_swap", [0, 1])
 def test_targets_follow_and_still_add_up(reverb, p_swap):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..base.checks import check_count
 from ..base.names import public
-from ..frontend.framing import LIGHT_FRAME_SECONDS, frame_length
+from ..frontend.framing import frame_length
 from ..frontend.reverb.regression import Regression
 from ..frontend.separator import Separator
 from ..frontend.stft import Window
@@ -55,8 +55,8 @@ class Remix(Augmentation):
 
     Args:
         sample_rate: In hertz.
-        iva: The layer that separates. None is the default recipe, on shorter frames than
-            :class:`Separator`'s, which make it fast enough for a data loader.
+        iva: The layer that separates. None is the default recipe, on half as many frames as
+            :class:`Separator` takes, which makes it fast enough for a data loader.
         p: The probability that an item is remixed.
         gain_db: The range from which each source's gain is drawn, uniformly.
         p_drop: The probability that a remixed item loses one of its sources.
@@ -65,8 +65,8 @@ class Remix(Augmentation):
         prior: A source model such as ``priors.speech()``. It runs on its own frames.
         generator: The source of the draws. None is torch's own.
         **options: ``n_src``, ``n_fft`` and the other options of :class:`Separator`. With
-            ``reverb="keep"``, a talker's reverberation follows their gain, which the default leaves
-            behind. That takes the longer frames. ``"remove"`` does the same, as none is dropped.
+            ``reverb="keep"``, a talker's reverberation follows their gain even where it outlasts a
+            frame. ``"remove"`` does the same, as none is dropped.
 
     Example:
         >>> remix = Remix(16000, p=1.0, gain_db=(-10, 10))
@@ -242,8 +242,8 @@ def _light_separator(
     window: Window = torch.signal.windows.cosine,
     **options: Any,
 ) -> Separator:
-    """On frames of about 128 ms that overlap by half, which halves the spectra."""
-    n_fft = frame_length(sample_rate, seconds=LIGHT_FRAME_SECONDS) if n_fft is None else n_fft
+    """On frames that overlap by half, which halves the spectra."""
+    n_fft = frame_length(sample_rate) if n_fft is None else n_fft
     check_count("n_fft", n_fft, least=4)
     hop_length = n_fft // 2 if hop_length is None else hop_length
     return Separator(sample_rate, n_fft=n_fft, hop_length=hop_length, window=window, **options)
