@@ -62,6 +62,25 @@ def test_draws_are_replayed(module):
         module(0 * clips, draws=draws)
 
 
+@pytest.mark.parametrize(
+    ("n_mics", "options"), [(2, {}), (3, {}), (2, {"n_src": 1}), (2, {"reverb": "keep"})]
+)
+def test_a_drop_leaves_a_lone_talker_and_says_so(n_mics, options):
+    clips = torch.from_numpy(talk([(0, 0, 3)], 3, n_mics).mixture).expand(3, -1, -1)
+    remix = Remix(RATE, p=1, gain_db=(6, 6), p_drop=1, **options)
+    output, draws = remix(clips, return_draws=True)
+    assert error(output, 2 * clips) < 0.2
+    assert (draws.dropped == -1).all()
+    assert (draws.gain_db == 6).all()
+
+
+def test_each_item_is_judged_by_its_own_talkers_and_length():
+    clips = torch.stack([images().sum(0), images().sum(0)])
+    clips[1, :, : 3 * RATE] = images()[0, :, : 3 * RATE]
+    _, draws = Remix(RATE, p=1, p_drop=1)(clips, [5 * RATE, 3 * RATE], return_draws=True)
+    assert (draws.dropped >= 0).tolist() == [True, False]
+
+
 def test_a_random_source_is_a_talker():
     separate = Separate(RATE, source="random")
     one = torch.from_numpy(talk([(0, 0, 4)], 4).mixture).expand(8, -1, -1)

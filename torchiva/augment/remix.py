@@ -20,8 +20,11 @@ from ..iva.layers import IVA
 from ..iva.solution import Solution, workings_of
 from ..linalg import product
 from .base import Augmentation, ClipBatch, RandomSource, check_probability
+from .talkers import is_one_talker
 
 _BY_BIN = Regression(most_taps=1, delay=0, n_iter=0, loading=1e-5, one_target=True)
+
+Mixer = Callable[[Tensor, Tensor | None], Tensor]
 
 
 @public("torchiva.augment")
@@ -59,7 +62,8 @@ class Remix(Augmentation):
             :class:`Separator` takes, which makes it fast enough for a data loader.
         p: The probability that an item is remixed.
         gain_db: The range from which each source's gain is drawn, uniformly.
-        p_drop: The probability that a remixed item loses one of its sources.
+        p_drop: The probability that a remixed item loses one of its sources, unless it seems to
+            hold only one talker.
         p_swap: The probability that a remixed item trades one of its sources for one of another
             item. It takes two such items in a call.
         prior: A source model such as ``priors.speech()``. It runs on its own frames.
@@ -110,12 +114,10 @@ class Remix(Augmentation):
     ) -> tuple[Tensor, RemixDraws]:
         if not draws.applied.any():
             return batch.clips, draws
-        gains, targets = 10 ** (draws.gain_db / 20), batch.targets
+        gain_db, targets = draws.gain_db.clone(), batch.targets
         leaving = draws.swapped.unsqueeze(-1) == torch.arange(n_src, device="cpu")
         leaving &= draws.applied.unsqueeze(-1)
         swaps = leaving.nonzero().tolist()
-        # Only the change is added, which leaves the background and the padding as they are.
-        changes = gains.masked_fill(leaving, 0) - 1
         output = batch.clips.clone()
         given = torch.zeros_like(output if swaps else output[:0])
         slots = torch.zeros(len(batch), dtype=torch.int64, device=output.device)
@@ -123,7 +125,10 @@ class Remix(Augmentation):
         mics = [int(self.separator.iva.ref_mic)] if is_mono else slice(None)
         for items, clips, lengths in batch.sub_batches(draws.applied):
             mix = self._mixer(clips, lengths)
-            output[items] += (change := mix(changes[items], None))
+            gain_db[items] = self._with_drops(gain_db[items], draws.dropped[items], mix)
+            # Only the change is added, which leaves the background and the padding as they are.
+            changes = (10 ** (gain_db[items] / 20)).masked_fill(leaving[items], 0) - 1
+            output[items] += (change := mix(changes, None))
             if swaps and leaving[items].any():
                 given[items] = mix(leaving[items], None).to(given.dtype)
             if targets is None:
@@ -136,14 +141,29 @@ class Remix(Augmentation):
                     change[:, mics], own[:, :, 0], lengths
                 ).unsqueeze(2)
             else:
-                targets[items] += torch.stack([mix(changes[items], x) for x in own.unbind(1)], 1)
+                targets[items] += torch.stack([mix(changes, x) for x in own.unbind(1)], 1)
         for item, source in swaps:
             end = None if batch.lengths is None else int(batch.lengths[item])
-            image = float(gains[item, source]) * given[int(draws.donor[item]), :, :end]
+            gain = 10 ** (float(gain_db[item, source]) / 20)
+            image = gain * given[int(draws.donor[item]), :, :end]
             output[item, :, :end] += image
             if targets is not None:
                 targets[item, int(slots[item]), :, :end] += image[mics]
-        return output, draws
+        dropped = torch.where(gain_db.isinf().any(-1), draws.dropped, -1)
+        return output, draws._replace(gain_db=gain_db, dropped=dropped)
+
+    @torch.no_grad()
+    def _with_drops(self, gain_db: Tensor, dropped: Tensor, mix: Mixer) -> Tensor:
+        """The gains ``(B, N)``, with minus infinity for each drop that leaves a talker."""
+        if (dropped < 0).all():
+            return gain_db
+        n_src, mic = gain_db.shape[1], int(self.separator.iva.ref_mic)
+        alone = torch.eye(n_src, device="cpu")
+        sources = torch.stack([mix(row.expand_as(gain_db), None)[:, mic] for row in alone], 1)
+        drops = dropped.unsqueeze(-1) == torch.arange(n_src, device="cpu")
+        if not sources.is_meta:
+            drops &= ~is_one_talker(sources, self.separator.sample_rate).unsqueeze(-1)
+        return gain_db.masked_fill(drops, -math.inf)
 
     def _as_targets(self, targets: Any, audio: Tensor) -> Tensor:
         is_array = isinstance(targets, np.ndarray)
@@ -160,7 +180,7 @@ class Remix(Augmentation):
             audio.device, copy=True
         )
 
-    def _mixer(self, clips: Tensor, lengths: Tensor | None) -> Callable[[Tensor, Any], Tensor]:
+    def _mixer(self, clips: Tensor, lengths: Tensor | None) -> Mixer:
         """From gains ``(B, N)`` to the weighted sum of the clips' images, or another signal's."""
         if self.separator.reverb == "ignore":
             spectra, solution = self._solve(clips, lengths)
@@ -199,7 +219,6 @@ class Remix(Augmentation):
             sources = rng.permutations(n_items, n_src)
             drops = chosen & rng.bernoulli(self.p_drop, n_items)
             dropped[drops] = sources[drops, 0]
-            gain_db[drops, sources[drops, 0]] = -math.inf
 
             shuffled = rng.permutations(n_items)
             ring = shuffled[(chosen & rng.bernoulli(self.p_swap, n_items))[shuffled]]

@@ -7,15 +7,10 @@ from torch import Tensor
 
 from ..base.checks import check_count
 from ..base.names import public
-from ..frontend.activity import decayed, speech_bands
 from ..frontend.separator import Separator
-from ..iva.core.pauses import noise_floor
 from ..iva.layers import IVA
 from .base import Augmentation, ClipBatch, RandomSource
-
-# Of the bands and blocks in which any source stands out. In simulated rooms with one talker or two,
-# this misjudged about one spare output in 15, and as many second talkers.
-_LEAST_SHARE = 0.07
+from .talkers import holds_a_talker
 
 
 @public("torchiva.augment")
@@ -83,7 +78,7 @@ class Separate(Augmentation):
             if self.source == "random" and not clips.is_meta:
                 # The next output that holds a talker, so that a replay keeps the same.
                 order = (kept[items, None] + torch.arange(n_src, device="cpu")) % n_src
-                talks = _holds_a_talker(sources, self.separator.sample_rate).gather(1, order)
+                talks = holds_a_talker(sources, self.separator.sample_rate).gather(1, order)
                 kept[items] = order.gather(1, talks.byte().argmax(1, keepdim=True))[:, 0]
             if self.source is not None:
                 sources = sources.take_along_dim(kept[items].to(clips.device).view(-1, 1, 1), 1)
@@ -117,11 +112,3 @@ class Separate(Augmentation):
 
     def extra_repr(self) -> str:
         return f"p={self.p}, source={self.source!r}"
-
-
-def _holds_a_talker(sources: Tensor, sample_rate: float) -> Tensor:
-    """Which of ``(B, N, samples)`` are more than noise or others' reverberation, on the host."""
-    power = speech_bands(sources.flatten(0, 1), sample_rate).unflatten(0, sources.shape[:2])
-    others = decayed((power.sum(1, keepdim=True) - power).clamp_min(0))
-    cells = ((power > others) & (power > 8 * noise_floor(power, valid=power > 0))).sum((2, 3))
-    return cells >= _LEAST_SHARE * cells.sum(1, keepdim=True)
