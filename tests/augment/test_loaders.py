@@ -136,3 +136,44 @@ def test_in_lhotse(kind, tmp_path):
     recording.transforms = [OnLoad()]
     cut = recording.to_cut().truncate(offset=0.5, duration=2.0)
     assert np.array_equal(cut.load_audio(), seeded(kind)(clip[:, 8000:40000]).numpy())
+
+
+@pytest.fixture
+def cuts(tmp_path):
+    """Two cuts of two of a recording's three channels, and a cut of one."""
+    lhotse = pytest.importorskip("lhotse")
+    soundfile.write(tmp_path / "clip.wav", waveform(3, 64000).T.numpy(), RATE, subtype="FLOAT")
+    whole = lhotse.Recording.from_file(tmp_path / "clip.wav").to_cut()
+    whole.supervisions = [lhotse.SupervisionSegment("s", "clip", 1.0, 2.0, [0, 2], text="hello")]
+    pair = whole.copy(channel=[0, 2])
+    first, second = pair.truncate(offset=0.5, duration=2.0), pair.truncate(offset=2.5)
+    return lhotse.CutSet.from_cuts([first, whole.to_mono()[1], second])
+
+
+def test_a_cut_set_is_remixed_as_a_batch_of_its_audio(cuts):
+    def remix():
+        return Remix(RATE, p=1, p_swap=1, generator=torch.Generator().manual_seed(0))
+
+    batch = np.zeros((2, 2, 32000), np.float32)
+    batch[0], batch[1, :, :24000] = cuts[0].load_audio(), cuts[2].load_audio()
+    expected = remix()(batch, [32000, 24000])
+    assert abs(expected).max() > 1
+
+    first, mono, second = remix()(cuts)
+    assert np.array_equal(first.load_audio(), expected[0])
+    assert np.array_equal(second.load_audio(channel=2), expected[1, 1:, :24000])
+    assert np.array_equal(first.truncate(offset=1).load_audio(), expected[0, :, RATE:])
+    assert (first.id, first.supervisions) == (cuts[0].id, cuts[0].supervisions)
+    assert mono is cuts[1]
+    assert list(remix().eval()(cuts)) == list(cuts)
+
+
+def test_cuts_that_cannot_be_remixed_are_named(cuts):
+    cut = cuts[0]
+    for odd, words in [
+        (cut.pad(duration=3), "padded or mixed"),
+        (cut.resample(8000), "16000 Hz"),
+        (cut.copy(custom={"target": cut.recording}), "custom recording"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            Remix(RATE)(cuts.from_cuts([odd]))

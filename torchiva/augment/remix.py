@@ -20,6 +20,7 @@ from ..iva.layers import IVA
 from ..iva.solution import Solution, workings_of
 from ..linalg import product
 from .base import Augmentation, ClipBatch, RandomSource, check_probability
+from .cuts import augmented_cuts, is_cut_set
 from .talkers import is_one_talker
 
 _BY_BIN = Regression(most_taps=1, delay=0, n_iter=0, loading=1e-5, one_target=True)
@@ -54,7 +55,8 @@ class Remix(Augmentation):
 
     The shape and each source's spatial cues are kept, and so are the padding and any background
     beyond ``n_src`` sources. After ``eval()`` it is the identity. Clips that cannot be separated
-    (silent, dual mono, too short, not finite) pass unchanged.
+    (silent, dual mono, too short, not finite) pass unchanged. Called on a lhotse ``CutSet``
+    alone, it is a cut transform.
 
     Args:
         sample_rate: In hertz.
@@ -108,6 +110,11 @@ class Remix(Augmentation):
         check_probability("p_drop", p_drop)
         check_probability("p_swap", p_swap)
         self.gain_db, self.p_drop, self.p_swap = _as_range(gain_db), p_drop, p_swap
+
+    def _run(self, waveform: Any, lengths: Any, draws: Any, targets: Any) -> tuple[Any, ...]:
+        if is_cut_set(waveform) and lengths is None and draws is None and targets is None:
+            return augmented_cuts(self, waveform, self.separator.sample_rate), None
+        return super()._run(waveform, lengths, draws, targets)
 
     def _augment(
         self, batch: ClipBatch, draws: RemixDraws, n_src: int, rng: RandomSource
