@@ -1,14 +1,15 @@
 """How many four-second stereo clips one worker remixes a second, and how well it separates them.
 
 The peer is the same transform on pyroomacoustics' AuxIVA. It gets our STFT, which is faster than
-its own: on Remix's frame, and on its best for ten-second scenes. SDR is scored on the sources that
-each remix's output and gains imply.
+its own: on half of Remix's frame, and on its best for ten-second scenes. SDR is scored on the
+sources that each remix's output and gains imply. ``changes`` gives what gains and drops deliver.
 """
 
 import argparse
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, default_collate
 
+from benchmarks import steering
 from benchmarks.common import peers, scenes, scoring, timing
 from benchmarks.common.scenes import SAMPLE_RATE, Scene
 from torchiva.augment import Remix
@@ -65,7 +67,7 @@ def contenders(device: torch.device) -> dict[str, Transform]:
         OURS: ours(light, device),
         "Remix with the offline recipe": ours(remix(default_iva(backend=backend)), device),
     }
-    stft = light.separator.stft
+    stft = remix(n_fft=2048).separator.stft  # The peer separates these clips better on it.
     for n_iter, model in ((20, "laplace"), (10, "gauss"), (20, "gauss"), (50, "gauss")):
         name = f"pyroomacoustics AuxIVA, {model.title()}, {n_iter}"
         default = " (its default)" if model == "laplace" else ""
@@ -113,8 +115,42 @@ def loader_rate(clips: Sequence[Tensor], collate: Callable[..., Tensor], repeats
     )
 
 
+def lone_talkers(data_dir: Path) -> list[Scene]:
+    """The voices take turns in each of paper2's rooms, distances and directions."""
+    voices = sorted((data_dir / "speech").glob("*.flac"))
+    rooms = sorted((data_dir / "rirs").glob("reverb_*.wav"))
+    found = []
+    for index, (room, first) in enumerate(itertools.product(rooms, (0, 2, 4))):
+        voice = scenes.read_audio(voices[index % len(voices)])[0]
+        responses = scenes.read_audio(room)[first : first + 2]
+        found.append(scenes.mix(room.stem, [voice], [responses], index))
+    return found
+
+
+def drops(suite: Sequence[Scene]) -> list[object]:
+    """The share of drops that go ahead, and the most that any talker loses in each clip."""
+    remix = Remix(SAMPLE_RATE, p=1, gain_db=(0, 0), p_drop=1)
+    outputs, draws = remix(torch.stack([scene.mixture for scene in suite]), return_draws=True)
+    falls = np.array([-steering.gains_in(*pair).min() for pair in zip(outputs, suite, strict=True)])
+    return [f"{int((draws.dropped >= 0).sum())} of {len(suite)}", falls.mean(), falls.max()]
+
+
+def changes(pairs: Sequence[Scene], data_dir: Path) -> None:
+    rows = []
+    for whole in (pairs, lone_talkers(data_dir)):
+        for suite in (whole, [excerpt(scene, index) for index, scene in enumerate(whole)]):
+            balances = [steering.balance(Remix(SAMPLE_RATE, p=1), scene) for scene in suite]
+            drawn, delivered = np.sum(balances, 0)
+            share = 100 * delivered / drawn if whole is pairs else None
+            seconds = suite[0].mixture.shape[-1] // SAMPLE_RATE
+            rows.append([suite[0].n_src, seconds, share, *drops(suite)])
+    header = ["Talkers", "Seconds", "Change delivered (%)", "Drops", "Mean fall (dB)", "Most (dB)"]
+    timing.print_table("Remix on stereo", header, rows)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.augment", description=__doc__)
+    parser.add_argument("part", nargs="?", choices=["speed", "changes"], default="speed")
     scenes.add_data_option(parser)
     timing.add_timing_options(parser)
     parser.add_argument("--limit", type=int, help="score only the first scenes")
@@ -125,6 +161,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(timing.machine_line(args.device))
 
     suite = scenes.load_suite("paper2", args.data, limit=args.limit)
+    if args.part == "changes":
+        changes(suite, args.data)
+        return
     excerpts = [excerpt(scene, index) for index, scene in enumerate(suite)]
     clips = [scene.mixture for scene in excerpts]
     transforms = contenders(args.device)
