@@ -2,7 +2,7 @@
 
 Two talkers of ``speech_transcribed`` in each room and distance, mixed as the scenes are.
 Where the speech has no transcripts, the reference is what the recogniser hears in each clean voice.
-Whisper needs the ``recognition`` extra, and is downloaded from Hugging Face.
+The recogniser needs the ``recognition`` extra, and is downloaded from Hugging Face.
 """
 
 import argparse
@@ -36,8 +36,8 @@ class Trial(NamedTuple):
     texts: list[str] | None
 
 
-def _separated(trial: Trial, reverb: str, prior: bool = False) -> np.ndarray:
-    model = torchiva.priors.speech() if prior else None
+def _separated(trial: Trial, reverb: str, prior: Callable[[], Any] | None = None) -> np.ndarray:
+    model = prior() if prior else None
     mixture = trial.scene.mixture.numpy()
     return torchiva.separate(mixture, SAMPLE_RATE, n_src=2, reverb=reverb, prior=model)
 
@@ -47,28 +47,29 @@ SIGNALS: dict[str, Callable[[Trial], np.ndarray]] = {
     "ignore": functools.partial(_separated, reverb="ignore"),
     "keep": functools.partial(_separated, reverb="keep"),
     "remove": functools.partial(_separated, reverb="remove"),
-    "remove+prior": functools.partial(_separated, reverb="remove", prior=True),
+    "remove+prior": functools.partial(_separated, reverb="remove", prior=torchiva.priors.speech),
     "alone": lambda trial: trial.scene.references.numpy(),
     "clean": lambda trial: trial.clean,
 }
 
 
-def trials(data_dir: Path, n_mics: int) -> Iterator[Trial]:
-    """Each room gets another pair of the four speakers, and no utterance serves twice."""
+def trials(data_dir: Path, n_mics: int, rounds: int = 1) -> Iterator[Trial]:
+    """In a round each room gets another pair of the four speakers. Two use each utterance once."""
     folder = data_dir / "speech_transcribed"
     lines = (folder / "text").read_text().splitlines() if (folder / "text").exists() else []
     texts = dict(line.split(" ", 1) for line in lines)
     stems = sorted(path.stem for path in folder.glob("*.flac"))
     groups = itertools.groupby(stems, lambda name: name.partition("-")[0])
-    speakers = [iter(list(names)) for _, names in groups]
-    for seed, pair in enumerate(itertools.combinations(speakers, 2)):
+    speakers = [itertools.cycle(list(names)) for _, names in groups]
+    for seed, pair in enumerate([*itertools.combinations(speakers, 2)] * rounds):
+        room = ROOMS[(seed + seed // len(ROOMS)) % len(ROOMS)]
         names = [next(speaker) for speaker in pair]
         talkers = [scenes.read_audio(folder / f"{name}.flac")[0] for name in names]
         length = max(map(len, talkers)) + round(TAIL_SECONDS * SAMPLE_RATE)
         talkers = [np.pad(talker, (0, length - len(talker))) for talker in talkers]
-        paths = [data_dir / "rirs" / f"reverb_{ROOMS[seed]}{side}.wav" for side in "AB"]
+        paths = [data_dir / "rirs" / f"reverb_{room}{side}.wav" for side in "AB"]
         rirs = [scenes.read_audio(path)[CHANNELS[n_mics]] for path in paths]
-        scene = scenes.mix(ROOMS[seed], talkers, rirs, seed, length)
+        scene = scenes.mix(room, talkers, rirs, seed, length)
         yield Trial(scene, np.stack(talkers), [texts[name] for name in names] if texts else None)
 
 
@@ -87,18 +88,24 @@ def word_errors(reference: Sequence[str], heard: Sequence[str]) -> int:
 
 
 def recogniser(name: str) -> Recogniser:
-    """Greedy decoding without sampling, so that a run can be repeated."""
-    from transformers import WhisperForConditionalGeneration, WhisperProcessor
+    """Whisper or a CTC model. Decoding is greedy, so that a run can be repeated."""
+    import transformers
 
-    processor: Any = WhisperProcessor.from_pretrained(name)
-    model: Any = WhisperForConditionalGeneration.from_pretrained(name)
+    is_whisper = transformers.AutoConfig.from_pretrained(name).model_type == "whisper"
+    kind: Any = transformers.AutoModelForCTC
+    if is_whisper:
+        kind = transformers.WhisperForConditionalGeneration
+    processor: Any = transformers.AutoProcessor.from_pretrained(name)
+    model = kind.from_pretrained(name)
 
     @functools.cache
     def recognise(samples: bytes) -> list[str]:
         audio = np.frombuffer(samples, np.float32).copy()
-        features = processor(audio, sampling_rate=SAMPLE_RATE, return_tensors="pt").input_features
+        inputs = processor(audio, sampling_rate=SAMPLE_RATE, return_tensors="pt")
+        if not is_whisper:
+            return words(processor.decode(model(inputs.input_values).logits[0].argmax(-1)))
         most = round(MOST_TOKENS_PER_SECOND * len(audio) / SAMPLE_RATE)
-        tokens = model.generate(features, language="en", max_new_tokens=most)[0]
+        tokens = model.generate(inputs.input_features, language="en", max_new_tokens=most)[0]
         return words(processor.decode(tokens, skip_special_tokens=True))
 
     return lambda audio: recognise((0.5 * audio / abs(audio).max()).astype(np.float32).tobytes())
@@ -120,6 +127,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--mics", type=int, nargs="+", choices=CHANNELS, default=[2, 8])
     parser.add_argument("--signals", nargs="+", choices=SIGNALS, default=list(SIGNALS))
     parser.add_argument("--model", default="openai/whisper-tiny", help="default: %(default)s")
+    parser.add_argument("--rounds", type=int, default=1, help="of six mixtures each")
+    parser.add_argument("--prior", type=Path, help="also score this file, as remove+file")
     args = parser.parse_args(argv)
     if not (args.data / "speech_transcribed").is_dir():
         parser.error(f"{args.data} holds no speech_transcribed; {scenes.NO_DATA} --speech FOLDER")
@@ -130,17 +139,27 @@ def main(argv: Sequence[str] | None = None) -> None:
     timing.use_threads(1)
     print(timing.machine_line())
 
+    signals = {name: SIGNALS[name] for name in args.signals}
+    if args.prior:
+        prior = torchiva.priors.load(args.prior)
+        signals["remove+file"] = functools.partial(_separated, reverb="remove", prior=lambda: prior)
+
     rows = []
     for n_mics in args.mics:
-        mixtures = [(trial, spoken(trial, recognise)) for trial in trials(args.data, n_mics)]
+        mixtures = [(t, spoken(t, recognise)) for t in trials(args.data, n_mics, args.rounds)]
         n_words = sum(len(text) for _, texts in mixtures for text in texts)
-        counts = [
-            sum(errors(texts, [*map(recognise, SIGNALS[name](trial))]) for trial, texts in mixtures)
-            for name in args.signals
-        ]
-        rows.append([n_mics, *(f"{100 * count / n_words:.1f}" for count in counts)])
+        counts = np.array(
+            [
+                [errors(texts, [*map(recognise, signal(trial))]) for trial, texts in mixtures]
+                for signal in signals.values()
+            ]
+        )
+        rates = 100 * counts / n_words
+        rows.append([n_mics, *(f"{rate:.1f}" for rate in rates.sum(1))])
+        spread = np.diff(rates, axis=0).std(1, ddof=1) * len(mixtures) ** 0.5
+        rows.append(["Standard error of the step from the left", None, *spread])
     title = f"Word error rate in %, of {n_words} words"
-    timing.print_table(title, ["Microphones", *args.signals], rows)
+    timing.print_table(title, ["Microphones", *signals], rows)
 
 
 if __name__ == "__main__":
