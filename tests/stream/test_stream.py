@@ -230,9 +230,9 @@ def test_bad_options_are_refused_at_once(options, error, message):
 def test_a_large_array_is_separated_on_the_microphones_that_the_kernel_takes(monkeypatch):
     counts, forward = set(), torchiva.Separator.forward
 
-    def counted(self, waveform, **options):
+    def counted(self, waveform, *lengths, **options):
         counts.add(len(waveform))
-        return forward(self, waveform, **options)
+        return forward(self, waveform, *lengths, **options)
 
     monkeypatch.setattr(torchiva.Separator, "forward", counted)
     stream = Stream(RATE, 20, torchiva.FasterIVA(1, n_src=1))

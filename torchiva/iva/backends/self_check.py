@@ -38,7 +38,7 @@ def require_agreement(make_engine: MakeEngine, mixture: Tensor, backward: bool) 
 
 
 def require_regression_agreement(regression: Any, device: torch.device, backward: bool) -> None:
-    """The same for the class ``enhance.regression.Regression``, which lies above this layer."""
+    """The same for the class ``Regression``, which lies above this layer."""
     _require(partial(_regressions, regression, device), device, None, backward)
 
 
@@ -93,6 +93,9 @@ def _separation(
     stages += [Stage("ip2", 1, Gauss(), normalize=True), Stage("ip", 1, _weights_for_each_bin)]
     plan = loop.Plan(stages, n_mics, 1, "whitened", False, False, None)
     engine = make_engine(backend, mixture, grid)
+    # Iterations mend each other's errors, so one update is also compared on its own.
+    start = normal(37, n_mics, n_mics) + 3 * torch.eye(n_mics, device=device)
+    updated = engine.update(start, normal(n_mics, 1, 203).abs(), None, "ip", normalize=False)
     found = loop.run(lambda _: engine, grid, plan, None, False).sources
 
     # The sources hardly depend on the sums that need a block's barriers. The whitening shows the
@@ -101,6 +104,7 @@ def _separation(
     floored = weigh(Gauss(), engine, rows, grid, (), False).values[..., 100]
     whitening = engine.invert(rows, 0)[0]
     results = {"the whitening": whitening, "the weights": floored, "the sources": found}
+    results["an update"] = updated
     match = engine.best_match if isinstance(engine, CudaEngine) else best_match
     results["the assignments"] = match(normal(19, n_mics, n_mics).real)
     if backward:
