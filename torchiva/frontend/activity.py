@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 from ..linalg import squared_magnitude
 from .framing import block_samples
 
-_BAND_BINS = 16
+_BAND_BINS = 16  # Frequency bins that are pooled into one band.
 _REVERB_DECAY = 0.6  # Nats in a block, which is 60 dB in 1.5 s.
 
 

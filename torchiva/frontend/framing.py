@@ -7,7 +7,7 @@ from torch.nn.functional import interpolate
 from .stft import default_n_fft
 
 WHOLE_SECONDS = 30.0  # A clip of up to this length fits the memory in one piece.
-FRAME_SECONDS = 0.256
+FRAME_SECONDS = 0.256  # The default length of an STFT frame.
 SHORT_FRAME_SECONDS = 0.064  # For WPE, and for finding things out.
 # The longest frame from so many microphones on, once WPE has shortened the reverberation. Larger
 # arrays need more frames to learn from.

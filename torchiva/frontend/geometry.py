@@ -14,8 +14,8 @@ from ..linalg.basics import TINY
 from .separation import Separation
 
 SPEED_OF_SOUND = 343.0
-_BAND_HZ = (200.0, 4000.0)
-_N_AZIMUTHS = 360
+_BAND_HZ = (200.0, 4000.0)  # Directions are judged in this band.
+_N_AZIMUTHS = 360  # Whole degrees are enough, since the peak is interpolated.
 
 
 def steering_vectors(

@@ -29,7 +29,7 @@ from ..linalg import matmul
 Window = str | Tensor | Callable[..., Tensor]
 _Count = TypeVar("_Count", int, Tensor)
 
-_LARGE = 2**23
+_LARGE = 2**23  # More values in one item's frames would overflow a processor's cache.
 _WINDOWS = {
     "hann": torch.hann_window,
     "hamming": torch.hamming_window,

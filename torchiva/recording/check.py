@@ -18,7 +18,7 @@ from ..iva.core.pauses import noise_floor
 from .spans import Span, spans_in_seconds
 
 _WINDOW_SECONDS = 30  # Each has a noise floor of its own.
-_LEAST_BANDS = 0.2
+_LEAST_BANDS = 0.2  # Sound is missing where more than this share of the bands lacks it.
 # A talker can be so much louder at another microphone than at the reference, gains aside.
 _NEARER = 10.0
 

@@ -17,7 +17,7 @@ from .talkers.diarization import Diarizer
 from .talkers.turns import Diarization, matching_talkers
 
 _BRIEF_SECONDS = 1.0  # A turn goes on through so short a dropout.
-_NEGLIGIBLE_SHARE = 0.02
+_NEGLIGIBLE_SHARE = 0.02  # A channel that is out for this share of the time still counts.
 
 
 def channel_sets(

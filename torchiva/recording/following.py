@@ -22,7 +22,7 @@ from .talkers.tracklets import analysed_channels
 from .talkers.turns import Diarization
 from .talkers.voices import RATE
 
-_MARGIN_BLOCKS = 8
+_MARGIN_BLOCKS = 8  # On each side of a chunk, so that neighbours can be cross-faded.
 _LEAST_BLOCKS = 16  # Who talks less in a chunk has no say in whether it is separated anew.
 
 

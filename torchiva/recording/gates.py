@@ -17,6 +17,7 @@ from ..frontend.stft import STFT
 from ..iva.core.pauses import noise_floor
 from .talkers.masks import posteriors, unit_points
 
+# Own sound has so many bands above the floor plus so many times the crosstalk's power.
 _LEAST_BANDS, _OVER_CROSSTALK = 2, 6.0
 _FAINT = 3.0  # Times the floor: a talker no louder than the noise, who cannot be heard to stop.
 

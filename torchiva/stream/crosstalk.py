@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..frontend.stft import default_n_fft
 
 _FRAME_SECONDS, _N_BINS = 0.016, 64  # Up to 4 kHz.
-_TINY = 1e-100
+_TINY = 1e-100  # Keeps silence from dividing by zero.
 
 
 def crosstalk(outputs: np.ndarray, microphone: np.ndarray, sample_rate: float) -> float:

@@ -10,8 +10,8 @@ from .history import AudioHistory, Block
 from .layout import Layout
 from .wiener import WienerHopf
 
-ECHO_SECONDS = 0.512
-_FRAME_SECONDS, _ITERATIONS = 0.128, 10
+ECHO_SECONDS = 0.512  # The length of the filter that models a loudspeaker's echo.
+_FRAME_SECONDS, _ITERATIONS = 0.128, 10  # A fit's STFT frame, and its solver's iterations.
 _FIRST_FIT, _GROWTH = 3, 0.3  # In blocks, and as a share of those remembered.
 _SILENT, _PEAK_DECAY = 1e-4, 0.99  # Of the power of the loudest recent block.
 # The path has changed if the filter adds this much power in so many blocks running.

@@ -7,19 +7,20 @@ import numpy as np
 from ..base.choices import NOISE_LIMIT_DB
 from .layout import Layout
 
+# How often the gains are updated, and the time constants of the two smoothed powers.
 _UPDATE_SECONDS, _FAST_SECONDS, _SLOW_SECONDS = 0.012, 0.02, 0.2
 # Uncorrelated parts add up to the microphone's power, within this factor.
 _TOLERANCE = 1.1
 # The noise floor is the least slow power. It rises by so many nats a second, and out of digital
 # silence by this share of the power.
 _FLOOR_RISE, _FLOOR_START = 0.5, 2e-3
-_FLOOR_TO_NOISE = 1.5
+_FLOOR_TO_NOISE = 1.5  # The noise is taken to have so many times the floor's power.
 _LEAST_GAIN = 10 ** (-NOISE_LIMIT_DB / 20)
 # A talker speaks if the bins that they dominate hold this share of all that is heard, and of the
 # recent peak, which decays over so many seconds.
 _OF_PRESENT, _OF_PEAK, _PEAK_SECONDS = 0.05, 3e-3, 10.0
-_OVER_FLOOR = 4.0
-_TINY = 1e-200
+_OVER_FLOOR = 4.0  # A track's own sound has over so many times the floor's power.
+_TINY = 1e-200  # Keeps the powers, which are divided by, above zero.
 
 
 class Gains:

@@ -9,7 +9,7 @@ from ..base.runs import bridged
 # Shares of a block's power from which a talker is present in it, leads it, and is alone in it.
 _PRESENT, _LEADS, _ALONE = 0.2, 0.35, 0.85
 _FAINT = 0.03  # Of the mean block's power. Fainter sound may be only reverberation and crosstalk.
-_SHORTEST_RUN = 3
+_SHORTEST_RUN = 3  # In blocks. Briefer gaps are bridged, and briefer solos dropped.
 _LOUDEST = 3.0  # Times the loud blocks' amplitude. Beyond it, a block counts ever less.
 _FADE = 0.15  # Of a block.
 

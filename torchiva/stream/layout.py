@@ -8,8 +8,9 @@ import numpy as np
 from ..frontend.framing import FRAME_SECONDS
 from ..frontend.stft import default_n_fft
 
+# In seconds: bounds on the overlap of hops, and on a filter's look-ahead.
 _SHORT_OVERLAP, _LONGEST_OVERLAP, _LONGEST_LEAD = 0.001, 0.008, 0.192
-LONGEST_FILTER = 0.384
+LONGEST_FILTER = 0.384  # In seconds.
 
 
 @dataclass(frozen=True)

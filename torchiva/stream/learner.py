@@ -22,10 +22,11 @@ from .path import FilterSet
 _OVER_FLOOR, _FLOOR_BLOCKS, _HANGOVER = 2.5, 32, 2
 # Fits come after so many seconds of sound, and then whenever this share of the memory is new.
 _EARLY_SECONDS, _NEW_SHARE = (0.5, 1.0, 1.5, 2.2, 3.2, 4.3, 5.4, 8.0, 12.0, 18.0), 0.65
-_FEWEST_SECONDS, _SECONDS_PER_TALKER = 1.0, 0.4
+_FEWEST_SECONDS, _SECONDS_PER_TALKER = 1.0, 0.4  # A fit needs the longer of these.
 # Page's cumulative sum of the decibels by which crosstalk exceeds this percentile of its past.
 _USUAL, _DRIFT, _ALARM = 70, 1.2, 2.5
 _MOST = 5.0  # No single block counts for more decibels.
+# A model's crosstalk scores count from this age on, and it is judged once there are so many.
 _FIRST_SCORE_SECONDS, _FEWEST_SCORES = 3.2, 8
 # A rival's lead is a leaky sum of the decibels by which it has less crosstalk. Its first fits are
 # poor, so it cannot fall far behind.

@@ -18,11 +18,13 @@ from .ordering import outputs_for, voices_of
 from .wiener import WienerHopf
 
 _ITERATIONS_PER_PATH, _MOST_ITERATIONS = 2.5, 30  # A path is from a microphone to an output.
+# Filters grow from so many seconds, by a tap per so many samples times the root of the microphones.
 _SHORTEST_FILTER, _SAMPLES_PER_TAP = 0.128, 8
 _ARRAY_FILTER = 0.256  # Spare microphones make up for taps.
 _SMALL_REST = 0.05  # Of the microphone's power.
+# The most earlier sound taken per talker, and the age at which a model has settled.
 _EXCERPT_SECONDS, _SETTLED_SECONDS = 5.0, 6.0
-_N_SCORES = 80
+_N_SCORES = 80  # The latest crosstalk scores that are kept.
 # While an output is free, the others should pass as little else as they can.
 _LOADING, _WAITING_LOADING = 1e-5, 1e-2
 

@@ -26,7 +26,7 @@ from ..recording.talkers.voices import VOICE_FILE
 
 # A few seconds are too few for long frames and many microphones.
 _FRAMES_PER_FIT, _MICS_PER_SECOND = 28, 1.6
-_INCAUTIOUS_SECONDS = 4.0
+_INCAUTIOUS_SECONDS = 4.0  # Shorter audio gets an incautious WPE where reverberation is kept.
 # On less audio the linear filters err, and the denoiser's tracks are the better targets.
 _SHORT_SECONDS = 7.0
 _LEAST_KEPT = 0.3  # The denoiser leaves less of a source that is not speech.

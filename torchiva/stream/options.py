@@ -19,9 +19,9 @@ from ..priors.placement import on_device
 from .layout import Layout
 from .offline import OfflineSteps
 
-_MEMORY_SECONDS = (6, 120)
+_MEMORY_SECONDS = (6, 120)  # The accepted range, as is the next.
 _LATENCY_SECONDS = (0.008, 10)
-_MOST_COUNTED = 8
+_MOST_COUNTED = 8  # The most talkers that an automatic count finds.
 
 
 def configured(

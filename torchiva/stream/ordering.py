@@ -10,7 +10,7 @@ from ..linalg import best_match, matmul, squared_magnitude
 from ..linalg.basics import TINY
 from ..recording.talkers.voices import RATE, embed, on_host
 
-_FRAME_SECONDS, _N_BINS = 0.032, 128
+_FRAME_SECONDS, _N_BINS = 0.032, 128  # Up to 4 kHz.
 _FAINT = 0.03  # A track with this share of the power counts half.
 # A talker who has not moved scores up to 1 / _NEAR, and a voice so much for each unit of cosine.
 _NEAR, _VOICE = 0.1, 6.0

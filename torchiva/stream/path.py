@@ -9,7 +9,7 @@ from .far_end import ECHO_SECONDS
 from .gains import Gains
 from .layout import Layout
 
-_FADE_SECONDS = 0.032
+_FADE_SECONDS = 0.032  # New filters are faded in over this time.
 
 
 class FilterSet(NamedTuple):

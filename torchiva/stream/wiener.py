@@ -9,6 +9,7 @@ from ..linalg import identity_like, matmul
 
 # The loading's spectrum is smoothed by a lag window so wide. Its white part outweighs rounding.
 _SMOOTHING_LAGS, _WHITE_LOADING = 100, 2e-5
+# Bounds on the linear predictor's order: per input, and for all inputs together.
 _MOST_ORDER, _MOST_PREDICTORS = 192, 896
 
 

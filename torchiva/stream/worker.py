@@ -16,7 +16,7 @@ from ..base.errors import first_line
 from .learner import Learner
 from .path import FilterSet
 
-_NICENESS = 5
+_NICENESS = 5  # Fits yield the processor to the audio's thread.
 _DEAD_REFERENCE = (
     "The reference microphone is silent, and so are the outputs. Choose another with `ref_mic`."
 )

@@ -12,7 +12,7 @@ from torch.nn.functional import conv2d, pad, relu, rms_norm
 from ...base.network_files import NetworkFile
 from .bands import N_BANDS
 
-_N_MAPS = 12
+_N_MAPS = 12  # Input features. The trained weights depend on this.
 _STRIDE = 4  # Bands that each coarser level joins.
 _N_COARSE = N_BANDS // _STRIDE
 # What the networks see of a power: down to this share of its bin's, and of the average bin's.

@@ -21,9 +21,10 @@ from .drift import REGION_SECONDS, find_drift
 from .echoes import echoes_between
 from .jumps import with_jumps
 
-SHORTEST_SECONDS = 1.0
+SHORTEST_SECONDS = 1.0  # Shorter signals are taken to be in step.
 
-_MOST_REGIONS = 8
+_MOST_REGIONS = 8  # Regions that are searched for a first match.
+# Cheap searches come first: the near reach, the first probe's length, and the wider reach.
 _NEAR_SECONDS, _PROBE_SECONDS, _USUAL_SECONDS = 0.3, 2.5, 61.0
 _SLIP_SECONDS = 1.5  # How far drift may leave a place from the lag that suits the whole.
 _MOST_TO_CHAIN = 16  # Among more channels, trying every pair would take minutes.

@@ -36,11 +36,11 @@ from .levels import Levels
 from .mixes import find_mixes
 from .survey import Survey
 
-_SECONDS_PER_MIC = 0.75
+_SECONDS_PER_MIC = 0.75  # A recording with less is reported as too short.
 _BLEED_BINS = slice(8, 200)  # From 125 Hz to 3 kHz.
 # A dead channel could still be a microphone if it has this power, and this range of levels.
 _FAINT, _SPEECH = 1e-7, 10.0
-_LEAST_CLIPPED = 2e-3
+_LEAST_CLIPPED = 2e-3  # Clipping is reported above this share of the samples.
 # Speech has about a tenth of its power over 1 kHz. A bass channel's share is under the first of
 # these, and under the second of another channel's.
 _NO_TREBLE, _LESS_TREBLE = 3e-4, 1e-2

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+# The histogram's bins, about how many samples fill it, and the fewest per bin on average.
 _BINS, _MOST_SAMPLES, _FEWEST = 64, 50_000, 20
 _MIDDLE, _TOP = slice(35, 46), 48
-_PILE = 2.0
+_PILE = 2.0  # A clipped level's bin holds over so many times the middle bins' median.
 
 
 def clipped_shares(audio: np.ndarray) -> np.ndarray:

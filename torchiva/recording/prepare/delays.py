@@ -11,11 +11,12 @@ from ...frontend.stft import STFT
 from ...io.signal import Signal
 from ...linalg import squared_magnitude
 
-LAGS_PER_SECOND = 4000
+LAGS_PER_SECOND = 4000  # The sample rate at which signals are correlated.
 # A correlation's peak power over its mean that counts near zero, anywhere, and even in a few
 # seconds of sound. Unrelated speech reaches about 10.
 NEAR_PEAK, _FAR_PEAK, SURE_PEAK = 18.0, 24.0, 40.0
-_PROBE_SECONDS = 4
+_PROBE_SECONDS = 4  # A region is correlated in pieces of about this length.
+# Onsets: the hop in samples (32 ms), the bands, the seconds read at once, and the lags proposed.
 _ONSET_HOP, _ONSET_BANDS, _ONSET_SECONDS, _CANDIDATES = 128, 8, 32, 3
 
 

@@ -16,9 +16,10 @@ from ...linalg.basics import CPU_FLOAT
 from .clocks import Clock
 from .delays import read_at_rate
 
-REGION_SECONDS = 16
+REGION_SECONDS = 16  # The first span over which drift is estimated.
+# Phases are compared at this rate, in blocks of 0.8 s, and in at most so many blocks of a span.
 RATE, _N_FFT, _FRAMES_PER_BLOCK, _N_BLOCKS = 8000, 1024, 12, 24
-UPSAMPLING = 8
+UPSAMPLING = 8  # Correlations have so many lags per sample.
 # Less slip than this over the whole recording does little harm, and talkers who move can feign it.
 _LEAST_SLIP_SECONDS = 0.5 / 16000
 _SURE_LIKENESS = 0.05  # The least mean cosine between the reflections of distant blocks.

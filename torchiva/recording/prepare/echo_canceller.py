@@ -18,7 +18,7 @@ from .echoes import LineEcho, find_echoes
 
 # The weights pass over the frames in which the channel's own talker speaks.
 _ECHO_PATH = Regression(most_taps=8, delay=-1, n_iter=4, loading=1e-6, floor=1e-3, one_target=True)
-_MARGIN_SECONDS = 4
+_MARGIN_SECONDS = 4  # Context round the span that is cleaned.
 
 
 @public("torchiva.steps")

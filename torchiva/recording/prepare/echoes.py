@@ -16,9 +16,9 @@ from .clocks import Clock
 from .delays import LAGS_PER_SECOND, SURE_PEAK, gcc_phat, is_clear
 from .drift import REGION_SECONDS, paired_spectra
 
-_SHORTEST, _LONGEST = 0.012, 1.5
-_MOST_REGIONS, _FEWEST_FRAMES = 8, 15
-_DOMINANT = 10.0
+_SHORTEST, _LONGEST = 0.012, 1.5  # The range of an echo's delay, in seconds.
+_MOST_REGIONS, _FEWEST_FRAMES = 8, 15  # Regions searched, and frames needed to judge an echo.
+_DOMINANT = 10.0  # A channel dominates with so many times the other's power.
 _FAINT = 0.25  # Of the power of the channel's own talker. A mix holds everybody about equally.
 
 

@@ -15,13 +15,17 @@ from .clocks import Clock, when
 from .delays import LAGS_PER_SECOND, NEAR_PEAK, SURE_PEAK, gcc_phat, is_clear
 from .drift import RATE, UPSAMPLING, correlations_of, paired_spectra
 
+# The scan's window, the sound used on each side of a jump, and the windows kept to compare with.
 _WINDOW_SECONDS, _SIDE_SECONDS, _REMEMBERED = 3.0, 20.0, 20
 _ALIKE = 0.25  # The cosine between two windows' reflections. Chance reaches 0.16.
 _LEAST_JUMP, _SLIP = 1.5e-3, 50e-6  # A drift that is left over adds the second to the first.
 # Past this, no talker's place explains a lag, and a jump needs no reflections to show it.
 _SURE_JUMP = 0.03
+# Seconds of lag searched. After so many misses, only one search in so many reaches far.
 _REACH, _FAR_REACH, _MISSES = 2.0, 60.0, 4
+# Probes for whether a lag still holds, and how many times weaker than the best its peak may be.
 _MOST_PROBES, _WEAKER = 8, 10
+# A jump is placed with frames of so many samples, within at most so many seconds.
 _FINE_FRAME, _LONGEST_DOUBT = 256, 60.0
 
 

@@ -13,8 +13,9 @@ from ...linalg.basics import CPU_FLOAT
 
 # Low enough that a head or a phone between two microphones casts little shadow.
 _BAND_HZ = (150, 1500)
-_ABOVE_FLOOR, _NEAR_FLOOR = 10.0, 3.0
-_MOST_DB, _SILENT_DB = 100, 40
+_ABOVE_FLOOR, _NEAR_FLOOR = 10.0, 3.0  # Power over the floor's: loud above, and silent below.
+_MOST_DB, _SILENT_DB = 100, 40  # The largest level difference counted, and one that means silence.
+# A level difference counts if it shows in so many blocks, and in this share of the loud ones.
 _FEWEST_BLOCKS, _LEAST_SHARE = 3, 0.01
 # Shares of a channel's mean power. No two microphones of an array differ by so much.
 _SILENT, _LOUD = 1e-3, 0.3
@@ -22,6 +23,7 @@ _LEAD, _LEAST_LED = 4.0, 0.1  # A ratio of powers, and a share of the channel's 
 _UNDER_BLEED = 1e-2  # A close microphone that is so far under its usual bleed is off.
 # A gate closes so often, and for such a share of the time in which other channels have sound.
 _AUDIBLE, _CLOSINGS, _CLOSED_SHARE = 0.03, 5, 0.04
+# A channel's range of levels is taken over spans of so many blocks, and needs more spans than this.
 _STEADY_BLOCKS, _FEWEST_SPANS = 8, 3
 _CHANCE, _STEADY, _LIVELY = 1.25, 2.0, 3.0  # The greatest power over the tenth percentile.
 _FOLLOWS = 0.6  # A correlation.

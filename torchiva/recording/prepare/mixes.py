@@ -11,7 +11,7 @@ from ...linalg import gram, identity_like, squared_magnitude
 from .delays import gcc_phat, is_clear
 from .tones import ToneFinder
 
-_FRAMES_PER_CHANNEL, _MOST_MIXES = 20, 3
+_FRAMES_PER_CHANNEL, _MOST_MIXES = 20, 3  # The least sound to judge by, and the most mixes sought.
 # The others leave the first of a mix unexplained, and without it the rest do so much worse.
 _MIXED_DB, _RAW_DB = -35, 12
 # The less the rest have in common, the more a mix may have been coded or compressed: from so many
@@ -20,7 +20,7 @@ _LOOSE_DB, _PER_SHARED_DB = -4, 6
 # What the others leave unexplained of a microphone is as much phase as level. A gain that varies
 # changes only the level.
 _LEVEL_OVER_PHASE = 1.8
-_MOST_LATENCY = 1.0
+_MOST_LATENCY = 1.0  # Seconds by which a mix may lag or lead its channels.
 
 
 def find_mixes(audio: np.ndarray, sample_rate: float, may_vary: bool) -> list[int]:

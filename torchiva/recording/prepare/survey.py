@@ -10,6 +10,7 @@ from ...io.signal import Signal
 from .clipping import clipped_shares
 from .levels import Levels
 
+# The recording is read in parts. Few are excerpted, and fewer where they hold many samples in all.
 _PART_SECONDS, _MOST_EXCERPTS, _EXCERPT_SAMPLES = 12, 6, 2**23
 _TREBLE_HZ = (1000, 4000)
 

@@ -20,15 +20,15 @@ from ...io.signal import Signal
 from ...linalg import squared_magnitude
 from ...linalg.basics import TINY
 
-_SEARCH_SECONDS = 0.512
-_FEWEST_FRAMES, _SCREENED_FRAMES = 3, 6
+_SEARCH_SECONDS = 0.512  # The frame in which tones are looked for.
+_FEWEST_FRAMES, _SCREENED_FRAMES = 3, 6  # Frames that a search needs, and that a first look takes.
 # A long recording is fitted in parts, with margins because a fit is poorest at its edges.
 _PART_SECONDS, _MARGIN_SECONDS = 12, 1
 # A tone's least power over time, against the same figure for the bins around it.
 # Once there are some, fainter ones are taken too.
 _PROMINENCE, _FAINT_PROMINENCE = 40.0, 8.0
-_NEIGHBOURS = 32
-_HOP_SECONDS = 0.064
+_NEIGHBOURS = 32  # A peak is compared with the median of so many bins round it.
+_HOP_SECONDS = 0.064  # The step of the sinusoids' fit.
 # The mains' frequency wanders, so amplitudes follow it, over ever less time each way.
 _FOLLOW_SECONDS = (3.0, 3.0, 3.0, 1.0, 1.0, 0.4, 0.4)
 # A change of amplitude counts only beyond this share of the variance that speech alone gives it.

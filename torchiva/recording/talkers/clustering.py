@@ -13,9 +13,9 @@ from .voices import cosines
 
 _SECTION = 72  # Tracklets.
 _EXAMPLES = 5  # So many of a group's longest tracklets meet later ones, and as many of its last.
-_SPARE_GROUPS = 8
+_SPARE_GROUPS = 8  # Groups kept beyond the most talkers, before the smallest is dissolved.
 _DOUBT = 0.35  # A probability that is so far from 0 and 1 is a close call.
-_LEAST_TO_DOUBT = 3
+_LEAST_TO_DOUBT = 3  # A join is doubtful only if both groups have so many times the least size.
 _FAINT_BLOCKS = 24  # Of sure speech, from a talker under the noise. Noise alone reaches a quarter.
 _SURE = np.array([0.78, 5.2])  # Somebody's speech must reach one of these, or nobody talks.
 # The log odds for each unit of cosine over that of like voices, and when they are half as much.

@@ -21,16 +21,16 @@ from ...linalg.basics import CPU_FLOAT, TINY
 from .speech import speech_probabilities
 from .voices import RATE
 
-BLOCK = 1024
-N_BANDS = 8
+BLOCK = 1024  # Samples, or 64 ms.
+N_BANDS = 8  # The tracker's trained weights depend on this.
 # From 125 Hz to 6.6 kHz, thinned out towards the top.
 BINS = [*range(8, 136), *range(136, 328, 2), *range(328, 424, 3)]
-_N_CANDIDATES = 32
+_N_CANDIDATES = 32  # The most directions that are kept as candidates.
 _GROUP = 8  # Frames that propose a direction together.
-_LONGEST_DELAY, _UPSAMPLING = 200, 2
-_LOADING = 0.2
-_FAVOUR = 2.0
-_DISTINCT = 0.25
+_LONGEST_DELAY, _UPSAMPLING = 200, 2  # In samples between microphones, and lags per sample.
+_LOADING = 0.2  # Of the whitening, to keep a lone talker in view.
+_FAVOUR = 2.0  # The first channel's weight, so that it is the one to hear unless it is faint.
+_DISTINCT = 0.25  # A direction nearer than this to a chosen one is worth less.
 
 
 def steering(directions: Tensor, bins: Tensor | None = None) -> Tensor:

@@ -21,8 +21,9 @@ from .tracklets import at_rate
 from .turns import Turn
 from .voices import RATE, Embedder, cosines, embedding, on_host
 
+# The seconds of an embedded piece and of the shortest sample, and the most pieces of one voice.
 _PIECE, _SHORTEST, _MOST_PIECES = 2.5, 0.5, 16
-_LONGEST_SAMPLE = 120
+_LONGEST_SAMPLE = 120  # Seconds. The rest of a sample is ignored.
 _FAINT = 0.1  # Of the loudest piece's amplitude.
 # Of ten samples, nine of another voice lie under the first cosine, and nine of the same over both.
 _MAYBE, _SURELY = 0.45, 0.65

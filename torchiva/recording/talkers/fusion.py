@@ -18,10 +18,10 @@ from ...frontend.stft import STFT
 from ...linalg import squared_magnitude
 from .masks import direct_fits, posteriors, rotations_for, unit_points, wiener_filtered
 
-_N_MAPS = 19
+_N_MAPS = 19  # Input features. The trained weights depend on this.
 _LONG = 4  # Short frames in a long one, which holds more of the reverberation.
-_LONG_BINS = 1024
-_SHARPNESS, _PRIOR_WEIGHT = 8.0, 0.3
+_LONG_BINS = 1024  # Only so many of a long frame's lowest bins are refined.
+_SHARPNESS, _PRIOR_WEIGHT = 8.0, 0.3  # From fits to log odds, and their weight as a prior.
 _OUT_OF_TURN = -2.5  # Turns may be wrong, so this log prior rules nobody out.
 
 

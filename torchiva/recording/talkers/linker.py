@@ -18,12 +18,14 @@ from ...linalg import identity_like, trace, unit_trace
 from .direct_sound import likeness, steering, whitened, whitening_of
 from .tracklets import Tracklet
 
+# Features of a tracklet and of a pair, then the network's size. The trained weights depend on them.
 _N_TRAITS, _N_RELATIONS = 12, 14
 _N_LAYERS, _N_HEADS = 4, 12
 # Which of a pair's values hold their tails' cosine, the time between them, and the time in both.
 _TAIL, _GAP, OVERLAP = 7, 10, 11
+# The gap over which closeness decays, and the cosine above which direct sounds alone are alike.
 _NEAR_BLOCKS, _DRY = 300, 0.8
-_SAME_SEAT, _SEAT_ODDS = 0.4, 3.0
+_SAME_SEAT, _SEAT_ODDS = 0.4, 3.0  # The tails' cosine at one seat, and the most log odds it adds.
 
 
 class Relations(NamedTuple):

@@ -17,9 +17,10 @@ from .direct_sound import BLOCK, steering, whitened, whitening_of
 from .turns import Trajectory
 from .voices import RATE
 
-_GROUP = 32
+_GROUP = 32  # Frames that are taken together.
+# Diagonal loading keeps the spatial models and the Wiener filter's covariance invertible.
 _LOADING, _FILTER_LOADING = 1.5e-3, 1e-3
-_PATH_FRAMES = 9
+_PATH_FRAMES = 9  # A path's delays are smoothed over so many frames.
 
 
 def delays_along(paths: Sequence[Trajectory], seconds: Tensor) -> Tensor:

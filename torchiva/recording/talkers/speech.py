@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_CHUNK, _CONTEXT = 512, 64
+_CHUNK, _CONTEXT = 512, 64  # In samples, as the pretrained detector takes them.
 # The detector is recurrent, and many times quicker on short stretches side by side.
 _STRETCH, _RUN_UP = 64, 16  # In chunks.
-_LEVEL = 0.05
+_LEVEL = 0.05  # The RMS level at which the detector hears the audio.
 
 
 def speech_probabilities(audio: Tensor) -> Tensor:

@@ -18,10 +18,11 @@ from ...base.network_files import NetworkFile
 from .direct_sound import N_BANDS, Window
 from .voices import in_context
 
+# The numbers of features and the layers' layout. The trained weights depend on these.
 _N_OWN, _N_SHARED, _N_MATCHES = 4 * N_BANDS, 3 * N_BANDS + 2, 8
 _DILATIONS = (1, 2, 4, 1, 8, 2, 3)
 _MATCH_AFTER = (2, 4)
-_NEAR_BLOCKS = 24
+_NEAR_BLOCKS = 24  # The weight of nearby matches decays over so many blocks.
 
 
 class Evidence(NamedTuple):

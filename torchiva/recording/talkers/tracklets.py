@@ -19,15 +19,17 @@ from .tracker import TrackerNetwork, evidence_of, logits_of
 from .turns import Trajectory
 from .voices import RATE, Embedder, VoiceNetwork, embeddings
 
+# A window, its context on each side, and the blocks to which a short last one is extended back.
 _WINDOW_BLOCKS, _MARGIN_BLOCKS, _LAST_WINDOW = 224, 16, 160
 WINDOW_SAMPLES = (_WINDOW_BLOCKS + 2 * _MARGIN_BLOCKS) * BLOCK
 _MOST_MICS = 8  # More add little but cost.
-_SHORTEST, _LONGEST = 3, 40
+_SHORTEST, _LONGEST = 3, 40  # A tracklet's length, in blocks.
 # A path keeps to logits above the first, and no block counts for more than the second.
 _LEAST_LOGIT, _MOST_LOGIT = -1.5, 2.0
+# A path steps only between directions nearer than this, at this cost per unit of distance.
 _SAME_DIRECTION, _STEP_COST = 0.3, 3.0
-_SHARPNESS = 8.0
-_CHANGE_BLOCKS = 8
+_SHARPNESS = 8.0  # From a direction's fit to log odds.
+_CHANGE_BLOCKS = 8  # Reflections are compared over so many blocks on each side of a cut.
 _BINS = np.array(BINS)  # Torch converts a list anew for every use.
 
 Place = tuple[int, range, Window]

@@ -17,7 +17,7 @@ from ...linalg import squared_magnitude
 from ...priors.warping import band_matrices
 
 RATE = 16000
-FRAME, HOP = 640, 320
+FRAME, HOP = 640, 320  # In samples. The trained weights depend on these and on the bands.
 _N_BANDS = 96
 _FLOOR = 1e-4  # Of the average band's power.
 
