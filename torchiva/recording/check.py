@@ -18,7 +18,7 @@ from ..iva.core.pauses import noise_floor
 from .spans import Span, spans_in_seconds
 
 _WINDOW_SECONDS = 30  # Each has a noise floor of its own.
-_LEAST_BANDS = 0.2  # Sound is missing where more than this share of the bands lacks it.
+_SHARE_OF_BANDS = 0.2  # Sound is missing where more than this share of the bands lacks it.
 # A talker can be so much louder at another microphone than at the reference, gains aside.
 _NEARER = 10.0
 
@@ -74,7 +74,9 @@ class SpeechCheck(NonNegativeFields):
         """The blocks in which ``heard`` ``(mics, bands, blocks)`` exceeds the tracks ``held``."""
         # A talker who is spread over several tracks adds up by amplitude.
         missing = heard > 10 ** (self.missing_db / 10) * decayed(held.sqrt().sum(0).square())
-        if (missing.any(0).double().mean(0) > _LEAST_BANDS).any():  # Seldom, and floors take time.
+        if (
+            missing.any(0).double().mean(0) > _SHARE_OF_BANDS
+        ).any():  # Seldom, and floors take time.
             is_sound = heard > 10 ** (self.margin_db / 10) * noise_floor(heard, valid=heard > 0)
             missing &= is_sound & ((heard * is_sound).sum(1).amax(0) > least)
-        return missing.any(0).double().mean(0) > _LEAST_BANDS
+        return missing.any(0).double().mean(0) > _SHARE_OF_BANDS

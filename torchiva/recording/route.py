@@ -29,7 +29,7 @@ from .talkers.diarization import embedders_of
 from .talkers.enrolment import read_samples
 from .threads import BYTES_PER_SAMPLE, map_on_threads, threads_for
 
-_DEVICE_BATCH = 4
+_DEVICE_BATCH = 4  # Segments at once on a GPU, whose free memory a pipeline does not ask for.
 _NO_SPEECH = Finding(
     "blind", "no speech was found, so it was separated as with `blind=True`", is_warning=False
 )

@@ -13,7 +13,7 @@ from ..frontend.building import FrontEnd, build_front_end
 from ..frontend.channels import channel_covariance, live_and_copied, spread_out
 from ..frontend.denoise import shared_denoiser
 from ..frontend.framing import block_samples, frame_length
-from ..frontend.reverb import WPE, Dereverberation
+from ..frontend.reverb import WPE, Dereverberation, Postfilter
 from ..frontend.separator import regression_backend
 from ..frontend.stft import STFT
 from ..io.signal import Signal
@@ -106,9 +106,11 @@ class OfflineSteps:
         longest = frame_length(self.sample_rate, seconds=seconds / _FRAMES_PER_FIT)
         if longest < frame_length(self.sample_rate, layer, n_dry_mics=n_mics):
             options["n_fft"] = longest
-        if self.reverb == "keep" and seconds < _INCAUTIOUS_SECONDS:
-            wpe = WPE(n_iter=2, backend=regression_backend(layer))
-            options["dereverberation"] = _Incautious(wpe)
+        if self.reverb == "keep":  # Second fits gain the stream up to 0.7 dB, in the background.
+            backend = regression_backend(layer)
+            step = _Incautious if seconds < _INCAUTIOUS_SECONDS else Dereverberation
+            options["dereverberation"] = step(WPE(n_iter=2, backend=backend))
+            options["postfilter"] = Postfilter(backend=backend, refit=True)
         return build_front_end(self.sample_rate, layer, self.device, **options)
 
     def count(self, mics: Tensor) -> int:

@@ -24,7 +24,7 @@ _PREDICTION_GAIN = (2.2, 3.7)
 # With reverb="keep", WPE is only a means to separate better. In a short or noisy clip it
 # helps on average but single recordings lose decibels, so there it must predict this much more.
 _MARGIN = 2.1
-_LONG_SECONDS = (2.5, 4.0)
+_LONG_SECONDS = (2.5, 4.0)  # Between these lengths, the margin is faded out.
 # The log of a bin's arithmetic over its geometric mean power, which steady noise takes towards 0.
 # So does a long tail, but that passes the margin with ease.
 _CLEAN_DYNAMICS = (1.4, 1.8)
