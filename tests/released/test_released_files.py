@@ -244,7 +244,9 @@ def test_an_exported_program_runs(release, results):
     assert_same(cases.run_layer(program.module(), results["inputs"]), results["program"])
 
 
-def test_a_training_checkpoint_resumes(release, results):
+def test_a_training_checkpoint_resumes(release, results, monkeypatch):
+    monkeypatch.setattr(TASKS["prior"], "validation", [])  # It simulates for seconds.
+    monkeypatch.setattr(TASKS["prior"], "report", lambda self: "")
     cases.write_speech("speech")
     for name in ("prior.safetensors", "run.checkpoint"):
         shutil.copy(release / name, name)

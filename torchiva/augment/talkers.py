@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
-from ..frontend.activity import decayed, speech_bands
-from ..iva.core.pauses import noise_floor
+from ..frontend.activity import decayed, least_speech, speech_bands
 from ..linalg.basics import TINY
 
 # Of the bands and blocks in which any source stands out. In simulated rooms with one talker or two,
@@ -15,6 +14,7 @@ _LEAST_SHARE = 0.07
 # with noise and motion, and the tuning draws of paper2.
 _BIAS, _BY_BALANCE, _BY_LIKENESS = 6.0, 1.65, -10.0
 _LEAST_LOG_ODDS = 1.5  # To lose the only talker is far worse than to forgo a drop.
+_MARGIN_DB = 9.0  # Over the noise floor. The weights above were fitted with it.
 _FEWEST_BLOCKS = 15  # In under a second, two voices are often alike by chance.
 
 
@@ -22,7 +22,7 @@ def holds_a_talker(sources: Tensor, sample_rate: float) -> Tensor:
     """Which of ``(B, N, samples)`` are more than noise or others' reverberation, on the host."""
     power = _bands(sources, sample_rate)
     others = decayed((power.sum(1, keepdim=True) - power).clamp_min(0))
-    cells = ((power > others) & (power > _above_noise(power))).sum((2, 3))
+    cells = ((power > others) & (power > least_speech(power, _MARGIN_DB))).sum((2, 3))
     return cells >= _LEAST_SHARE * cells.sum(1, keepdim=True)
 
 
@@ -38,7 +38,7 @@ def is_one_talker(sources: Tensor, sample_rate: float) -> Tensor:
     loudest = power.sum((2, 3)).topk(2).indices
     power = power.take_along_dim(loudest[..., None, None], 1)
 
-    excess = (power - power.flip(1) - _above_noise(power)).clamp_min(0).sum((2, 3))
+    excess = (power - power.flip(1) - least_speech(power, _MARGIN_DB)).clamp_min(0).sum((2, 3))
     excess += 1e-3 * power.sum((1, 2, 3)).unsqueeze(1)
     balance = (excess.amin(1) / excess.amax(1)).log()
 
@@ -52,7 +52,3 @@ def is_one_talker(sources: Tensor, sample_rate: float) -> Tensor:
 
 def _bands(sources: Tensor, sample_rate: float) -> Tensor:
     return speech_bands(sources.flatten(0, 1), sample_rate).unflatten(0, sources.shape[:2])
-
-
-def _above_noise(power: Tensor) -> Tensor:
-    return 8 * noise_floor(power, valid=power > 0)

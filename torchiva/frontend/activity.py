@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..iva.core.pauses import noise_floor
 from ..linalg import squared_magnitude
 from .framing import block_samples
 
@@ -35,6 +36,11 @@ def speech_bands(audio: Tensor | np.ndarray, sample_rate: float) -> Tensor:
     if not len(audio):
         audio = audio.new_zeros(1, audio.shape[1])
     return block_powers(audio, sample_rate, (120, 4200), _BAND_BINS) * (16 / 3 / size**2)
+
+
+def least_speech(power: Tensor, margin_db: float) -> Tensor:
+    """The level above which :func:`speech_bands` could be speech, and not their steady noise."""
+    return 10 ** (margin_db / 10) * noise_floor(power, valid=power > 0)
 
 
 def decayed(power: Tensor) -> Tensor:

@@ -10,11 +10,10 @@ from ..base.checks import NonNegativeFields
 from ..base.choices import OWN
 from ..base.names import public
 from ..base.runs import bridged, runs
-from ..frontend.activity import decayed, speech_bands
+from ..frontend.activity import decayed, least_speech, speech_bands
 from ..frontend.channels import is_alive
 from ..frontend.framing import block_samples, in_blocks
 from ..io.signal import Signal
-from ..iva.core.pauses import noise_floor
 from .spans import Span, spans_in_seconds
 
 _WINDOW_SECONDS = 30  # Each has a noise floor of its own.
@@ -77,6 +76,6 @@ class SpeechCheck(NonNegativeFields):
         if (
             missing.any(0).double().mean(0) > _SHARE_OF_BANDS
         ).any():  # Seldom, and floors take time.
-            is_sound = heard > 10 ** (self.margin_db / 10) * noise_floor(heard, valid=heard > 0)
+            is_sound = heard > least_speech(heard, self.margin_db)
             missing &= is_sound & ((heard * is_sound).sum(1).amax(0) > least)
         return missing.any(0).double().mean(0) > _SHARE_OF_BANDS
