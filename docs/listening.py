@@ -46,7 +46,7 @@ def voices() -> np.ndarray:
     return parts / parts.std(-1, keepdims=True)
 
 
-def in_echo() -> Scene:
+def in_a_hall() -> Scene:
     images = play([*voices()], [(1.6, 2.6, 1.4), (4.0, 2.5, 1.5)], PAIR, t60=0.7)
     return mixed(images), images[:, 0]
 
@@ -85,7 +85,7 @@ def equally_loud(spectra: list[torch.Tensor]) -> np.ndarray:
 
 
 SIMULATED: dict[str, Callable[[], Scene]] = {
-    "room": in_echo,
+    "room": in_a_hall,
     "noise": in_noise,
     "walker": with_a_walker,
 }

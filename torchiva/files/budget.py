@@ -64,10 +64,10 @@ def batch_size(
     layout: AudioLayout, settings: Settings, options: Options, free: int | None = None
 ) -> int:
     """How many such clips or chunks to separate at once."""
-    work = layout, settings, options
-    size = options.memory * 2**20 // (_IN_FLIGHT * max(host_bytes(*work, free), 1))
+    on_host = host_bytes(layout, settings, options, free)
+    size = options.memory * 2**20 // (_IN_FLIGHT * max(on_host, 1))
     if free is not None:
-        fitting = int(_DEVICE_SHARE * free) // max(item_bytes(*work), 1)
+        fitting = int(_DEVICE_SHARE * free) // max(item_bytes(layout, settings, options), 1)
         size = min(size, fitting, _MOST_OPEN_FILES // max(layout.n_files, 1))
     if on_cpu(options):
         if layout.seconds > WHOLE_SECONDS or not settings.blind:

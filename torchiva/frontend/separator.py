@@ -265,14 +265,14 @@ class Separator(Portable):
         heard = dry if self.reverb == "remove" else waveform
         n_talkers = self._n_talkers_with_spare(waveform, side)
         if n_talkers is None:
-            separated, solution, spectra = self._separated(dry, samples, side, front)
+            sources, solution, spectra = self._separated(dry, samples, side, front)
         else:
-            separated = self._separated_with_spare(dry, samples, side, front)
+            sources = self._separated_with_spare(dry, samples, side, front)
         if gives_own(self):
-            sources = self._at_own_mics(separated, heard, samples, solution, spectra, back)
+            sources = self._at_own_mics(sources, heard, samples, solution, spectra, back)
             return Pass(gate(sources) if gate else sources, dry)
 
-        sources, microphone = separated, heard[..., self._ref_mic(), :]
+        microphone = heard[..., self._ref_mic(), :]
         if late is not None:
             kept = late.narrow(-2, self._ref_mic(), 1) if self.reverb == "keep" else None
             options: dict[str, Any] = {}
@@ -340,8 +340,8 @@ class Separator(Portable):
             size = spare_frame_length(self.sample_rate, n_mics)
             if stft is not self.stft and size is not None:  # The frame was left to us.
                 wide = STFT(self.sample_rate, size)
-            how = self.denoiser.networks.quality, (stft, wide)
-            runs = SpareRuns.fit(self.iva, *how, waveform, samples, self.sample_rate, side)
+            quality, rate = self.denoiser.networks.quality, self.sample_rate
+            runs = SpareRuns.fit(self.iva, quality, (stft, wide), waveform, samples, rate, side)
             return runs.sources(waveform.shape[-1], samples), runs
 
         return filters.fitted(fit, lambda runs: runs.apply(waveform, samples))

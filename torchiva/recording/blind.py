@@ -9,6 +9,7 @@ import torch
 
 from ..base.choices import OWN, talker_range
 from ..frontend.framing import block_samples
+from ..io.signal import Signal
 from ..linalg import best_match
 from .configuration import Configuration, denoiser_of, device_of, front_end_of, layer_of, treble_of
 from .preparation import Prepared
@@ -47,12 +48,10 @@ class BlindSeparator:
             return [*map(self._as_heard, segments)]
         return separate_together([(self, segment) for segment in segments])
 
-    def read(self, segment: Segment) -> tuple[np.ndarray, np.ndarray]:
-        """Its microphones without their steady tones, and with them, up to the recording's end."""
-        clean, signal = self.recording.clean, self.recording.signal
-        beyond = max(segment.spans[-1][1] * self._block - clean.n_samples, 0)
-        size = len(segment.blocks) * self._block - beyond
-        return segment.read(clean)[:, :size], segment.read(signal)[:, :size]
+    def read(self, segment: Segment, signal: Signal) -> np.ndarray:
+        """The segment's microphones in ``signal``, up to the recording's end."""
+        beyond = max(segment.spans[-1][1] * self._block - signal.n_samples, 0)
+        return segment.read(signal)[:, : len(segment.blocks) * self._block - beyond]
 
     def placed(self, segment: Segment, sources: np.ndarray) -> np.ndarray:
         """As tracks. A microphone that is missing leaves its own as it is, or else one empty."""
@@ -60,12 +59,12 @@ class BlindSeparator:
             return sources
         if not self._has_own:
             return np.pad(sources, ((0, self.n_tracks - len(sources)), (0, 0)))
-        tracks = replace(segment, mics=[]).read(self.recording.signal)[:, : sources.shape[1]]
+        tracks = self.read(replace(segment, mics=[]), self.recording.signal)
         tracks[segment.mics] = sources
         return tracks
 
     def _as_heard(self, segment: Segment) -> np.ndarray:
-        _, heard = self.read(segment)
+        heard = self.read(segment, self.recording.signal)
         if self._has_own:
             return self.placed(segment, heard)
         return heard.repeat(self.n_tracks, 0) / self.n_tracks
@@ -80,8 +79,7 @@ class BlindSeparator:
                 if earlier is not None:
                     tracks = tracks[_order(earlier, (segment, tracks), self._block)]
                 earlier = segment, tracks.copy()  # The stitcher changes what it is given.
-            first, last = segment.spans[-1]
-            yield segment, tracks[:, (len(segment.blocks) - (last - first)) * self._block :]
+            yield segment, tracks[:, segment.n_excerpt_blocks * self._block :]
 
 
 @torch.no_grad()
@@ -101,13 +99,14 @@ def separate_together(parts: Sequence[tuple[BlindSeparator, Segment]]) -> list[n
             "separation works well from a few seconds on"
         )
 
-    audio = [one.read(segment) for one, segment in parts]
-    batch = front_end(*padded([clean for clean, _ in audio], device_of(config), fewest)).cpu()
+    audio = [one.read(segment, one.recording.clean) for one, segment in parts]
+    batch = front_end(*padded(audio, device_of(config), fewest)).cpu()
     results = []
-    for (one, segment), (clean, heard), sources in zip(parts, audio, batch, strict=True):
-        sources = front_end.with_tones(
-            sources[:, : clean.shape[1]], torch.from_numpy(heard - clean)
-        )
+    for (one, segment), clean, sources in zip(parts, audio, batch, strict=True):
+        sources = sources[:, : clean.shape[1]]
+        if one.recording.has_tones:
+            steady = one.read(segment, one.recording.signal) - clean
+            sources = front_end.with_tones(sources, torch.from_numpy(steady))
         results.append(one.placed(segment, sources.numpy()))
     return results
 

@@ -94,9 +94,10 @@ def separate(
 
     seconds = (x.shape[-1] if samples is None or not holds_values(x) else samples) / sample_rate
     is_split = torch.as_tensor(splits(Treble(), sample_rate, seconds) & (iva is None), device="cpu")
+    split = build(treble=Treble()) if is_split.any() else front_end
     with torch.no_grad() if is_array else nullcontext():
-        if is_split.any():
-            x = _in_two_groups(x, samples, is_split, build(treble=Treble()), front_end)
+        if split.treble is not None:
+            x = _in_two_groups(x, samples, is_split, split, front_end)
         else:
             x = _around_tones(front_end, x, samples)
     return x.numpy().astype(np.float64 if is_double else np.float32, copy=False) if is_array else x

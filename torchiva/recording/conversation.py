@@ -76,9 +76,8 @@ class TalkerSeparator:
     def _tracks(
         self, segment: Segment, sources: Tensor, mixture: Tensor, is_open: np.ndarray
     ) -> np.ndarray:
-        first, last = segment.spans[-1]
         end = len(segment.blocks) * self._block
-        own = slice(end - (last - first) * self._block, end)
+        own = slice(segment.n_excerpt_blocks * self._block, end)
         tracks, is_open = self._for_everybody(segment, sources[:, :end], is_open)
         tracks = self._denoised(segment, tracks[:, own], mixture[:, own], is_open)
         tracks = self._followed(segment, tracks, mixture[:, own], is_open)
@@ -138,9 +137,8 @@ class TalkerSeparator:
         spans = [span for row in rows for span in excerpts.near(row, own, _EXCERPT_BLOCKS)]
         longer = replace(segment, spans=spans + segment.spans)
         heard = torch.from_numpy(longer.read(self._recording.clean)).to(tracks)
-        return shared_with(
-            waiting, tracks, heard, self.active[:, longer.blocks], self._rate
-        ), sounds
+        active = self.active[:, longer.blocks]
+        return shared_with(waiting, tracks, heard, active, self._rate), sounds
 
     def _denoised(
         self, segment: Segment, tracks: Tensor, mixture: Tensor, is_open: np.ndarray

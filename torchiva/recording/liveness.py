@@ -47,7 +47,7 @@ def live_blocks(
     return alive
 
 
-def all_alive(alive: np.ndarray, mics: list[int] | slice = slice(None)) -> np.ndarray:
+def all_alive(alive: np.ndarray, mics: list[int]) -> np.ndarray:
     """The blocks in which all of ``mics`` are."""
     return np.asarray(alive[mics].all(0))
 

@@ -35,8 +35,8 @@ class Prepared:
     """``whole`` has the tracks' timing, and the channels of ``layout`` that were not left out.
 
     ``rows`` of it are separated, in the blocks in which they are ``alive`` ``(rows, blocks)``.
-    ``clean`` is those rows without their steady tones. ``ref_mic`` is a row of ``whole`` too.
-    ``turns`` are the user's.
+    ``clean`` is those rows without their steady tones, if it ``has_tones``. ``ref_mic`` is a row
+    of ``whole`` too. ``turns`` are the user's.
     """
 
     layout: AudioLayout
@@ -44,6 +44,7 @@ class Prepared:
     rows: list[int]
     alive: np.ndarray
     clean: Signal
+    has_tones: bool
     ref_mic: int | str
     turns: list[Turn] | None
     is_blind: bool
@@ -113,9 +114,9 @@ def prepare(
     if health.has_own_mics and config.echo_canceller is not None:
         whole, echoes = config.echo_canceller(whole, health.usable, numbers)
         found += echoes
-    clean = whole.channels(rows)
+    clean = signal = whole.channels(rows)
     if config.tone_finder is not None:
-        clean = without_tones(clean, config.tone_finder, scratch)
+        clean = without_tones(signal, config.tone_finder, scratch)
 
     dropouts = [one for one in health.faults if one.kind == "dropout"]
     gaps = [(numbers.index(one.channel), one.start, one.end) for one in dropouts]
@@ -131,6 +132,7 @@ def prepare(
         rows=[*map(kept.index, rows)],
         alive=alive,
         clean=clean,
+        has_tones=clean is not signal,
         ref_mic=OWN if ref_mic == OWN else kept.index(int(ref_mic)),
         turns=turns,
         is_blind=blind,

@@ -49,6 +49,11 @@ class Segment:
     def blocks(self) -> np.ndarray:
         return np.concatenate([np.arange(*span) for span in self.spans])
 
+    @property
+    def n_excerpt_blocks(self) -> int:
+        """How many of `blocks` come before the segment's own span."""
+        return sum(stop - start for start, stop in self.spans[:-1])
+
     def read(self, signal: Signal) -> np.ndarray:
         """``(mics, samples)``, with short fades at the joints."""
         block = block_samples(signal.sample_rate)
