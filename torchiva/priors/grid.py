@@ -53,7 +53,8 @@ class Grid:
     def every(self, stride: int) -> "Grid":
         """The grid of the bins ``[::stride]``."""
         n_bins = len(range(0, self.n_bins, stride))
-        return replace(self, n_bins=n_bins, bin_hz=stride * self.bin_hz, stride=stride)
+        bin_hz = stride * self.bin_hz
+        return replace(self, n_bins=n_bins, bin_hz=bin_hz, stride=stride * self.stride)
 
     def bins_of(self, spectra: Tensor) -> Tensor:
         """These bins of the STFT ``(..., freq, frames)``, next to each other in memory."""

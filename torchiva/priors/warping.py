@@ -31,7 +31,7 @@ class Warping(NamedTuple):
     @staticmethod
     def of(grid: Grid, n_bands: int, like: Tensor, matrices: tuple[Tensor, ...]) -> "Warping":
         """For all bins of ``grid``. ``matrices`` are those of an earlier call, or empty."""
-        if not matrices:
+        if not matrices or len(matrices[0]) != grid.n_bins:
             hz = torch.arange(grid.n_bins, dtype=like.dtype, device=like.device) * grid.bin_hz
             matrices = band_matrices(hz, grid.bin_hz, n_bands)
         return Warping(matrices, band_blocks(grid.n_bins, grid.bin_hz, n_bands))

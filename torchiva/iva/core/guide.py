@@ -84,6 +84,7 @@ class Guidance:
         is_known = peaks > 0
         self._is_blind = ~is_known.flatten(1).any(1)
         self.is_mask = presence.shape[-2] > 1
+        self._start_band = 1 if self.is_mask else None
         if not self.is_mask:
             self._start, self._factor = 1 / (presence + _START_FLOOR), 1 / (presence + _TURN_FLOOR)
             return
@@ -94,11 +95,12 @@ class Guidance:
         self._start, self._factor = _mask_weights(presence.mT.contiguous().mT, power)
         if has_drafts:
             power = engine.power(microphones, BAND)
-            _, self._banded_factor = _mask_weights(grid.pool(presence, BAND), power)
+            self._start, self._banded_factor = _mask_weights(grid.pool(presence, BAND), power)
+            self._start_band = BAND
 
     def start(self, engine: Engine, demixing: Tensor) -> Tensor:
         """Fit W to the guide alone. An item whose guide is all zeros keeps the W that it has."""
-        band = 1 if self.is_mask else None
+        band = self._start_band
         # On two microphones, IP2 finds the optimum at once.
         for _ in range(_START_ITERATIONS if demixing.shape[-1] > 2 else 1):
             demixing = engine.update(

@@ -9,6 +9,8 @@ from torch import Tensor
 from ...linalg.basics import index_select
 from ...priors.base import State
 from ...priors.grid import Grid
+from ...priors.neural import is_joint
+from ...priors.relative import without_relative
 from .engine import BAND, Engine, Weights
 from .guide import Guidance
 from .side_inputs import SideInputs
@@ -17,6 +19,7 @@ from .start import blind_start, given_start
 from .updates import UNITARY_RULES
 from .weights import band_of, made_relative, weigh
 
+_WIDEST_DRAFT_HZ = 70.0  # On bands twice as wide, the network loses 1 dB on four talkers.
 _PER_BAND = 4  # How many places in each band of all bins take a weight from the subset.
 
 
@@ -25,7 +28,8 @@ class Level:
 
     def __init__(self, engine: Engine, grid: Grid, side: SideInputs, has_drafts: bool) -> None:
         self.engine, self.grid, self.side = engine, grid, side.every(grid.stride)
-        guide = self.side.guide
+        self._only_drafts = grid.stride > 1  # Of a subset, only the weights remain.
+        guide, has_drafts = self.side.guide, has_drafts or self._only_drafts
         self.guidance = None if guide is None else Guidance(engine, guide, grid, has_drafts)
 
     def start(self, start: str, n_src: int) -> Tensor:
@@ -40,8 +44,7 @@ class Level:
         """The stage's weights under the guide. ``ask`` is :func:`weigh`, or stands in for it."""
         grid = replace(self.grid, is_unitary=stage.update in UNITARY_RULES)
         with_slope, context = stage.update == "fixed_point", self.side.context
-        in_bands = is_draft and self.guidance is not None and self.guidance.is_mask
-        in_bands = in_bands and band_of(stage.prior) != 1
+        in_bands = (is_draft or self._only_drafts) and self._drafts_in_bands(stage.prior)
         banded = self.engine.power(demixing, BAND) if in_bands else None
         weights = ask(stage.prior, self.engine, demixing, grid, state, with_slope, context, banded)
         if self.guidance is None:
@@ -51,6 +54,12 @@ class Level:
             return weights
         # Otherwise FasterIVA's eigenvectors would follow the mixture's loudness, not the guide.
         return made_relative(weights, self.engine, demixing, grid)
+
+    def _drafts_in_bands(self, prior: Any) -> bool:
+        """Whether that spares work on single bins, and the prior can do without them."""
+        if is_joint(without_relative(prior)):
+            return BAND * self.grid.bin_hz < _WIDEST_DRAFT_HZ
+        return self.guidance is not None and self.guidance.is_mask and band_of(prior) != 1
 
     def hand_over(self, stage: Stage, demixing: Tensor, state: State, to: "Level") -> Tensor:
         """W for all bins, by one more update with the weights of these."""

@@ -36,7 +36,7 @@ def weigh(
 ) -> Weights:
     """The prior's weights for the sources that ``demixing`` gives.
 
-    ``banded`` is their power in the engine's bands, if that is at hand.
+    Given ``banded``, their power in the engine's bands, the prior sees no single bins.
     """
     if isinstance(prior, Relative):
         prior = without_relative(prior)
@@ -48,6 +48,9 @@ def weigh(
         values, state = _ask_callable(prior, engine.estimates(demixing), grid, state, context)
         return Weights(values, None if values.shape[-2] == 1 else 1, None, state)
 
+    if banded is not None and prior.band == 1:
+        values, state = _ask_on_power(prior, banded, grid.every(BAND), state, context)
+        return Weights(values, BAND, None, state, banded)
     if banded is not None and prior.band is None:
         power = (banded * (grid.band_sizes(BAND, banded) / grid.n_bins)).sum(-2, keepdim=True)
     else:
