@@ -242,7 +242,8 @@ class STFT(nn.Module):
     def frames_of(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
         """The valid frames ``(...)`` of each item of ``(..., channels, samples)``."""
         if lengths is None:
-            lengths = torch.full(waveform.shape[:-2], waveform.shape[-1], device=waveform.device)
+            count = self.n_frames(waveform.shape[-1])
+            return torch.full(waveform.shape[:-2], count, device=waveform.device)
         return self.n_frames(lengths)
 
     def fewest_samples(self, n_frames: int) -> int:

@@ -150,6 +150,6 @@ def _picked(
     if samples is None:
         samples = torch.full(items.shape[:1], items.shape[-1], device=items.device)
     sizes = samples.flatten()
-    if len(items) > 1:
+    if len(items):
         sizes = sizes * screen(items, sizes).to(sizes)
     return {k: items[k, :, :size] for k, size in enumerate(sizes.tolist()) if size}

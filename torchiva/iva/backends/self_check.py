@@ -12,14 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...linalg import best_match
-from ...priors import Gauss
+from ...linalg import identity_like
+from ...priors import Banded, Gauss, Relative
 from ...priors.grid import DEFAULT_SAMPLE_RATE, Grid
 from ..core import loop
 from ..core.engine import Engine
 from ..core.stage import Stage
 from ..core.weights import weigh
-from .cuda import CudaEngine
 
 MakeEngine = Callable[[str, Tensor, Grid], Engine]
 
@@ -105,8 +104,13 @@ def _separation(
     whitening = engine.invert(rows, 0)[0]
     results = {"the whitening": whitening, "the weights": floored, "the sources": found}
     results["an update"] = updated
-    match = engine.best_match if isinstance(engine, CudaEngine) else best_match
-    results["the assignments"] = match(normal(19, n_mics, n_mics).real)
+    with torch.no_grad():
+        banded = weigh(Relative(Banded()), engine, rows, grid, (), False).values
+        results["relative weights"] = grid.masked(banded)
+        # The microphones nearly are the sources, so the right order is beyond doubt.
+        swapped = identity_like(rows).repeat(2, 37, 1, 1)
+        swapped[:, 1::3] = swapped[:, 1::3].roll(1, -2)
+        results["the repair"] = engine.repair_order(swapped, grid) + 1.0
     if backward:
         grad = normal(n_mics, 37, 203)
         (results["the weights' gradient"],) = torch.autograd.grad(floored.sum(), rows)

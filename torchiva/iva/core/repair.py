@@ -9,7 +9,6 @@ A *match* is a permutation matrix ``(..., N, N)`` with a one where a source take
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -35,10 +34,8 @@ def repair(engine: Engine, demixing: Tensor, grid: Grid) -> Tensor:
     return take_rows(demixing, order)
 
 
-def repair_order(
-    engine: Engine, demixing: Tensor, grid: Grid, assign: Callable[[Tensor], Tensor] = best_match
-) -> Tensor:
-    """The row that each source takes, ``(B, F, N)``. ``assign`` is a backend's ``best_match``."""
+def repair_order(engine: Engine, demixing: Tensor, grid: Grid) -> Tensor:
+    """The row that each source takes, ``(B, F, N)``."""
     # The data are white, so unit rows give every source unit power in every bin.
     power, band = engine.power(unit_rows(demixing), 1), band_width(grid)
     n_bands, n_left = divmod(grid.n_bins, band)
@@ -54,17 +51,17 @@ def repair_order(
 
     # Scaled so that scores are means over frames, on which the margin means the same at any length.
     frames = power.shape[-1] if grid.lengths is None else grid.lengths.view(-1, 1, 1, 1)
-    patterns = _matched_regions(patterns / frames**0.5, assign) / frames**0.5
+    patterns = _matched_regions(patterns / frames**0.5) / frames**0.5
     wanted = matmul(nearness, patterns.flatten(2)).view(patterns.shape).index_select(1, region)
     scores = torch.stack(
         [matmul(wanted, row.transpose(1, 2)).mT for row in shares.unbind(1)], dim=-1
     )
-    match = assign(scores)  # (B, bands, band, N, N)
+    match = best_match(scores)  # (B, bands, band, N, N)
 
     # Number the sources as most of the speech range already had them.
     votes = (match.mean(2) * pooling.mean(0)[:, None, None]).sum(1)
     order = match.flatten(1, 2).argmax(-1)
-    order = order.gather(-1, assign(votes.mT).argmax(-1).unsqueeze(1).expand_as(order))
+    order = order.gather(-1, best_match(votes.mT).argmax(-1).unsqueeze(1).expand_as(order))
     return torch.cat([order, order[:, -1:].expand(-1, n_left, -1)], dim=1)
 
 
@@ -88,11 +85,11 @@ def regions(grid: Grid, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return place.clamp(0, _REGIONS - 1).long(), pooling, nearness
 
 
-def _matched_regions(patterns: Tensor, assign: Callable[[Tensor], Tensor]) -> Tensor:
+def _matched_regions(patterns: Tensor) -> Tensor:
     """Reorder ``(B, regions, N, T)`` so that neighbours agree, then neighbouring pairs, and on."""
     groups = patterns.unsqueeze(3)  # (B, groups, N, regions in a group, T)
     for _ in range(_LEVELS):
         lower, upper = groups.unflatten(1, (-1, 2)).unbind(2)
-        match = assign(matmul(lower.sum(3), upper.sum(3).mT))
+        match = best_match(matmul(lower.sum(3), upper.sum(3).mT))
         groups = torch.cat([lower, matmul(match, upper.flatten(3)).view(upper.shape)], dim=3)
     return groups.squeeze(1).transpose(1, 2)

@@ -38,12 +38,12 @@ def weigh(
 
     Given ``banded``, their power in the engine's bands, the prior sees no single bins.
     """
+    if (built_in := engine.weigh(prior, demixing, grid, state)) is not None:
+        return built_in if with_slope else built_in._replace(slope=None)
     if isinstance(prior, Relative):
         prior = without_relative(prior)
         weights = weigh(prior, engine, demixing, grid, state, with_slope, context, banded)
         return made_relative(weights, engine, demixing, grid)
-    if (built_in := engine.weigh(prior, demixing, grid, state)) is not None:
-        return built_in if with_slope else built_in._replace(slope=None)
     if not _works_on_power(prior):
         values, state = _ask_callable(prior, engine.estimates(demixing), grid, state, context)
         return Weights(values, None if values.shape[-2] == 1 else 1, None, state)

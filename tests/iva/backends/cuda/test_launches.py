@@ -4,11 +4,11 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import LAYERS, SmallNet, error, input_gradient, spectra, waveform
+from helpers import LAYERS, SmallNet, error, input_gradient, spectra
 from torch.utils.checkpoint import checkpoint
 
 from benchmarks.common.tracing import Trace
-from torchiva import WPE, FasterIVA, Separator, priors, separate
+from torchiva import WPE, FasterIVA, priors, separate
 from torchiva.iva.backends import self_check
 from torchiva.iva.backends.cuda import steps
 from torchiva.iva.backends.cuda.driver import why_not
@@ -32,21 +32,10 @@ def test_ten_iterations_take_at_most_50_launches(n_mics, trains, host):
     assert 40 < launches + operations <= 50
 
 
-@pytest.mark.parametrize("n_mics", [2, 3, 4])
-def test_the_default_takes_at_most_1050_launches_and_operations(n_mics, host):
-    separator = Separator(16000, backend="cuda")
-    launches, operations = work(host, partial(separator, waveform(n_mics, 16000)))
-    assert launches > 0
-    assert launches + operations <= 1050
-
-
-@pytest.mark.parametrize(("n_mics", "most"), [(4, 1300), (8, 2000)])
-def test_all_of_separate_takes_few_launches_and_operations(n_mics, most, host, monkeypatch):
-    checked = {(torch.device("cpu"), program, False) for program in (n_mics, None)}
-    monkeypatch.setattr(self_check, "_PASSED", checked)  # Cheaper than a second call.
-    with Trace() as trace:
-        separate(torch.randn(n_mics, 24000), 16000, backend="cuda")
-    assert len(host.launches) + trace.launching() <= most
+@pytest.mark.parametrize("n_mics", [2, 4, 8])
+def test_separate_takes_at_most_500_launches_and_operations(n_mics, host):
+    call = partial(separate, torch.randn(n_mics, 25000), 16000, backend="cuda")
+    assert sum(work(host, call)) <= 500
     # Dereverberation, each talker's crosstalk, and the projection.
     assert [each.name for each in host.launches].count("regress") == n_mics + 2
 
@@ -118,7 +107,7 @@ def test_a_gpu_older_than_sm_70_is_told_so(monkeypatch):
     assert "capability" not in str(why_not(torch.device("cuda:1")))
 
 
-@pytest.mark.parametrize("broken", ["update", "term_gradients", "form_values"])
+@pytest.mark.parametrize("broken", ["update", "banded", "term_gradients", "form_values"])
 def test_the_self_check_catches_a_kernel_that_misbehaves(broken, host, monkeypatch):
     launch = steps.CudaBatch._launch
 

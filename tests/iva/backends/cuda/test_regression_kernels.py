@@ -7,10 +7,8 @@ from helpers import error, spectra, wide
 from torchiva.frontend.reverb.regression import Regression
 from torchiva.iva.backends import cuda
 from torchiva.iva.backends.cuda import regression as on_device
-from torchiva.iva.backends.cuda.steps import CudaBatch
 from torchiva.iva.backends.native.batch import address, strided
 from torchiva.iva.backends.native.interface import FitArgs, RegressionArgs
-from torchiva.linalg import best_match
 
 JOB = {"most_taps": 3, "delay": 1, "n_iter": 2, "loading": 1e-2, "floor": 0.1}
 FRAMES, TAPS = torch.tensor([150, 97]), torch.tensor([3, 2])
@@ -49,11 +47,3 @@ def test_the_workspace_is_no_larger_than_needed(name, host, monkeypatch):
     mixture = spectra(3, 5, 150, batch=(2,))
     with pytest.raises(MemoryError, match=name):
         launched(name, mixture, mixture if "backward" in name else None)
-
-
-@pytest.mark.parametrize(("n_mics", "n_src"), [(2, 1), (2, 2), (8, 3), (8, 4), (8, 5), (8, 8)])
-def test_assignments_are_those_of_linalg(n_mics, n_src, host):
-    scores = torch.randn(3, 15, n_src, n_src).mT
-    scores[0, 0], scores[0, 1] = 0, torch.nan
-    batch = CudaBatch(spectra(n_mics, batch=(1,)), None, None)
-    assert torch.equal(batch.best_match(scores), best_match(scores))

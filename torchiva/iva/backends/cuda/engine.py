@@ -7,35 +7,41 @@ from torch.autograd import Function
 
 from ....priors.base import State
 from ....priors.grid import Grid
-from ...core.engine import Weights
-from ...core.repair import repair_order
+from ....priors.relative import can_be_relative, without_relative
+from ...core.engine import BAND, Weights
 from ..native import interface
 from ..native.engine import NativeEngine, needs_gradient
-from ..native.plan import is_classical, power_law_args
-from .steps import CudaBatch
+from ..native.plan import banded_args, is_banded, is_classical, power_law_args
+from .fused import FusedBatch
 
 
 class CudaEngine(NativeEngine):
-    """Classical priors take no operation of torch's. Other priors, and most of repair, do."""
+    """Our blind priors take no operation of torch's, and classical ones not even with gradients."""
 
-    batch: CudaBatch
-    _batch_type = CudaBatch
+    batch: FusedBatch
+    _batch_type = FusedBatch
 
     def weigh(self, prior: Any, demixing: Tensor, grid: Grid, state: State) -> Weights | None:
-        if not is_classical(prior):
-            return None
-        rows, stage = self.batch.rows(demixing), power_law_args(prior, grid)
+        plain, rows = without_relative(prior), self.batch.rows(demixing)
         if needs_gradient(self._live, rows):
-            weights, slope = _Classical.apply(self._graph, self._live, rows, stage)
+            if not is_classical(prior):
+                return None
+            stage = power_law_args(prior, grid)
+            values, slope = _Classical.apply(self._graph, self._live, rows, stage)
+            return Weights(values, None, slope, state)
+        if is_classical(plain):
+            power, values, slope = self.batch.classical(rows, power_law_args(plain, grid))
+            weights = Weights(values, None, slope, state, power)
+        elif is_banded(plain):
+            power = self.power(rows, BAND)
+            values = self.batch.banded(banded_args(plain, grid, rows.device), power)
+            weights = Weights(values, BAND, None, state, power)
         else:
-            _, weights, slope = self.batch.classical(rows, stage)
-        return Weights(weights, None, slope, state)
-
-    def best_match(self, scores: Tensor) -> Tensor:
-        return self.batch.best_match(scores)
-
-    def repair_order(self, demixing: Tensor, grid: Grid) -> Tensor:
-        return repair_order(self, demixing, grid, self.best_match)
+            return None
+        if plain is prior or not can_be_relative(*rows.shape[-2:]):
+            return weights
+        self.batch.make_relative(values, power)
+        return weights._replace(slope=None)
 
 
 class _Classical(Function):

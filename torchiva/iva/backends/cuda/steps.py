@@ -4,14 +4,13 @@ The structures mirror those of ``src/views.h``, ``src/frames.h`` and ``src/updat
 """
 
 from collections.abc import Sequence
-from ctypes import Structure, c_double, c_int64, c_void_p
+from ctypes import Structure, c_int64, c_void_p
 from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ....linalg.assignment import MARGIN
 from ...core.engine import BAND
 from ..native import interface
 from ..native.batch import address, strided
@@ -40,6 +39,7 @@ _POOL_SLOTS = {
     "invert_backward": (22, 0),
     "filter_backward": (12, 0),
     "whitening_backward": (17, 0),
+    "match_bins": (0, 0),
 }
 
 
@@ -99,7 +99,7 @@ class CudaBatch(WhitenedBatch):
             name: self.new_matrices(size, size) for name in (*interface.FACTORS, "dead")
         }
         self._spectrum = self._new(1, 2 * size + 1)
-        views = (strided(_rows_first(factor)) for factor in self._factors.values())
+        views = (strided(rows_first(factor)) for factor in self._factors.values())
         self._views = WhiteningViews(*views, strided(self._spectrum), self.scale.data_ptr())
         self._whitened = self._new(size, self.n_frames, torch.complex64)
 
@@ -127,11 +127,11 @@ class CudaBatch(WhitenedBatch):
         return matrices.resolve_conj().resolve_neg()  # The kernels take any strides.
 
     def power(self, rows: Tensor, band: int | None) -> Tensor:
-        return self._values("powers", _rows_first(rows), band)
+        return self._values("powers", rows_first(rows), band)
 
     def classical(self, rows: Tensor, stage: interface.StageArgs) -> tuple[Tensor, Tensor, Tensor]:
         """The frames' powers, and a classical prior's weights and slope, each ``(B, N, 1, T)``."""
-        bands = self._values("powers", _rows_first(rows), None, finish=False)
+        bands = self._values("powers", rows_first(rows), None, finish=False)
         power, weights, slope = (self._new_reals(*self._banded(rows, None)) for _ in range(3))
         self._over_sources("weigh", rows.shape[-2], bands, power, stage, weights, slope)
         return power, weights, slope
@@ -154,11 +154,11 @@ class CudaBatch(WhitenedBatch):
         forms = self._new_forms(rows) if wanted[0] else None
         grad_rows = self._like(rows) if wanted[1] else None
         partial = self._covariances(grad, band) if wanted[1] else None
-        n_src, outputs = rows.shape[-2], (_rows_first(grad_rows), forms)
+        n_src, outputs = rows.shape[-2], (rows_first(grad_rows), forms)
         self._over_bins(
             "powers_backward",
             n_src,
-            _rows_first(rows),
+            rows_first(rows),
             interface.BANDS[band],
             partial,
             *outputs,
@@ -171,7 +171,7 @@ class CudaBatch(WhitenedBatch):
     ) -> Tensor:
         job, _alive = self._update_views(rows, weights, slope, how)
         result = self._like(rows)
-        n_src, views = rows.shape[-2], (self._views, _rows_first(rows), job, _rows_first(result))
+        n_src, views = rows.shape[-2], (self._views, rows_first(rows), job, rows_first(result))
         self._over_bins("update", n_src, *views, n_warps=n_src)
         return result
 
@@ -187,9 +187,9 @@ class CudaBatch(WhitenedBatch):
         job, (weights, slope, *_alive) = self._update_views(rows, weights, slope, how)
         terms, grad_rows = self._update_terms(rows, weights, slope, how), self._like(rows)
         forms = [*(term.forms for term in terms), None][:2]
-        grads = _rows_first(self.rows(grad)), _rows_first(grad_rows)
+        grads = rows_first(self.rows(grad)), rows_first(grad_rows)
         self._over_bins(
-            "update_backward", rows.shape[-2], self._views, _rows_first(rows), job, *grads, *forms
+            "update_backward", rows.shape[-2], self._views, rows_first(rows), job, *grads, *forms
         )
         grad_weights = self._values("form_values", terms[0].forms, how.band) if wanted[0] else None
         grad_slope = self._values("form_values", terms[1].forms, None) if wanted[1] else None
@@ -200,7 +200,7 @@ class CudaBatch(WhitenedBatch):
         self.check_selection(n_src, ref_mic)
         results = self.new_filters(n_src)
         self._over_bins(
-            "invert", n_src, self._views, _rows_first(rows), ref_mic, *map(_rows_first, results)
+            "invert", n_src, self._views, rows_first(rows), ref_mic, *map(rows_first, results)
         )
         return results
 
@@ -209,21 +209,11 @@ class CudaBatch(WhitenedBatch):
     ) -> tuple[Tensor, Tensor, Tensor]:
         square = self.n_mics, self.n_mics
         results = self.new_matrices(*square), self.new_matrices(*square), self._like(rows)
-        views = map(_rows_first, (*self._all_dense(grads), *results))
+        views = map(rows_first, (*self._all_dense(grads), *results))
         self._over_bins(
-            "invert_backward", rows.shape[-2], self._views, _rows_first(rows), ref_mic, *views
+            "invert_backward", rows.shape[-2], self._views, rows_first(rows), ref_mic, *views
         )
         return results
-
-    def best_match(self, scores: Tensor) -> Tensor:
-        """``linalg.best_match`` in one launch, for at most as many sources as microphones."""
-        n_src = scores.shape[-1]
-        self.check_selection(n_src)
-        flat = scores.float().reshape(1, -1, n_src, n_src)
-        matches, count = flat.new_empty(flat.shape), flat.shape[1]
-        arguments = _rows_first(flat), count, c_double(MARGIN), _rows_first(matches)
-        self._launch("best_matches", -(-count // _WARP), _WARP, n_src, arguments)
-        return matches.view(scores.shape).to(scores.dtype)
 
     def filter(self, rows: Tensor, whitened: bool) -> Tensor:
         sources = self.new_sources(rows.shape[-2])
@@ -237,9 +227,9 @@ class CudaBatch(WhitenedBatch):
         partial, grad_rows = self._moments(grad, self._mixture, whitened), self._like(rows)
         grad_live = self.new_matrices(self.n_mics, self.n_mics) if whitened else None
         filters = self._like(rows) if whitened else rows
-        outputs = map(_rows_first, (grad_rows, grad_live, filters))
+        outputs = map(rows_first, (grad_rows, grad_live, filters))
         self._over_bins(
-            "filter_backward", rows.shape[-2], self._views, _rows_first(rows), partial, *outputs
+            "filter_backward", rows.shape[-2], self._views, rows_first(rows), partial, *outputs
         )
         if total is not None:
             self._filter(filters.mH, grad, total, accumulate, whitened)
@@ -259,7 +249,7 @@ class CudaBatch(WhitenedBatch):
         grads = self._all_dense(grad_factors) or [None] * len(interface.FACTORS)
         radial = self._radial_slope(*grads[:2]).view(-1, 1, 1, 1) if grad_factors else None
         filters = [self.new_matrices(self.n_mics, self.n_mics) for _ in range(2)]
-        views = *map(_rows_first, grads), radial, *map(_rows_first, filters)
+        views = *map(rows_first, grads), radial, *map(rows_first, filters)
         self._over_bins("whitening_backward", 1, self._views, partial, *views)
         self._filter(filters[1], self._whitened, total, accumulate, True)
         if grad_whitened is not None:
@@ -330,7 +320,7 @@ class CudaBatch(WhitenedBatch):
         self, matrices: Tensor, signal: Tensor, result: Tensor, accumulate: bool, masked: bool
     ) -> None:
         arguments = (
-            _rows_first(matrices),
+            rows_first(matrices),
             matrices.is_conj(),
             signal,
             signal.shape[1],
@@ -359,6 +349,14 @@ class CudaBatch(WhitenedBatch):
 
     def _over_sources(self, name: str, n_src: int, *arguments: Any) -> None:
         self._launch(name, self.n_items * n_src, _SUM_THREADS, n_src, arguments)
+
+    def _over_items(self, name: str, n_src: int, *arguments: Any) -> None:
+        self._launch(name, self.n_items, _SUM_THREADS, n_src, arguments)
+
+    def _over_cells(self, name: str, cells: Tensor, *arguments: Any) -> None:
+        """A thread for each entry of ``cells`` ``(B, N, ·, ·)``."""
+        n_blocks = -(-cells.numel() // _FRAME_THREADS)
+        self._launch(name, n_blocks, _FRAME_THREADS, cells.shape[1], arguments)
 
     def _launch(
         self,
@@ -400,7 +398,7 @@ def _bins_innermost(values: Tensor) -> Tensor:
     return (values if values.stride(-2) <= 1 else values.mT.contiguous().mT).resolve_conj()
 
 
-def _rows_first(matrices: Tensor | None) -> Tensor | None:
+def rows_first(matrices: Tensor | None) -> Tensor | None:
     """``(B, F, rows, columns)`` as the kernels take it."""
     return None if matrices is None else matrices.transpose(1, 2)
 

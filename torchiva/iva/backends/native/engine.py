@@ -89,7 +89,9 @@ class NativeEngine:
         return Weights(weights, BAND, None, state, power)
 
     def repair_order(self, demixing: Tensor, grid: Grid) -> Tensor:
-        return self.batch.repair_order(self.batch.rows(demixing), repair_args(grid))
+        return self.batch.repair_order(
+            self.batch.rows(demixing), repair_args(grid, demixing.device)
+        )
 
     def update(
         self,

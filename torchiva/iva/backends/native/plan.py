@@ -1,7 +1,7 @@
 """Describes priors, repair and whole plans to the kernel, as far as it can run them itself."""
 
 from ctypes import pointer
-from functools import lru_cache
+from functools import cache
 from numbers import Real
 from typing import Any, TypeGuard
 
@@ -17,6 +17,8 @@ from ...core.engine import BAND
 from ...core.loop import Plan, must_become_unitary
 from ...core.stage import Stage
 from . import interface
+
+_CPU = torch.device("cpu")
 
 
 def is_classical(prior: Any) -> TypeGuard[PowerLaw]:
@@ -66,39 +68,41 @@ def power_law_args(prior: PowerLaw, grid: Grid) -> interface.StageArgs:
     return interface.StageArgs(gain=gain_of(prior, grid.n_bins), exponent=prior.exponent)
 
 
-def banded_args(prior: Banded, grid: Grid) -> interface.BandedArgs:
-    return _banded_args(prior.width_hz, prior.broadband, grid.n_bins, grid.bin_hz)
+def banded_args(prior: Banded, grid: Grid, device: torch.device = _CPU) -> interface.BandedArgs:
+    return _banded_args(prior.width_hz, prior.broadband, grid.n_bins, grid.bin_hz, device)
 
 
-def repair_args(grid: Grid) -> interface.RepairArgs:
-    return _repair_args(grid.n_bins, grid.bin_hz)
+def repair_args(grid: Grid, device: torch.device = _CPU) -> interface.RepairArgs:
+    return _repair_args(grid.n_bins, grid.bin_hz, device)
 
 
-@lru_cache(16)
+# These two forget nothing, since a CUDA graph may still read what they point to.
+@cache
 def _banded_args(
-    width_hz: float, broadband: float, n_bins: int, bin_hz: float
+    width_hz: float, broadband: float, n_bins: int, bin_hz: float, device: torch.device
 ) -> interface.BandedArgs:
     layout = banded.band_layout(Banded(width_hz, broadband), Grid(n_bins, bin_hz), _like())
-    constants = banded.LIKENESS, banded.STEADY, banded.FLOOR, banded.SOFTENING
-    return _pointing_to(interface.BandedArgs, layout, len(layout[1]), broadband, *constants)
+    numbers = len(layout[1]), broadband, banded.LIKENESS, banded.STEADY, banded.FLOOR
+    return _pointing_to(interface.BandedArgs, layout, device, *numbers, banded.SOFTENING)
 
 
-@lru_cache(16)
-def _repair_args(n_bins: int, bin_hz: float) -> interface.RepairArgs:
+@cache
+def _repair_args(n_bins: int, bin_hz: float, device: torch.device) -> interface.RepairArgs:
     grid = Grid(n_bins, bin_hz)
     layout = repair.regions(grid, _like())
-    return _pointing_to(
-        interface.RepairArgs, layout, repair.band_width(grid), len(layout[1]), MARGIN
-    )
+    numbers = repair.band_width(grid), len(layout[1]), MARGIN
+    return _pointing_to(interface.RepairArgs, layout, device, *numbers)
 
 
 def _like() -> torch.Tensor:
     return torch.empty(0, dtype=torch.float32, device="cpu")
 
 
-def _pointing_to(kind: Any, tensors: tuple[torch.Tensor, ...], *others: object) -> Any:
+def _pointing_to(
+    kind: Any, tensors: tuple[torch.Tensor, ...], device: torch.device, *others: object
+) -> Any:
     """A structure that starts with the addresses of ``tensors``, and keeps them alive."""
-    dense = [tensor.contiguous() for tensor in tensors]
+    dense = [tensor.contiguous().to(device) for tensor in tensors]
     args = kind(*(tensor.data_ptr() for tensor in dense), *others)
     args.tensors = dense
     return args

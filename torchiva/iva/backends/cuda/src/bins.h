@@ -1,7 +1,6 @@
 // The kernels on small matrices: a thread for each bin, running the CPU kernel's own code.
 #pragma once
 
-#include "assignment.h"
 #include "views.h"
 
 KERNEL(find_factors, Extent extent, View<double> partial, WhiteningViews views) {
@@ -129,16 +128,4 @@ KERNEL(whitening_backward, Extent extent, WhiteningViews views, Reals partial,
   filter = adjoint(Mics{}, MICS, MICS, whitening.live);
   scale(Mics{}, MICS, filter, gain);
   thread.write(from_gradient, filter);
-}
-
-// linalg.best_match. `scores` and `matches` hold `count` matrices, and a thread takes one.
-KERNEL(best_matches, Extent extent, Reals scores, int64_t count, double margin, Reals matches) {
-  const int64_t index = thread_index();
-  if (index >= count) return;
-  const int n = extent.n_src;
-  float values[kEntries];
-  for (int i = 0; i < n * n; ++i) values[i] = read(scores.at(0, i / n, index, i % n));
-  const Assignment<Mics> best(n, values, margin);
-  for (int i = 0; i < n * n; ++i)
-    put(matches.at(0, i / n, index, i % n), float(best.rows[i / n] == i % n));
 }

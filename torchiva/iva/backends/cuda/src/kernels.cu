@@ -6,6 +6,8 @@
 namespace torchiva {
 #include "bins.h"
 #include "frames.h"
+#include "permutations.h"
+#include "priors.h"
 #include "sums.h"
 #include "updates.h"
 }  // namespace torchiva

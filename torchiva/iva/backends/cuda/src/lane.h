@@ -24,6 +24,9 @@ INLINE Lanes splat(float value) { return value; }
 INLINE Lanes in_register(Lanes value) { return value; }
 INLINE float in_lane(Lanes vector, int) { return vector; }
 INLINE void set_lane(Lanes& vector, int, float value) { vector = value; }
+INLINE Lanes load(const float* from, int64_t) { return *from; }
+INLINE void store(float* to, Lanes value, int64_t) { *to = value; }
+INLINE float sum_lanes(Lanes a) { return a; }
 INLINE bool any(Mask mask) { return mask; }
 
 // A NaN in `a` is passed on, and one in `b` is dropped.

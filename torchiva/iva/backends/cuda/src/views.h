@@ -49,6 +49,7 @@ struct Extent {
   const uint8_t* mask;  // (batch, frames): frames marked 0 count as silence. May be null.
   Pool pool;            // For the kernels of bins.h and updates.h.
 
+  INLINE int64_t n_bands() const { return divide_up(n_bins, kBandBins); }
   INLINE int64_t valid_frames(int64_t item) const {
     return lengths ? greater(0, lesser(read(lengths + item), n_frames)) : n_frames;
   }
@@ -206,6 +207,26 @@ struct Thread {
     write(views.matrix, whitening.matrix), write(views.inverse, whitening.inverse),
         write(views.live, whitening.live);
   }
+};
+
+// A thread for each entry of a (batch, sources, rows, columns) tensor.
+struct Cell {
+  int64_t item, source, row, column, n_valid;
+  bool has_item;
+
+  INLINE Cell(const Extent& extent, int64_t n_rows, int64_t n_columns) {
+    const int64_t line = thread_index() / n_columns, matrix = line / n_rows;
+    column = thread_index() % n_columns, row = line % n_rows;
+    source = matrix % extent.n_src, item = matrix / extent.n_src;
+    has_item = item < extent.n_items;
+    n_valid = has_item ? extent.valid_frames(item) : 0;
+  }
+
+  // An entry of the same item and source.
+  INLINE float* at(const Reals& view, int64_t i, int64_t j) const {
+    return view.at(item, source, i, j);
+  }
+  INLINE float* own(const Reals& view) const { return at(view, row, column); }
 };
 
 // A thread that works with small matrices. Its block has one warp's worth of bins.
