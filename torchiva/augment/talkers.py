@@ -13,7 +13,7 @@ _LEAST_SHARE = 0.07
 # The log odds of a second talker, by logistic regression on 455 clips of 2 to 8 s: simulated ones
 # with noise and motion, and the tuning draws of paper2.
 _BIAS, _BY_BALANCE, _BY_LIKENESS = 6.0, 1.65, -10.0
-_LEAST_LOG_ODDS = 1.5  # To lose the only talker is far worse than to forgo a drop.
+_LEAST_LOG_ODDS = 2.5  # To lose the only talker is far worse than to forgo a drop.
 _MARGIN_DB = 9.0  # Over the noise floor. The weights above were fitted with it.
 _FEWEST_BLOCKS = 15  # In under a second, two voices are often alike by chance.
 
