@@ -6,11 +6,14 @@ travels to the backward operator on a *holder*: a tensor whose memory carries a 
 
 from ast import literal_eval
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
+
+from .checks import specialised
 
 Results = Callable[..., Sequence[Tensor]]
 
@@ -38,6 +41,17 @@ class Opaque:
         trains = [x.requires_grad and torch.is_grad_enabled() for x in tensors.values()]
         call = repr((self._name, literals, tuple(tensors), tuple(trains)))
         return torch.ops.torchiva.opaque(call, list(tensors.values()))[:-1]
+
+
+def literal(value: Any) -> Any:
+    """A plain value, where a compiler may hold a symbol."""
+    return specialised(value) if type(value) in (int, float) else value
+
+
+def literals(record: Any, but: str = "") -> dict[str, Any]:
+    """The fields of a dataclass, as an operator's keywords."""
+    names = [field.name for field in fields(record) if field.name != but]
+    return {name: literal(getattr(record, name)) for name in names}
 
 
 def holder_of(value: object, inputs: Sequence[Tensor | None]) -> Tensor:

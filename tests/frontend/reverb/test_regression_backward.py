@@ -66,7 +66,7 @@ def test_the_level_does_not_matter(level, backend, device):
 def test_backward_runs_no_tensor_fit(backend, device, monkeypatch):
     silent = torch.zeros(2, 3, 19, 90, dtype=torch.complex64, device=device)
     gradients(JOBS["wpe"], silent, None, backend)  # The device's self-check does run one.
-    monkeypatch.delattr(Regression, "_fit")
+    monkeypatch.delattr(Regression, "_fit_part")
     for job in JOBS.values():
         for of in ("result", "filters"):
             assert gradients(job, silent, None, backend, of)[1].isfinite().all()

@@ -5,6 +5,7 @@ import torch
 from helpers import SmallNet, error, loss, slow_but, spectra, waveform
 
 from torchiva import IVA, AuxIVA, FasterIVA, Separator, Stage, priors
+from torchiva.frontend.reverb.regression import Regression
 from torchiva.iva.backends import tensor
 from torchiva.iva.recipes import default_iva
 
@@ -45,6 +46,22 @@ def test_a_compiled_layer_keeps_the_kernel_forward_and_backward(kind, kernels, m
     monkeypatch.delattr(tensor.DirectEngine, "power")
     actual = run(torch.compile(layer, fullgraph=True, backend="aot_eager"))
     assert max(map(error, actual, expected)) < 2e-3
+
+
+@pytest.mark.parametrize("reverb", slow_but(["remove", "keep"], "remove"))
+def test_compiled_dereverberation_keeps_the_kernel(reverb, kernel, monkeypatch):
+    separator = Separator(4000, FasterIVA(1), reverb=reverb)
+    signal = waveform(2, 8000, batch=(2,)).requires_grad_()
+
+    def run(call):
+        sources = call(signal)
+        return sources, torch.autograd.grad(loss(sources), signal)[0]
+
+    expected = run(separator)
+    monkeypatch.delattr(Regression, "_fit_part")
+    torch.compiler.reset()
+    actual = run(torch.compile(separator, fullgraph=True, backend="aot_eager"))
+    assert max(map(error, actual, expected)) < 1e-4
 
 
 def test_a_holder_that_was_copied_gives_the_same_gradient(kernel):

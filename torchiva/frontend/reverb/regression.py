@@ -3,7 +3,7 @@
 ``backends/native/src/regression.h`` is its twin in the kernel.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -13,7 +13,9 @@ from torch.autograd import Function
 from torch.nn.functional import pad
 
 from ...base.checks import length_mask, without_padding
+from ...base.opaque import Opaque, is_compiled, literals
 from ...iva.backends import choose_regression_backend
+from ...iva.backends.compiled import choose_backend
 from ...iva.backends.cuda import RegressionBatch
 from ...iva.backends.native.batch import KernelBatch, address, strided
 from ...iva.backends.native.engine import needs_gradient
@@ -25,8 +27,8 @@ from ...linalg.basics import TINY
 NEGLIGIBLE = 1e-12
 # With fewer frames for each coefficient, a prediction fits the talkers themselves and cancels them.
 FRAMES_PER_COEFFICIENT = 10
-# The tensor path takes the bins in this many parts, because the delayed frames are large.
-_PARTS = 8
+# The delayed frames are large, so the tensor path takes the bins in parts of about so many values.
+_PART_SIZE, _MOST_PARTS = 2**22, 8
 
 
 class Regressed(NamedTuple):
@@ -100,17 +102,15 @@ class Regression:
                 return torch.full(batch.shape[:1], most, device=batch.device)
             return counts.expand(spectra.shape[:-3]).reshape(-1)
 
-        counts = for_each_item(frames, batch.shape[-1]), for_each_item(taps, self.most_taps)
         if side is not None:
             side = side.reshape(-1, 1, *side.shape[-2:]).expand(-1, 1, *batch.shape[2:])
-        if self.with_residual and needs_gradient(batch, side):
-            backend = "tensor"  # The kernel's backward pass knows no such channel.
-        if call_type := _CALLS.get(choose_regression_backend(backend, Regression, batch, side)):
-            result, negated = _OnKernel.apply(batch, side, *counts, partial(call_type, self))
-            filters = -negated.unflatten(-1, (self.most_taps, -1)).movedim(1, 3)
-        else:
-            result, filters = self._on_tensors(batch, side, *counts)
-        return Regressed(*(x.reshape(*spectra.shape[:-3], *x.shape[1:]) for x in (result, filters)))
+        frames, taps = for_each_item(frames, batch.shape[-1]), for_each_item(taps, self.most_taps)
+        tensors = {"spectra": batch, "side": side, "frames": frames, "taps": taps}
+        is_hidden = is_compiled() and (
+            backend == "cuda" or choose_backend(backend, batch) == "native"
+        )
+        found = (_FIT if is_hidden else _fit)(**tensors, backend=backend, **literals(self))
+        return Regressed(*(x.reshape(*spectra.shape[:-3], *x.shape[1:]) for x in found))
 
     def apply(
         self, filters: Tensor, spectra: Tensor, frames: Tensor | None, fitted: Tensor | None = None
@@ -138,16 +138,25 @@ class Regression:
         terms = reduce(torch.add, map(torch.mul, taps, self._delayed(inputs).unbind(-2)[::-1]))
         return inputs + terms, target - terms.sum(-3, keepdim=True)
 
+    def sizes(self, n_channels: int) -> tuple[int, int, int]:
+        """The numbers of inputs, of targets and of the result's channels."""
+        n_inputs, n_targets = (n_channels - 1, 1) if self.one_target else (n_channels, n_channels)
+        return n_inputs, n_targets, n_inputs + self.with_residual if self.split else n_targets
+
     def _on_tensors(self, spectra: Tensor, side: Tensor | None, *counts: Tensor) -> Regressed:
-        n_parts = 1 if torch.compiler.is_exporting() else _PARTS  # Each would be in the graph.
+        n_parts = 1  # A graph would hold every part, and be tied to the input's size.
+        if not torch.compiler.is_exporting():
+            n_parts = min(spectra.numel() * self.most_taps // _PART_SIZE + 1, _MOST_PARTS)
         parts = spectra.chunk(n_parts, dim=2)
         sides = [None] * len(parts) if side is None else side.chunk(n_parts, dim=2)
-        fits = [self._fit(part, its, *counts) for part, its in zip(parts, sides, strict=True)]
+        fits = [self._fit_part(part, its, *counts) for part, its in zip(parts, sides, strict=True)]
         return Regressed(
             torch.cat([f.result for f in fits], 2), torch.cat([f.filters for f in fits], 1)
         )
 
-    def _fit(self, spectra: Tensor, side: Tensor | None, frames: Tensor, taps: Tensor) -> Regressed:
+    def _fit_part(
+        self, spectra: Tensor, side: Tensor | None, frames: Tensor, taps: Tensor
+    ) -> Regressed:
         valid = length_mask(frames, spectra.shape[-1])[:, None, None]
         x, peak = _with_unit_peak(torch.where(valid, spectra, 0))
         x = x.transpose(1, 2).contiguous()  # (B, F, channels, T)
@@ -188,6 +197,38 @@ class Regression:
         padded = pad(power, (1, 1))
         power = power + self.smoothing * (padded[..., :-2] + padded[..., 2:])
         return 1 / (power / mean + self.floor)
+
+
+def _fit(
+    spectra: Tensor,
+    side: Tensor | None,
+    frames: Tensor,
+    taps: Tensor,
+    backend: str,
+    **settings: Any,
+) -> Regressed:
+    """For a batch with one leading dimension, and the ``settings`` of a :class:`Regression`."""
+    job = Regression(**settings)
+    if job.with_residual and needs_gradient(spectra, side):
+        backend = "tensor"  # The kernel's backward pass knows no such channel.
+    call_type = _CALLS.get(choose_regression_backend(backend, Regression, spectra, side))
+    if call_type is None:
+        return job._on_tensors(spectra, side, frames, taps)
+    result, negated = _OnKernel.apply(spectra, side, frames, taps, partial(call_type, job))
+    return Regressed(result, -negated.unflatten(-1, (job.most_taps, -1)).movedim(1, 3))
+
+
+def _empty_fit(spectra: Tensor, **arguments: Any) -> Regressed:
+    job = Regression(**{field.name: arguments[field.name] for field in fields(Regression)})
+    n_items, n_channels, n_bins, n_frames = spectra.shape
+    n_inputs, n_targets, n_results = job.sizes(n_channels)
+    return Regressed(
+        spectra.new_empty(n_items, n_results, n_frames, n_bins).mT,
+        spectra.new_empty(n_items, n_bins, job.most_taps, n_targets, n_inputs),
+    )
+
+
+_FIT = Opaque("regression", _fit, _empty_fit)
 
 
 def _with_unit_peak(spectra: Tensor) -> tuple[Tensor, Tensor]:
@@ -268,8 +309,7 @@ class _KernelCall(KernelBatch):
         shape = (self.n_items, 1, self.n_bins, self.n_frames)
         self._side = None if side is None else self.checked("side", side, torch.float32, shape)
         self.job = RegressionArgs(address(self._taps), strided(self._side), **asdict(job))
-        n_inputs, n_targets = (self.n_mics - 1, 1) if job.one_target else (self.n_mics,) * 2
-        self.n_results = n_inputs + job.with_residual if job.split else n_targets
+        n_inputs, n_targets, self.n_results = job.sizes(self.n_mics)
         self.filter_shape = (self.n_items, n_targets, self.n_bins, job.most_taps * n_inputs)
 
 

@@ -1,7 +1,7 @@
 """The kernels under ``torch.compile``: a whole solve as one operator, or else one for each step."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...base.checks import specialised
-from ...base.opaque import Opaque, empty_holder, held_by, holder_of, is_compiled
+from ...base.opaque import Opaque, empty_holder, held_by, holder_of, is_compiled, literal, literals
 from ...priors import Banded, Gauss, GeneralizedGauss, Laplace, Relative
 from ...priors.base import State
 from ...priors.grid import Grid
@@ -61,25 +61,16 @@ def solve(
         bin_hz=grid.bin_hz,
         backend=backend,
         stages=tuple(map(_described, plan.stages)),
-        **_literals(plan, but="stages"),
+        **literals(plan, but="stages"),
     )
     return loop.only_sources(sources)
-
-
-def _literals(record: Any, but: str) -> dict[str, Any]:
-    names = [field.name for field in fields(record) if field.name != but]
-    return {name: _literal(getattr(record, name)) for name in names}
-
-
-def _literal(value: Any) -> Any:
-    return specialised(value) if type(value) in (int, float) else value
 
 
 def _described(stage: Stage) -> tuple[Any, ...]:
     prior = without_relative(stage.prior)
     names = ("width_hz", "broadband") if isinstance(prior, Banded) else ("exponent",)
-    settings = tuple((name, _literal(getattr(prior, name))) for name in names)
-    options = tuple(_literals(stage, but="prior").items())
+    settings = tuple((name, literal(getattr(prior, name))) for name in names)
+    options = tuple(literals(stage, but="prior").items())
     return type(prior).__name__, settings, prior is not stage.prior, options
 
 
@@ -139,7 +130,7 @@ class OperatorEngine:
         return separating, mixing, projected
 
     def _step(self, name: str, demixing: Tensor, **arguments: Any) -> list[Tensor]:
-        arguments = {key: _literal(value) for key, value in arguments.items()}
+        arguments = {key: literal(value) for key, value in arguments.items()}
         return _STEP(**self._data, holder=self._holder, name=name, demixing=demixing, **arguments)
 
 
