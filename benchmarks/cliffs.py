@@ -66,6 +66,8 @@ def pairs(batch: int, seconds: float) -> Iterator[tuple[str, Case, Case]]:
     yield "callable", (layer(FasterIVA(prior=laplace)), stereo), (blind, stereo)
     trained = FasterIVA(5, prior=priors.speech())
     yield "frames", (layer(trained, n_fft=512), stereo), (layer(trained, n_fft=4096), stereo)
+    truncated = FasterIVA(5, prior=priors.speech(), grad_iters=1)
+    yield "truncated", (layer(truncated), stereo), (layer(trained), stereo)
     two = layer(FasterIVA(n_src=2), n_fft=1024)
     yield "microphones", (two, bursts(1, 20, seconds)), (two, bursts(1, 16, seconds))
 
@@ -75,6 +77,7 @@ TITLES = {
     "guide": "`guide=` with a mask, against blind",
     "callable": "A callable as the prior, against the same one built in",
     "frames": "The speech prior at `n_fft=512`, against 4096",
+    "truncated": "`FasterIVA(5)` with the speech prior and `grad_iters=1`, against without",
     "microphones": "20 microphones with `n_src=2`, against 16",
     "training": "Training `FasterIVA(5)` with the speech prior, against the other checkout",
 }

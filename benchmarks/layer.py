@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Callable
 from copy import deepcopy
 from functools import partial
+from typing import Any
 
 import torch
 
@@ -82,7 +83,12 @@ def accuracy(args: argparse.Namespace) -> None:
     rows, stft = [], paper_separator().stft
     suites = [scenes.load_suite(name, args.data)[::3] for name in ("paper2", "paper3")]
     speech = priors.speech().to(args.device)
-    layers = RULES | {"evd, speech prior": lambda **x: FasterIVA(prior=deepcopy(speech), **x)}
+
+    def trained(**options: Any) -> FasterIVA:
+        return FasterIVA(prior=deepcopy(speech), **options)
+
+    layers = RULES | {"evd, speech prior": trained}
+    layers["The same, `grad_iters=1`"] = partial(trained, grad_iters=1)
     for rule, make in layers.items():
         row = [rule]
         for suite in suites:

@@ -30,7 +30,7 @@ from torchiva.frontend.stft import STFT
 FRAMES = (2048, 4096, 8192, 16384)
 LOADINGS = (1e-7, 1e-4, 1e-2)
 OUR_FRAME = 4096
-SEEDS = (0, 1, 2)
+SEEDS = range(8)  # Some runs end with one of the two voices wrong.
 Suites = Mapping[str, Sequence[Scene]]
 Method = Callable[[Tensor, Tensor], Tensor]  # From a mixture and masks to the sources.
 

@@ -77,6 +77,14 @@ def test_the_network_runs_at_about_ten_frames_a_second(speech, n_fft):
     assert 30 <= seen[0] <= 33
 
 
+@pytest.mark.parametrize(("n_bins", "seen"), [(2049, [129, 129, 2049]), (513, [513] * 3)])
+def test_early_iterations_see_bands_where_those_are_narrow(speech, n_bins, seen, monkeypatch):
+    sizes, rate = [], speech.rate
+    monkeypatch.setattr(speech, "rate", lambda x, *rest: sizes.append(x.shape[2]) or rate(x, *rest))
+    FasterIVA(3, prior=speech)(spectra(2, n_bins, 20))
+    assert sizes == seen
+
+
 def test_a_state_dict_brings_its_kind_of_network_along(speech):
     prior, estimates = priors.Neural(), spectra(2, 257)
     prior.load_state_dict(speech.state_dict())

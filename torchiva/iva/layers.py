@@ -29,7 +29,7 @@ from .core.guide import on_grid
 from .core.loop import STARTS, Plan
 from .core.reduction import most_mics, n_beams
 from .core.side_inputs import SideInputs
-from .core.stage import Stage
+from .core.stage import Stage, for_sources
 from .inputs import as_context, as_guide, with_start
 from .solution import Solution, Workings, as_guided, at_own_microphones, reshaped, workings_of
 from .subarrays import Channels, Subarrays, joined_solution, side_inputs_for
@@ -331,7 +331,9 @@ class IVA(Portable):
         sort = self.sort and side.guide is None and not side.sets_order
         options = sort, self.checkpoint, self.grad_iters, self.skip_pauses
         stages = self._fallback if call.n_spare and self._fallback else self.stages
-        return Plan(stages, n_src, ref_mic, start, *options)
+        return Plan(
+            [for_sources(stage, n_src) for stage in stages], n_src, ref_mic, start, *options
+        )
 
     def extra_repr(self) -> str:
         stages = " + ".join(f"{stage.n_iter} {stage.update}" for stage in self.stages)

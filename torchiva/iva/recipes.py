@@ -55,9 +55,11 @@ def blind_stages(prior: Callable[..., Tensor] | None) -> list[Stage]:
 
 def _trained_stages(prior: Callable[..., Tensor] | None) -> list[Stage]:
     """Repair costs less than a call of the network, and gains 0.5 dB or more on three talkers."""
+    beyond_two = Stage("evd", 1, prior, min_sources=3)
     coarse = [
-        Stage("evd", 2, prior, repair=True),
-        Stage("evd", 1, prior),
+        beyond_two,
+        Stage("evd", 1, prior, repair=True),
+        beyond_two,
         Stage("ip2", 1, prior, normalize=True, repair=True),
     ]
     return [

@@ -103,3 +103,13 @@ def test_bins_that_are_no_closer_than_the_spacing_all_take_part():
 def test_coarse_stages_must_come_first_and_share_their_spacing(spacings):
     with pytest.raises(ValueError, match="coarse stages first"):
         IVA([Stage(spacing_hz=spacing) for spacing in spacings])
+
+
+@pytest.mark.parametrize(("n_src", "counts"), [(2, [0, 1]), (3, [2, 1])])
+def test_a_stage_for_more_sources_is_skipped(n_src, counts, backend):
+    early, late = Stage("evd", 2, repair=True, min_sources=3), Stage("ip2", 1)
+    mixture, options = spectra(3), {"n_src": n_src, "backend": backend}
+    found = IVA([early, late], **options).solve(mixture)
+    assert found.iterations.reshape(-1, 2)[0].tolist() == counts
+    plain = IVA([Stage("evd", 2, repair=True), late][-1 if n_src == 2 else 0 :], **options)
+    assert error(found.sources, plain(mixture)) < 1e-4

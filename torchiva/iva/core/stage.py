@@ -1,7 +1,7 @@
 """A stage: an update rule, a prior and a rule for stopping."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 from torch import Tensor
 
@@ -35,6 +35,7 @@ class Stage:
         spacing_hz: Run on every second, fourth, eighth or sixteenth bin, as far as they then lie
             at most so far apart. Such *coarse* stages come first and share one spacing. The last
             hands its weights on, to one more update on all bins.
+        min_sources: With fewer sources than this, the stage is skipped.
 
     Example:
         >>> Stage("ip2", 20, tol=1e-4).prior
@@ -50,10 +51,12 @@ class Stage:
     normalize: bool = False
     repair: bool = False
     spacing_hz: float | None = None
+    min_sources: int = 1
 
     def __post_init__(self) -> None:
         check_choice("update", self.update, tuple(RULES))
         check_count("n_iter", self.n_iter, least=0, most=MOST_ITERATIONS)
+        check_count("min_sources", self.min_sources)
         if self.tol is not None:
             check_positive("tol", self.tol)
         if self.spacing_hz is not None:
@@ -65,3 +68,8 @@ class Stage:
         if self.prior is None:
             object.__setattr__(self, "prior", Laplace())
         check_prior(self.prior)
+
+
+def for_sources(stage: Stage, n_src: int) -> Stage:
+    """``stage``, or one that does nothing if it is for more sources."""
+    return stage if n_src >= stage.min_sources else replace(stage, n_iter=0, repair=False)
