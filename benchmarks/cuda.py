@@ -16,7 +16,7 @@ from benchmarks.common.cuda_host import SECTOR_BYTES, HostDevice, on_the_host
 from benchmarks.common.cuda_log import Resources, reserved_gigabytes, resources
 from benchmarks.common.inputs import random_spectrum
 from benchmarks.common.tracing import Trace
-from torchiva import FasterIVA, separate
+from torchiva import FasterIVA, priors, separate
 from torchiva.iva.backends import native
 from torchiva.iva.backends.cuda.compiler import compile_kernels
 
@@ -44,8 +44,10 @@ def column(n_mics: int, capability: int) -> dict[str, object]:
         timing.run(layer, X[..., :2, :9], backward=True)  # These two have the self-checks.
         separate(x[:, :24000], 16000, backend="cuda")
         for backend in ("cuda", "tensor"):
-            rows[f"`separate` on `{backend}`: launches + operations"] = work(
-                device, partial(separate, x, 16000, backend=backend)
+            call = partial(separate, x, 16000, backend=backend)
+            rows[f"`separate` on `{backend}`: launches + operations"] = work(device, call)
+            rows[f"... with the speech prior, on `{backend}`"] = work(
+                device, partial(call, prior=priors.speech())
             )
         trained = X.clone().requires_grad_()
         rows["`FasterIVA(10)` with backward"] = work(
