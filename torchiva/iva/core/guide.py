@@ -84,7 +84,6 @@ class Guidance:
         is_known = peaks > 0
         self._is_blind = ~is_known.flatten(1).any(1)
         self.is_mask = presence.shape[-2] > 1
-        self._start_band = 1 if self.is_mask else None
         if not self.is_mask:
             self._start, self._factor = 1 / (presence + _START_FLOOR), 1 / (presence + _TURN_FLOOR)
             return
@@ -93,14 +92,13 @@ class Guidance:
         power = engine.power(microphones, 1)
         # The kernel reads weights fastest with the bins innermost in memory.
         self._start, self._factor = _mask_weights(presence.mT.contiguous().mT, power)
-        if has_drafts:
+        if has_drafts:  # The start keeps its bins: from bands, a mask network learns 5 dB less.
             power = engine.power(microphones, BAND)
-            self._start, self._banded_factor = _mask_weights(grid.pool(presence, BAND), power)
-            self._start_band = BAND
+            _, self._banded_factor = _mask_weights(grid.pool(presence, BAND), power)
 
     def start(self, engine: Engine, demixing: Tensor) -> Tensor:
         """Fit W to the guide alone. An item whose guide is all zeros keeps the W that it has."""
-        band = self._start_band
+        band = 1 if self.is_mask else None
         # On two microphones, IP2 finds the optimum at once.
         for _ in range(_START_ITERATIONS if demixing.shape[-1] > 2 else 1):
             demixing = engine.update(
