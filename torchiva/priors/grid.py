@@ -25,6 +25,7 @@ class Grid:
         n_mics: The number of microphones.
         stride: The bins are every so many of the STFT's.
         is_unitary: Whether the weights are for a rule that keeps the demixing matrices unitary.
+        is_draft: Whether the filters that they give serve only to find the next weights.
     """
 
     n_bins: int
@@ -34,6 +35,7 @@ class Grid:
     n_mics: int = 0
     stride: int = 1
     is_unitary: bool = True
+    is_draft: bool = False
 
     @staticmethod
     def of(spectra: Tensor, lengths: Tensor | None, sample_rate: float) -> "Grid":

@@ -108,8 +108,11 @@ class Neural(Portable, Prior):
             log_variance, factors, weigh_bins = *self._together(bands, grid, items), _gated
         else:
             log_variance, factors, weigh_bins = *self._alone(bands, items), _stressed
-        pieces = zip(parts, warping.spread(factors), strict=True)
-        weights = torch.cat([weigh_bins(part, each, items) for part, each in pieces], -1)
+        if self.joint and grid.is_draft:  # It can do without each bin's own power.
+            weights = torch.cat([*warping.spread(weigh_bins(bands, factors, items))], -1)
+        else:
+            pieces = zip(parts, warping.spread(factors), strict=True)
+            weights = torch.cat([weigh_bins(part, each, items) for part, each in pieces], -1)
         return Rating(items.by_mixture(weights).mT, items.by_mixture(log_variance))
 
     def _together(self, bands: Tensor, grid: Grid, items: Items) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,6 @@ TOP_HZ = 8000.0
 # Bands are even below the knee, where they resolve a voice's harmonics, and widen above it.
 KNEE_HZ = 300.0
 _BLOCK_EDGES_HZ = (0.0, 1000.0, 2000.0, 4000.0, TOP_HZ, 1e9)
-_FEW_BINS = 300  # On so few, more operations cost more than the arithmetic that they save.
 
 Block = tuple[slice, slice]
 """Some bins, and the bands that they overlap."""
@@ -80,8 +79,6 @@ def band_blocks(n_bins: int, bin_hz: float, n_bands: int) -> list[Block]:
 
     Multiplying by these alone takes a quarter of the arithmetic.
     """
-    if n_bins <= _FEW_BINS:
-        return [(slice(0, n_bins), slice(0, n_bands))]
     blocks, density = [], _bands_per_neper(n_bands)
     for low_hz, high_hz in pairwise(_BLOCK_EDGES_HZ):
         first, end = (min(math.ceil(hz / bin_hz), n_bins) for hz in (low_hz, high_hz))

@@ -42,7 +42,7 @@ class Level:
         self, stage: Stage, ask: Any, demixing: Tensor, state: State, is_draft: bool = False
     ) -> Weights:
         """The stage's weights under the guide. ``ask`` is :func:`weigh`, or stands in for it."""
-        grid = replace(self.grid, is_unitary=stage.update in UNITARY_RULES)
+        grid = replace(self.grid, is_unitary=stage.update in UNITARY_RULES, is_draft=is_draft)
         with_slope, context = stage.update == "fixed_point", self.side.context
         in_bands = (is_draft or self._only_drafts) and self._drafts_in_bands(stage.prior)
         banded = self.engine.power(demixing, BAND) if in_bands else None
