@@ -105,7 +105,7 @@ class Regression:
         if side is not None:
             side = side.reshape(-1, 1, *side.shape[-2:]).expand(-1, 1, *batch.shape[2:])
         frames, taps = for_each_item(frames, batch.shape[-1]), for_each_item(taps, self.most_taps)
-        tensors = {"spectra": batch, "side": side, "frames": frames, "taps": taps}
+        tensors: dict[str, Any] = {"spectra": batch, "side": side, "frames": frames, "taps": taps}
         is_hidden = is_compiled() and (
             backend == "cuda" or choose_backend(backend, batch) == "native"
         )
