@@ -113,8 +113,8 @@ def test_a_talker_who_does_not_move_is_convolved(rng):
     list(
         zip(
             NOISES,
-            ["array", "dry", "measured"] * 2,
-            ["walk", "fixed", "sway", "sway", "fixed", "fixed"],
+            ["array", "dry", "measured"] * 3,
+            ["walk", "fixed", "sway", "sway", *["fixed"] * 5],
             strict=True,
         )
     ),

@@ -1,4 +1,4 @@
-"""What is heard besides the talkers: recorded noise, babble, music, clatter and steady noise."""
+"""What is heard besides the talkers: noise, babble, music, applause, clatter, wind and thumps."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from torch import Tensor
 from .corpus import Corpus, draw_excerpts
 from .rooms import SAMPLE_RATE, Room, colour, diffuse_tails, floats, log_uniform, white_noise
 
-NOISES = ("steady", "diffuse", "point", "babble", "music", "clatter")
+NOISES = ("steady", "diffuse", "point", "babble", "music", "clatter", "applause", "wind", "thumps")
 RECORDED = ("diffuse", "point")
 _SCALE = np.array([0, 2, 4, 5, 7, 9, 11])
 
@@ -46,7 +46,10 @@ def noise_field(
     rng: np.random.Generator,
 ) -> Tensor:
     """Spectra ``(M, bins)`` at the microphones. One place sounds by ``response`` ``(M, taps)``."""
-    is_point = kind == "point" or (kind in ("music", "clatter") and rng.random() < 0.6)
+    if kind in ("wind", "thumps"):
+        return torch.fft.rfft(_buffeting(kind, len(room.mics), n_samples, rng))
+    is_point = kind in ("music", "clatter", "applause") and rng.random() < 0.6
+    is_point = is_point or kind == "point"
     count = 1 if is_point else int(rng.integers(3, 5) + rng.integers(len(room.mics) + 1))
     if kind == "babble":
         sources = _babble(corpus, count, n_samples, rng)
@@ -70,7 +73,7 @@ def noise_field(
 def _sound(kind: str, corpus: Corpus, n_samples: int, rng: np.random.Generator) -> Tensor:
     if kind in RECORDED:
         return draw_excerpts(corpus.noise, 1, n_samples, rng)[0]
-    return _music(n_samples, rng) if kind == "music" else _clatter(n_samples, rng)
+    return {"music": _music, "clatter": _clatter, "applause": _applause}[kind](n_samples, rng)
 
 
 def _babble(corpus: Corpus, count: int, n_samples: int, rng: np.random.Generator) -> Tensor:
@@ -93,9 +96,10 @@ def _music(n_samples: int, rng: np.random.Generator) -> Tensor:
         envelope *= rng.uniform(0.2, 1) * (-time * log_uniform(rng, 0.3, 8)).exp()
         order = torch.arange(1, 11).unsqueeze(-1)
         timbre = floats(rng.random((10, 1))) * order ** -rng.uniform(0.5, 2)
+        vibrato = max(rng.uniform(-0.01, 0.01), 0) * (36 * time).sin() / 36
         for start in range(0, n_samples, len(time)):
             hz = order * float(key * 2 ** (octave + rng.choice(_SCALE) / 12))
-            partials = timbre * (hz < SAMPLE_RATE / 2) * (2 * math.pi * hz * time).sin()
+            partials = timbre * (hz < SAMPLE_RATE / 2) * (2 * math.pi * hz * (time + vibrato)).sin()
             music[start : start + len(time)] += envelope * partials.sum(0)
     music = music[:n_samples] / music.std()
     drums = _hits(np.arange(0, n_samples, beat), n_samples, rng)
@@ -106,6 +110,34 @@ def _clatter(n_samples: int, rng: np.random.Generator) -> Tensor:
     """Knocks, clicks and clinks at random times."""
     count = math.ceil(log_uniform(rng, 1, 14) * n_samples / SAMPLE_RATE)
     return _hits(rng.integers(n_samples, size=count), n_samples, rng)
+
+
+def _applause(n_samples: int, rng: np.random.Generator) -> Tensor:
+    """From one pair of hands to a hall full, each at a pace of its own."""
+    claps = []
+    for _ in range(round(log_uniform(rng, 1, 40))):
+        period = SAMPLE_RATE / rng.uniform(3, 6)
+        beats = np.arange(rng.uniform(0, period), n_samples + period, period)
+        claps.append(rng.normal(beats, 0.06 * period).astype(int) % n_samples)
+    return _hits(np.concatenate(claps), n_samples, rng)
+
+
+def _buffeting(kind: str, n_mics: int, n_samples: int, rng: np.random.Generator) -> Tensor:
+    """Gusts or knocks ``(M, samples)``. They shake each microphone itself, and not the air."""
+    time = torch.arange(n_samples) / SAMPLE_RATE
+    force = torch.zeros(n_mics, n_samples)
+    for _ in range(math.ceil(rng.uniform(0.2, 0.8) * n_samples / SAMPLE_RATE)):
+        since = time - rng.uniform(0, n_samples / SAMPLE_RATE)
+        if kind == "wind":
+            shape = (-(since / log_uniform(rng, 0.15, 1.0)).square()).exp()
+        else:
+            shape = (since >= 0) * (-since.abs() / log_uniform(rng, 0.02, 0.15)).exp()
+        force += floats(rng.lognormal(sigma=1.5, size=(n_mics, 1))) * shape
+    hz = torch.fft.rfftfreq(n_samples, 1 / SAMPLE_RATE)
+    rumble = (1 + hz / log_uniform(rng, 60, 300)) ** -rng.uniform(1.5, 3)
+    return force * torch.fft.irfft(
+        torch.fft.rfft(white_noise(force.shape, rng)) * rumble, n_samples
+    )
 
 
 def _hits(starts: np.ndarray, n_samples: int, rng: np.random.Generator) -> Tensor:
