@@ -21,6 +21,7 @@ from torchiva.training.simulation.corpus import Clip, draw_excerpts, find_corpus
 from torchiva.training.simulation.faults import with_fault
 from torchiva.training.simulation.noises import NOISES
 from torchiva.training.simulation.scenes import Conditions, render, render_images
+from torchiva.training.simulation.vocal import MANNERS
 
 ROOM = rooms.Room(
     size=np.array([5.0, 4.2, 3.1]),
@@ -98,6 +99,14 @@ def test_a_talker_on_the_way_to_a_microphone_sounds_higher(rng):
     np.testing.assert_allclose(
         heard.abs().argmax(-1) / 2, [2000 + doppler, 2000 - doppler], atol=0.6
     )
+
+
+@pytest.mark.parametrize("manner", [*MANNERS, "words", "noise"])
+def test_a_manner_belongs_to_the_talkers_image(corpus, manner):
+    conditions = Conditions(2, 2, 32768, 30, layout="dry", manners=(manner,), brightness=6)
+    scene = render(conditions, corpus, np.random.default_rng(0))
+    assert scene.images.isfinite().all()
+    assert (scene.mixture[0] - scene.images.sum(0)).std() < 0.05 * scene.mixture[0].std()
 
 
 def test_a_talker_who_does_not_move_is_convolved(rng):

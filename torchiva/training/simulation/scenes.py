@@ -13,7 +13,16 @@ from .faults import with_fault
 from .motion import heard_moving, sway, walk
 from .noises import RECORDED, noise_mix, self_noise
 from .packages import audio_functions
-from .rooms import SAMPLE_RATE, Room, colour, draw_room, impulse_responses, with_close_microphones
+from .rooms import (
+    SAMPLE_RATE,
+    Room,
+    colour,
+    draw_room,
+    floats,
+    impulse_responses,
+    with_close_microphones,
+)
+from .vocal import vocalised
 
 Option = TypeVar("Option")
 Script = list[tuple[int, float, float]]  # Talker, start and end in seconds.
@@ -25,10 +34,14 @@ _NOISES = {
     "babble": 0.15,
     "steady": 0.12,
     "clatter": 0.11,
-    "music": 0.07,
+    "music": 0.1,
+    "applause": 0.02,
+    "wind": 0.02,
+    "thumps": 0.02,
 }
 _SNR_DB = {(-10, -2): 0.05, (-2, 12): 0.47, (12, 25): 0.2, (25, 40): 0.19, (40, 70): 0.09}
 _FAULTS = {None: 0.8, "gate": 0.04, "clipping": 0.03, "coding": 0.03, "narrowband": 0.1}
+_LOUDER_DB = {"whisper": (-18, -3), "shout": (3, 12)}  # Than the same talker's speech.
 _FADE_SECONDS = 0.02
 
 
@@ -43,6 +56,9 @@ class Conditions:
         noises: Kinds from ``noises.NOISES``. The first is the loudest.
         spread_db: How far a talker's level may lie from the mean.
         fault: ``"gate"``, ``"clipping"``, ``"coding"`` or ``"narrowband"``.
+        manners: What the first talkers do for a part of the time: one of ``vocal.MANNERS``, single
+            ``"words"``, or any ``"noise"`` of the corpus.
+        brightness: Up to how many decibels an octave a voice's treble is raised.
     """
 
     n_talkers: int
@@ -55,6 +71,8 @@ class Conditions:
     takes_turns: bool = False
     spread_db: float = 4.0
     fault: str | None = None
+    manners: tuple[str, ...] = ()
+    brightness: float = 0.0
 
     @property
     def reference_mics(self) -> list[int]:
@@ -116,7 +134,7 @@ def render_images(
     n_talkers, n_mics, n_samples = conditions.n_talkers, conditions.n_mics, conditions.n_samples
     room, responses = acoustics(conditions, corpus, room, rng)
     script = _script(conditions, rng)
-    dry = draw_excerpts(corpus.speech, n_talkers, n_samples, rng) * _presence(script, conditions)
+    dry = _voices(conditions, corpus, rng) * _presence(script, conditions)
 
     images = torch.empty(n_talkers, n_mics, n_samples)
     for talker, mic in enumerate(conditions.reference_mics):
@@ -135,6 +153,30 @@ def render_images(
         mics = list(range(n_mics)) * n_talkers
         mixture, rows = with_fault(conditions.fault, mixture, rows, mics, rng)
     return Scene(mixture, rows.unflatten(0, (n_talkers, n_mics)), script)
+
+
+def _voices(conditions: Conditions, corpus: Corpus, rng: np.random.Generator) -> Tensor:
+    """``(talkers, samples)``, as if they all talked throughout."""
+    voices = draw_excerpts(corpus.speech, conditions.n_talkers, conditions.n_samples, rng)
+    seconds = conditions.n_samples / SAMPLE_RATE
+    for voice, manner in zip(voices, conditions.manners, strict=False):
+        if manner == "words":
+            starts = rng.uniform(0, seconds, round(seconds / 2))
+            words = [(0, start, start + rng.uniform(0.15, 0.5)) for start in starts]
+            other = voice * _presence(words, conditions)[0]
+        elif manner == "noise":
+            other = draw_excerpts(corpus.noise, 1, len(voice), rng)[0]
+        else:
+            other = vocalised(manner, voice, rng)
+        other *= 10 ** (rng.uniform(*_LOUDER_DB.get(manner, (-4, 6))) / 20)
+        length = rng.uniform(0.2, 0.5 if manner == "noise" else 1) * seconds
+        start = rng.uniform(0, seconds - length)
+        voice.lerp_(other, _presence([(0, start, start + length)], conditions)[0])
+    if conditions.brightness:
+        octaves = (1 + torch.fft.rfftfreq(conditions.n_samples, 1 / SAMPLE_RATE) / 500).log2()
+        slopes = floats(rng.uniform(0, conditions.brightness, (len(voices), 1)))
+        voices = torch.fft.irfft(torch.fft.rfft(voices) * 10 ** (slopes * octaves / 20))
+    return voices
 
 
 def _heard(
