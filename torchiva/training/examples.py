@@ -28,6 +28,11 @@ _SAMPLES = {65536: 0.1, 131072: 0.45, 163840: 0.45}
 _FRAMES = {None: 0.86, 2048: 0.06, 8192: 0.08}
 # Some lone talkers are clean, and must pass untouched. Others are far softer than the noise.
 _LONE_SNR_DB = {None: 0.62, (40, 90): 0.16, (-12, 0): 0.22}
+# Whatever comes from a talker's place is the talker, and some voices are mostly treble.
+_MANNERS = {"song": 0.45, "laughter": 0.14, "whisper": 0.1, "shout": 0.1, "words": 0.08}
+_ANY_NOISE = 0.13
+_TALKERS_WITH_MANNERS = {0: 0.6, 1: 0.3, 2: 0.1}
+_BRIGHTNESS = {0.0: 0.65, 8.0: 0.35}
 _WORSE_RUN = 0.3  # How often the gains also learn from the run that should not be chosen.
 
 
@@ -83,6 +88,10 @@ def _draw_scene(corpus: Corpus, route: str, rng: np.random.Generator) -> Scene:
         conditions = replace(conditions, layout="close", motion=motion)
     if n_talkers == 1 and (span := choose(_LONE_SNR_DB, rng)):
         conditions = replace(conditions, snr_db=rng.uniform(*span))
+    has_places = route not in (OWN, "unseparated") and bool(corpus.noise)
+    odds = _MANNERS | {"noise": _ANY_NOISE * has_places}
+    manners = tuple(choose(odds, rng) for _ in range(choose(_TALKERS_WITH_MANNERS, rng)))
+    conditions = replace(conditions, manners=manners, brightness=choose(_BRIGHTNESS, rng))
     return render(conditions, corpus, rng)
 
 
