@@ -36,7 +36,7 @@ class Prepared:
 
     ``rows`` of it are separated, in the blocks in which they are ``alive`` ``(rows, blocks)``.
     ``clean`` is those rows without their steady tones, if it ``has_tones``. ``ref_mic`` is a row
-    of ``whole`` too. ``turns`` are the user's.
+    of ``whole`` too. ``turns`` are the user's. ``earlier`` is what came before ``whole``.
     """
 
     layout: AudioLayout
@@ -50,6 +50,7 @@ class Prepared:
     is_blind: bool
     findings: list[Finding]
     time_of_day: TimeOfDay | None
+    earlier: Signal | None
 
     @property
     def signal(self) -> Signal:
@@ -73,12 +74,15 @@ class Prepared:
         rows = np.where(live[int(self.ref_mic)], int(self.ref_mic), live.argmax(0))
         return np.take_along_axis(audio, rows.repeat(block)[None, : stop - start], 0)
 
+    @property
+    def microphone(self) -> Signal:
+        """All that is `heard`."""
+        return replace(self.whole, source=self.heard, n_channels=1)
+
     def without(self, tracks: Signal) -> Signal:
         """What was heard, and no track holds."""
         return replace(
-            self.whole,
-            source=lambda a, b: self.heard(a, b) - tracks.read(a, b).sum(0),
-            n_channels=1,
+            self.microphone, source=lambda a, b: self.heard(a, b) - tracks.read(a, b).sum(0)
         )
 
 
@@ -138,6 +142,7 @@ def prepare(
         is_blind=blind,
         findings=found,
         time_of_day=timeline.time_of_day,
+        earlier=timeline.earlier and timeline.earlier.channels(kept),
     )
 
 

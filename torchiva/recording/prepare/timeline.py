@@ -19,6 +19,7 @@ from .clocks import Clock, on_one_clock, running_span, without_cuts
 
 # Less than this at either end is not worth a word: a missing channel is simply silent there.
 _NEGLIGIBLE_SECONDS = 0.02
+_WORD_SECONDS = 0.4
 UNSEPARATED = "where one channel is left, its sound is in the results, but not separated"
 
 
@@ -29,6 +30,7 @@ class Timeline:
     Attributes:
         spans: When each one's recorder started and stopped.
         unplaced: The rows for which no offset was found.
+        earlier: What they recorded before the anchor started, if that could hold a word.
     """
 
     layout: AudioLayout
@@ -36,6 +38,7 @@ class Timeline:
     clocks: list[Clock]
     spans: list[Span]
     unplaced: list[int]
+    earlier: Signal | None
 
     @staticmethod
     def of(
@@ -73,7 +76,12 @@ class Timeline:
             )
         unplaced = [row for row, clock in enumerate(found) if clock is None]
         signal = on_one_clock(channels, clocks, like, scratch)
-        return Timeline(layout, signal, clocks, spans, unplaced)
+        earlier = None
+        if starts[0] < -_WORD_SECONDS:
+            like = replace(like, n_samples=round(-starts[0] * like.sample_rate))
+            sooner = [Clock(clock(starts[0]), clock.drift) for clock in clocks]
+            earlier = on_one_clock(channels, sooner, like, scratch)
+        return Timeline(layout, signal, clocks, spans, unplaced, earlier)
 
     @property
     def running(self) -> np.ndarray:
@@ -123,7 +131,7 @@ class Timeline:
             if (beyond := max(-start, 0) + max(stop - seconds, 0)) > _NEGLIGIBLE_SECONDS:
                 message = f"{beyond:.2f} s of {name} lie outside {anchor}, whose timing is kept"
                 order = [*dict.fromkeys([number, *numbers, layout.anchor])]
-                advice = f"to keep them, put that channel first with `channels={order}`"
+                advice = f"to separate them, put that channel first with `channels={order}`"
                 yield Finding("outside", message, advice, number)
             if not (ran[0] and ran[-1]):
                 start, stop = max(start, 0), min(stop, seconds)
