@@ -32,7 +32,7 @@ def as_version_4(folder):
 
 def test_overwriting_leaves_files_that_only_look_like_results():
     run(kaldi("u1 rec 0 0.5 al hello"))
-    names = ["source_9.wav", "plot.png", "turns/interview-20240101-20240131.wav", "rest.wav"]
+    names = ["source_9.wav", "plot.png", "turns/interview-20240101-20240131.wav", "rest_before.wav"]
     names += ["AL.wav"] * (not Path("out/rec/AL.wav").exists())
     paths = mine(*(f"out/rec/{name}" for name in names))
     run(kaldi("u1 rec 0 0.4 al hello"), "--overwrite")
@@ -131,13 +131,15 @@ def test_files_that_are_added_have_the_others_gain(monkeypatch):
     np.testing.assert_allclose(soundfile.read("out/a/source_2.wav")[0], track, atol=1e-3)
 
 
-def test_a_rest_that_would_clip_is_not_turned_down_alone():
+def test_a_rest_that_would_clip_is_not_turned_down_alone(monkeypatch):
     x = clip(n_samples=32000)
     x[:, 24000:] *= 3 / np.abs(x[0, 24000:]).max()
     save("a.wav", x, subtype="FLOAT")
     Path("t.rttm").write_text("SPEAKER a 1 0 0.5 <NA> <NA> source_1 <NA> <NA>")
     command = "a.wav", "--turns", "t.rttm", "--bits", 16, "--noise", "keep"
-    assert "turned down" not in separate(*command).stdout
+    with monkeypatch.context() as patch:  # As if the rest were only steady noise.
+        patch.setattr("torchiva.recording.route.with_rest", lambda result, *_: result)
+        assert "turned down" not in separate(*command).stdout
     before = written()
     assert "all must be turned down" in separate(*command, "--rest", exit_code=1).stderr
     assert (written(), Path("out/a/rest.wav").exists()) == (before, False)

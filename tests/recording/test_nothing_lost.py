@@ -1,4 +1,4 @@
-"""Speech lies in a track, or else a warning gives its times and the rest holds it."""
+"""Sound lies in a track, or else a finding says so and the rest holds it."""
 
 import json
 from pathlib import Path
@@ -8,7 +8,8 @@ import pytest
 import soundfile
 from command_line import in_empty_folder, report, save, separate, sources, torchiva, written  # noqa: F401
 from helpers import error
-from rooms import RATE, in_turns, overlapped, sdr, talk
+from rooms import RATE, in_turns, overlapped, response, sdr, talk
+from scipy.signal import oaconvolve
 
 import torchiva as library
 from torchiva import Pipeline
@@ -120,14 +121,12 @@ def test_the_check_finds_a_missing_word_and_passes_noise_and_echo(ref_mic, gain)
     assert span == pytest.approx((6, 6.4), abs=0.2)
 
 
-def test_the_command_names_the_times_and_adds_the_rest_later():
+def test_the_command_names_the_times_and_writes_the_rest():
     scene = talk([(0, 0, 4), (1, 5, 7)], 8)
     save("a.wav", scene.mixture, subtype="FLOAT")
     Path("a.rttm").write_text("SPEAKER a 1 0 4 <NA> <NA> host <NA> <NA>")
     command = "separate", "a.wav", "-o", "out", "--turns", "a.rttm"
-    assert "--rest keeps it" in torchiva(*command).stderr
-    assert not Path("out/a/rest.wav").exists()
-    torchiva(*command, "--rest")
+    assert "the rest has it" in torchiva(*command).stderr
     rest, host = (soundfile.read(f"out/a/{name}.wav")[0] for name in ("rest", "host"))
     np.testing.assert_allclose(rest + host, scene.mixture[0], atol=1e-5)
     (line,) = report()
@@ -137,7 +136,36 @@ def test_the_command_names_the_times_and_adds_the_rest_later():
     assert "already done" in torchiva(*command).stdout
 
     Path("a.rttm").write_text("SPEAKER a 1 0 4 <NA> <NA> Rest <NA> <NA>")
-    assert "speaker of that name" in torchiva(*command, "--rest", "--overwrite").stderr
+    torchiva(*command, "--overwrite")
+    assert (report()[0]["rest"], report()[0]["outputs"]) == ("a/rest_2.wav", ["a/Rest.wav"])
+
+
+@pytest.mark.usefixtures("recwarn")
+@pytest.mark.parametrize("level", [0, 0.006, 0.02])
+def test_music_makes_a_rest_and_steady_noise_makes_none(level):
+    scene = talk(*in_turns([0, 1, 0]))
+    time = np.arange(scene.mixture.shape[1]) / RATE
+    pitch = 220 * 2 ** (np.random.default_rng(0).integers(12, size=99)[(3 * time).astype(int)] / 12)
+    notes = sum(np.sin(2 * np.pi * k * pitch * time) / k for k in range(1, 7))
+    music = oaconvolve([notes * np.exp(-3 * (3 * time % 1))], response(90, 2), axes=1)
+    music = level * music[:, : len(time)] / music[0].std()
+    result = Pipeline()(scene.mixture + music, RATE, turns=scene.turns)
+    assert bool(result.findings) == (result.rest is not None) == bool(level)
+    if level:
+        assert error(result.rest + result.tracks.sum(0), scene.mixture[0] + music[0]) < 1e-5
+        assert error(result.rest[: RATE // 4], music[0, : RATE // 4]) < 0.3  # Nobody talks yet.
+        assert result.rest @ music[0] / (music[0] @ music[0]) > 0.2
+
+
+@pytest.mark.parametrize("first_word", [0.5, 3.5])
+def test_talk_from_before_the_first_recorder_started_is_kept(first_word):
+    x = talk([(0, first_word, 6), (1, 5, 9)], 9).mixture
+    inputs = save("a.wav", x[0, 3 * RATE :], subtype="FLOAT"), save("b.wav", x[1], subtype="FLOAT")
+    run = torchiva("separate", *inputs, "-o", "out", "--mono-files", "--blind", "--offsets", "0,3")
+    (line,) = report()
+    assert ("rest_before" in line) == ("rest_before" in run.output) == (first_word < 3)
+    if first_word < 3:
+        assert error(soundfile.read(Path("out", line["rest_before"]))[0], x[1, : 3 * RATE]) < 1e-6
 
 
 def test_a_users_own_rest_file_is_not_taken_for_ours():

@@ -220,7 +220,7 @@ def _parse_channels(
 @click.option(
     "--plot", is_flag=True, help="Also draw spectrograms and who spoke when, in plot.png."
 )
-@click.option("--rest", is_flag=True, help="Also write what no track holds, as rest.wav.")
+@click.option("--rest", is_flag=True, help="Write rest.wav even if it is only steady noise.")
 @click.option("--overwrite", is_flag=True, help="Replace results of other audio or other settings.")
 @click.option(
     "--device", default=Options.device, metavar="NAME", show_default=True, help="cpu, cuda, ..."

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..base.errors import InputError, as_flags
+from ..base.errors import as_flags
 from ..io.rttm import encode_rttm
 from ..io.scratch import Scratch
 from ..io.signal import Signal, resample
@@ -38,7 +38,7 @@ def contents_of(
 ) -> tuple[Manifest, Contents]:
     """The manifest, and what writes each file. ``made_from`` has the manifest's first fields."""
     encoding, time = Encoding(*settings.encoding), recording.time_of_day
-    audio = [result.tracks] + [result.rest] * (result.rest is not None)
+    audio = [result.tracks, *filter(None, (result.rest, result.rest_before))]
     if settings.rate not in (None, result.sample_rate) and settings.rate:
         audio = [_at_rate(signal, settings.rate, scratch) for signal in audio]
     signals, kept = [row for signal in audio for row in signal.split()], job.completed
@@ -53,18 +53,19 @@ def contents_of(
         n_samples=audio[0].n_samples,
         warnings=[],
         speakers=None if result.blind else result.speakers,
-        rest=job.rest,
+        rest=result.rest is not None,
+        rest_before=result.rest_before is not None,
         names=result.speakers if is_named else None,
         format=encoding.format,
         plot=options.plot or bool(kept and kept.plot),
         gain=gain,
     )
-    names = manifest.sources + [manifest.rest_file] * job.rest
-    if len({name.casefold() for name in names}) < len(names):
-        raise InputError("`rest` would replace the track of that name; leave it out")
+    names, times = [*manifest.sources, *manifest.rest_files.values()], [time] * len(signals)
+    if time and result.rest_before:
+        times[-1] = replace(time, seconds=max(time.seconds - result.rest_before.seconds, 0))
     contents: Contents = {
-        name: partial(encoding.write, signal=signal, time=time)
-        for name, signal in zip(names, signals, strict=True)
+        name: partial(encoding.write, signal=signal, time=start)
+        for name, signal, start in zip(names, signals, times, strict=True)
     }
     title = job.recording.id or stored(job.recording.name.name)
     if not result.blind:

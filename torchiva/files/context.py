@@ -67,4 +67,5 @@ class Context:
             turns=sorted((Turn(names[x], a, b) for x, a, b in own), key=lambda turn: turn.start),
             findings=findings,
             rest=result.rest and recording.without(tracks),
+            rest_before=None,
         )

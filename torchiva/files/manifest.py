@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..base.errors import InputError, shown
+from ..io.rttm import distinct_names
 from ..migrations import manifest_values
 from .request import Recording, checksum, stored
 
@@ -17,6 +18,7 @@ MANIFEST = ".torchiva.json"
 PLOT = "plot.png"
 TURNS = "turns.rttm"
 TURN_FOLDER, CUTS = "turns", "cuts.jsonl"
+RESTS = "rest", "rest_before"
 MANIFEST_VERSION = 6
 
 
@@ -53,6 +55,7 @@ class Manifest:
     """The recording's, in a corpus's list."""
     supervisions: str | None = None
     """The checksum of those that were written to the cuts."""
+    rest_before: bool = False
 
     @property
     def tracks(self) -> list[str]:
@@ -63,13 +66,16 @@ class Manifest:
         return [f"{name}.{self.format}" for name in self.tracks]
 
     @property
-    def rest_file(self) -> str:
-        return f"rest.{self.format}"
+    def rest_files(self) -> dict[str, str]:
+        """Those that there are, by their field. A speaker may have taken the plain name."""
+        parts = [part for part in RESTS if getattr(self, part)]
+        names = (distinct_names([*self.tracks, part])[-1] for part in parts)
+        return {part: f"{name}.{self.format}" for part, name in zip(parts, names, strict=True)}
 
     @property
     def files(self) -> list[str]:
         turns = [] if self.turn_files is None else [CUTS, *self.turn_files]
-        extras = [TURNS] * (self.speakers is not None) + [self.rest_file] * self.rest
+        extras = [TURNS] * (self.speakers is not None) + [*self.rest_files.values()]
         return self.sources + extras + turns + [PLOT] * self.plot
 
     def is_for(self, recording: Recording) -> bool:

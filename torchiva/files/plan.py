@@ -142,12 +142,6 @@ class Planner:
         if not all(one.speaker for one in given):
             raise InputError('one of its turns has no speaker; give `n_src="auto"` to find them')
         plain = plain_names(sorted({one.speaker for one in given}))
-        tracks = {name.casefold() for name in (*plain.values(), *self._settings.samples)}
-        if self._options.rest and "rest" in tracks:
-            option = "`turns`" if given else "`enroll`"
-            raise InputError(
-                f"`rest` would replace the track of a speaker of that name in {option}"
-            )
         turns = [(plain[one.speaker], one.start, one.end) for one in given]
         # Two of a corpus's segments can be one turn.
         return (turns if self._turns else [*dict.fromkeys(turns)]) or None

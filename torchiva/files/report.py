@@ -94,7 +94,8 @@ class Report:
         def path(name: str, is_there: bool = True) -> str | None:
             return stored((folder / name).as_posix()) if is_there else None
 
-        extras: Line = {"notes": manifest.notes, "rest": path(manifest.rest_file, manifest.rest)}
+        extras: Line = {"notes": manifest.notes}
+        extras |= {part: path(name) for part, name in manifest.rest_files.items()}
         extras |= {"cuts": path(CUTS, manifest.turn_files is not None)}
         extras |= {"turns": path(TURNS, TURNS in manifest.files), "findings": manifest.findings}
         line |= {key: value for key, value in extras.items() if value}

@@ -24,6 +24,7 @@ from ..io.scratch import Scratch
 from ..io.signal import Signal
 from .configuration import Configuration, device_of
 from .findings import Finding, warn
+from .losses import KEPT
 from .preparation import prepare
 from .prepare.alignment import as_signals
 from .prepare.channels import as_signal
@@ -69,7 +70,7 @@ class Pipeline(Configuration):
         follow_turns: True never turns blind, and False is ``blind``.
         name_tracks: Name each track at a talker's own microphone after that channel's file, or as
             the file names it.
-        rest: Also give what no track holds.
+        rest: Give what no track holds even if it is only steady noise.
         scratch: The folder for audio of more than ``in_memory_mib``. None is the temporary one.
 
     Example:
@@ -169,7 +170,7 @@ def separate_talkers(
 
 def _as_warning(finding: Finding) -> Finding:
     """Warnings are all that `separate_talkers` gives, so a change to the channels must be one."""
-    advice = finding.advice.replace("`rest=True`", "torchiva.Pipeline(rest=True)")
+    advice = finding.advice.replace(KEPT, "torchiva.Pipeline gives it as the rest")
     return replace(finding, advice=advice, is_warning=finding.is_warning or finding.kind != "noise")
 
 
@@ -195,8 +196,8 @@ def _run(
             array = scratch.array(signal)
             return array if like is None else torch.from_numpy(array).to(like.device)
 
-        rest = None if result.rest is None else loaded(result.rest)[0]
-        return replace(result, tracks=loaded(result.tracks), rest=rest)
+        rest, before = (part and loaded(part)[0] for part in (result.rest, result.rest_before))
+        return replace(result, tracks=loaded(result.tracks), rest=rest, rest_before=before)
 
 
 def _open_files(

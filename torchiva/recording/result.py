@@ -35,12 +35,14 @@ class Result:
         speakers: The tracks' names, which are ``source_1`` and so on unless turns name them.
         turns: In order of time. Blind sources give those in which they are loud.
         findings: What was noticed, and what was corrected.
-        rest: ``(samples,)`` that no track holds, if it was asked for.
+        rest: ``(samples,)`` that no track holds, if that is more than steady noise or was asked
+            for. With the tracks it adds up to the microphone.
         sample_rate: In hertz.
         ref_mic: The channel at which the talkers are given, or ``"own"``.
         microphones: With ``"own"``, the channel of each track.
         time_of_day: The seconds from midnight to the first sample, if a Broadcast Wave states it.
         blind: Whether the tracks are blind sources, and not talkers.
+        rest_before: As ``rest``, for what other recorders heard before the tracks begin.
     """
 
     tracks: Any
@@ -53,6 +55,7 @@ class Result:
     microphones: list[int] | None = None
     time_of_day: float | None = None
     blind: bool = False
+    rest_before: Any = None
 
 
 def of_talkers(
