@@ -16,7 +16,7 @@ Kind = Literal[
     "noise", "enrolment", "steady", "bass", "gated", "clipped", "jump", "echo", "chosen", "names",
     "blind",
 ]  # fmt: skip
-_TIMED = ("dropout", "crowded", "lost", "noise", "jump")  # These are reported with their times.
+_TIMED = ("dropout", "crowded", "lost", "jump")  # These are reported with their times.
 _MOST_SPANS_SHOWN = 8
 
 

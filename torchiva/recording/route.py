@@ -15,11 +15,11 @@ from ..frontend.framing import in_blocks
 from ..io.scratch import Scratch
 from ..io.signal import Signal
 from .blind import BlindSeparator
-from .configuration import Configuration, denoiser_of, device_of, diarizer_of, is_told_nothing
+from .configuration import Configuration, device_of, diarizer_of, is_told_nothing
 from .conversation import TalkerSeparator
 from .findings import Finding
 from .liveness import stretches
-from .losses import lost_sound
+from .losses import with_rest
 from .preparation import Prepared
 from .result import Result, named, named_after_inputs, of_sources, of_talkers
 from .segments import UNCUT, Segment, Segmenter, samples_held
@@ -98,14 +98,11 @@ def separate_recording(
         findings += count_findings(speakers, recording, count)
     if not result.speakers:  # That there is no talker says it all.
         findings = [one for one in findings if one.kind != "silent"]
-    if config.check is not None:
-        denoiser = denoiser_of(config, blind)
-        findings += lost_sound(recording, result, config.check, denoiser, config.rest)
+    result = with_rest(replace(result, findings=findings), recording, config.check, config.rest)
     findings = [
-        replace(one, end=signal.seconds) if one.end == math.inf else one for one in findings
+        replace(one, end=signal.seconds) if one.end == math.inf else one for one in result.findings
     ]
-    rest = recording.without(result.tracks) if config.rest else None
-    result = replace(result, findings=findings, rest=rest)
+    result = replace(result, findings=findings)
     if samples:
         result = named(result, samples, embedders_of(config.diarizer))
     return named_after_inputs(result, recording.layout) if config.name_tracks else result
