@@ -17,7 +17,7 @@ from .task import Task
 
 _FRAMES = {64: 0.08, 192: 0.62, 288: 0.3}
 _USUAL_FRAMES = 192
-_CHOICES_PER_STEP = 2
+_CHOICES_PER_STEP = 3
 # Past this, a sigmoid has no gradient left, and a network that changes nothing never recovers.
 _LARGEST_LOGIT = 5.0
 _QUALITY_DB = (-10.0, 35.0)

@@ -5,16 +5,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 from command_line import in_empty_folder, report, save, sources, torchiva  # noqa: F401
 from helpers import degenerate_waveforms, error
-from rooms import RATE, in_noise, sdr, table
+from rooms import RATE, in_noise, response, sdr, table
+from scipy.signal import lfilter, oaconvolve
 
 import torchiva as library
 from benchmarks import noise as benchmark
 from benchmarks.common.scoring import gains
 from torchiva import Denoiser, Pipeline, Separator, augment, separate, separate_talkers
+from torchiva.cli.demo import RECORDING
 from torchiva.frontend.denoise import spare
+from torchiva.training.simulation.vocal import MANNERS, vocalised
 
 
 def remove(scene, **options):
@@ -179,13 +183,37 @@ def test_a_recording_in_chunks_loses_its_noise():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_removed_noise_is_a_note_and_removed_speech_a_warning():
-    def kinds(scene):
-        pipeline = Pipeline(n_src=1, blind=True, noise="remove", aligner=None)
-        return {(one.kind, one.is_warning) for one in pipeline(scene.mixture, RATE).findings}
+@pytest.mark.parametrize(("n_talkers", "snr_db"), [(1, -3), (2, 30)])
+def test_what_is_removed_is_in_the_rest_be_it_noise_or_speech(n_talkers, snr_db):
+    x = in_noise(n_talkers, 2, snr_db).mixture
+    result = Pipeline(n_src=1, blind=True, noise="remove", aligner=None)(x, RATE)
+    assert {one.kind for one in result.findings} == {"lost"}
+    assert error(result.tracks[0] + result.rest, x[0]) < 1e-5
 
-    assert kinds(in_noise(1, 2, -3)) == {("noise", False)}
-    assert ("lost", True) in kinds(in_noise(2, 2, 30))
+
+@pytest.mark.parametrize("manner", MANNERS)
+def test_whatever_comes_from_a_talkers_mouth_stays_in_their_track(manner):
+    speech, rng = (
+        soundfile.read(RECORDING, dtype="f")[0].T[2:4, : 7 * RATE],
+        np.random.default_rng(0),
+    )
+    dry, span = speech * (np.arange(7 * RATE) < [[2 * RATE], [7 * RATE]]), slice(4 * RATE, None)
+    dry[1, : 2 * RATE] = 0
+    dry[1, span] = vocalised(manner, torch.from_numpy(speech[1, span]), rng)
+    dry[1, span] *= 0.25 if manner == "whisper" else 1
+    taps = np.stack([response(seat, 2) for seat in (25, 150)])
+    images = oaconvolve(dry[:, None], taps, axes=2)[..., : 7 * RATE]
+    x = images.sum(0) + images.std() / 50 * rng.standard_normal(images.shape[1:])
+    tracks = separate_talkers(x, RATE, turns=[("a", 0, 2), ("b", 2, 7)]).tracks
+    assert error(tracks[1, span], images[1, 0, span]) < 0.15
+
+
+@pytest.mark.parametrize("prior", [None, library.priors.speech()], ids=["blind", "prior"])
+def test_a_voice_that_is_mostly_treble_is_not_taken_for_the_noise(prior):
+    talker = in_noise(1, 2, 200).mixture
+    bright = lfilter([1, -1.7, 0.72], [1], talker)
+    x = bright * talker.std() / bright.std() + in_noise(1, 2, 5).mixture - talker
+    assert sdr(bright[:1], separate(x, RATE, n_src=1, prior=prior, noise="remove")) > 12
 
 
 def test_the_augmentations_remove_it_or_refuse():
