@@ -84,6 +84,34 @@ def suites(args: argparse.Namespace) -> None:
     timing.print_table(f"separate_talkers at {args.snr:g} dB SNR", header, rows)
 
 
+def worst(args: argparse.Namespace) -> None:
+    """No track should be over 1 dB further from its talker than the best microphone is."""
+    rows, source = [], conversations.definition(args.data, "everyday")
+    for suite in args.only or (
+        *conversations.SUITES,
+        *source.LIVE,
+        *source.NOISY,
+        *source.RESTLESS,
+    ):
+        if suite in conversations.SUITES:
+            members = [suite_scene(args.data, suite, index, args.snr) for index in args.indices]
+        else:
+            members = conversations.everyday(args.data, suite)
+        pairs = [(s, torchiva.Pipeline()(s.mixture, SAMPLE_RATE).tracks) for s in members]
+        leads = np.hstack([leads_over_microphones(s.images, s.mixture, y) for s, y in pairs])
+        gain = np.mean([mean_gain(*pair) for pair in pairs])
+        rows.append([f"`{suite}`", gain, leads.min(), f"{(leads < -1).sum()} of {len(leads)}"])
+    header = ["Suite", "SDR gain (dB)", "Worst track over the best microphone (dB)", "Under -1 dB"]
+    timing.print_table("The pipeline's defaults", header, rows)
+
+
+def leads_over_microphones(images: np.ndarray, mics: np.ndarray, tracks: np.ndarray) -> np.ndarray:
+    """Each track's SDR less that of its talker's best microphone, both counted up to 35 dB."""
+    table = conversations.sdr_table(images, np.vstack([mics, tracks])).clip(max=35)
+    leads = table[:, len(mics) :] - table[:, : len(mics)].max(1, keepdims=True)
+    return np.asarray(leads[linear_sum_assignment(leads, maximize=True)])
+
+
 def counts(args: argparse.Namespace) -> None:
     def count(mixture: np.ndarray) -> int:
         return len(Diarizer()(Signal.of(mixture, SAMPLE_RATE)).presence)
@@ -178,13 +206,13 @@ def length(args: argparse.Namespace) -> None:
                 for _ in range(minutes):
                     file.write(minute)
             usage = command.run_separate(path, Path(scratch), args)
-            count = len([*Path(scratch).glob("meeting/*.wav")])
+            count = len([*Path(scratch).glob("meeting/source_*.wav")])
         rows.append([minutes, count, usage.seconds, 60 * minutes / usage.seconds, usage.peak_gib])
     header = ["Minutes", "Tracks", "Seconds taken", "Times real time", "Peak memory (GiB)"]
     timing.print_table(f"`{suite}` through the command, on {args.cores} core(s)", header, rows)
 
 
-TABLES = suites, counts, meetings, peers, length
+TABLES = suites, worst, counts, meetings, peers, length
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -194,6 +222,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--suites", nargs="+", choices=conversations.SUITES, default=conversations.SUITES
     )
+    parser.add_argument("--only", nargs="+", metavar="SUITE", help="for worst (default: all)")
     quick = range(conversations.N_QUICK)
     parser.add_argument("--indices", type=int, nargs="+", default=quick, help="tune from 6 on")
     parser.add_argument("--snr", type=float, default=20.0, help="in dB (default: %(default)s)")

@@ -24,6 +24,7 @@ from .configuration import (
     reverb_of,
     treble_of,
 )
+from .following import doubts_about
 from .gates import gated, shared_with
 from .liveness import all_alive
 from .preparation import Prepared
@@ -169,11 +170,12 @@ class TalkerSeparator:
         if reference not in diarized or not set(diarized) <= set(segment.mics):
             return tracks
         first, last = segment.spans[-1]
+        found = self._speakers.found.part(rows, first, last)
         better = follower(
             tracks[rows],
             mixture[[*map(segment.mics.index, diarized)]],
             diarized.index(reference),
-            self._speakers.found.part(rows, first, last),
+            found,
             first,
             self._rate,
             10 ** (-self._denoiser.limit_db / 20) if self._denoiser else 1.0,
@@ -183,6 +185,12 @@ class TalkerSeparator:
         tracks[rows] = better
         if (gate := self._config.gate) is not None:  # Fixed filters misled it about who is heard.
             is_open[rows] = gate(better, self.active[rows, first:last], self._rate, self._is_given)
+        doubts = doubts_about(better, found, first, self._rate)
+        if len(unsure := rows[doubts.numpy() > 0]):
+            theirs = mixture[segment.mics.index(reference)] - tracks.sum(0) + tracks[unsure].sum(0)
+            weights = doubts[doubts > 0, None].to(tracks)
+            tracks[unsure] = tracks[unsure].lerp(theirs / len(unsure), weights)
+            is_open[unsure] = is_open[unsure].any(0)
         return tracks
 
     def _as_heard(self, segment: Segment) -> np.ndarray:

@@ -13,17 +13,21 @@ from ..base.names import public
 from ..frontend.channels import least_level
 from ..frontend.denoise.bands import ShortSTFT
 from ..frontend.framing import block_samples, in_blocks
-from ..linalg import squared_magnitude
+from ..linalg import matmul, squared_magnitude
+from ..linalg.basics import ramp
 from ..priors.placement import on_device
 from .talkers.direct_sound import BLOCK
 from .talkers.fusion import FUSION_FILE, Estimates, estimates_of
 from .talkers.masks import delays_along
 from .talkers.tracklets import analysed_channels
 from .talkers.turns import Diarization
-from .talkers.voices import RATE
+from .talkers.voices import RATE, embed, on_host
 
 _MARGIN_BLOCKS = 8  # On each side of a chunk, so that neighbours can be cross-faded.
 _LEAST_BLOCKS = 16  # Who talks less in a chunk has no say in whether it is separated anew.
+# The doubt about two walkers rises as their voices' cosine, and the share of their talk that
+# overlaps, go through these ranges. In simulated scenes, no others were mixed up.
+_MOST_DOUBT, _ALIKE, _OVERLAPPING = 0.7, (0.62, 0.8), (0.1, 0.3)
 
 
 @public("torchiva.steps")
@@ -67,7 +71,7 @@ class Follower(NonNegativeFields):
             if len(rows) < 2 or not heard[reference].any():
                 continue
             seconds = ((first + edge) * block / sample_rate for edge in (start, stop))
-            if _steadiness(found, *seconds) >= self.steadiness:
+            if _steadiness(found, *seconds).min() >= self.steadiness:
                 continue
             is_alone = (talk & (talk.sum(0) == 1)).sum(1) >= _LEAST_BLOCKS
             present = found.part(rows, start, stop)
@@ -77,24 +81,51 @@ class Follower(NonNegativeFields):
                 heard, reference, fixed, present, first + start, sample_rate
             )
             change = level * _fused(estimates, floor, heard.shape[1], sample_rate) - fixed
-            ramp = torch.linspace(0, 1, 2 * _MARGIN_BLOCKS * block, device=change.device).to(change)
+            fade = torch.linspace(0, 1, 2 * _MARGIN_BLOCKS * block, device=change.device).to(change)
             if a > 0:
-                change[:, : len(ramp)] *= ramp
+                change[:, : len(fade)] *= fade
             if b < n_blocks:
-                change[:, -len(ramp) :] *= 1 - ramp
+                change[:, -len(fade) :] *= 1 - fade
             result = tracks.clone() if result is None else result
             result[rows, span] += change
         return result
 
 
-def _steadiness(found: Diarization, start: float, stop: float) -> float:
-    """That of the least steady talker between two times, in seconds."""
-    first, last, values = start * RATE / BLOCK, stop * RATE / BLOCK, [1.0]
-    for paths in found.paths:
+def doubts_about(tracks: Tensor, found: Diarization, first: int, sample_rate: float) -> Tensor:
+    """How far each track should go back to the microphone, from 0 to 1.
+
+    People who talk at once while they walk are known only by voice. Where that tells little they
+    may have traded tracks, which is worse than no separation.
+    """
+    block_seconds = block_samples(sample_rate) / sample_rate
+    start, stop = first * block_seconds, (first + found.presence.shape[1]) * block_seconds
+    walks = _steadiness(found, start, stop) < Follower.steadiness
+    talk = torch.from_numpy((found.presence > 0) & walks[:, None]).float()
+    overlap = 2 * matmul(talk, talk.T) / (talk.sum(1) + talk.sum(1, keepdim=True) + 1)
+    doubts = ramp(overlap, _OVERLAPPING).fill_diagonal_(0)
+    if doubts.any():
+        voices = voices_of(tracks, sample_rate)
+        doubts *= ramp(matmul(voices, voices.T), _ALIKE)
+    return _MOST_DOUBT * doubts.amax(1)
+
+
+def voices_of(tracks: Tensor, sample_rate: float) -> Tensor:
+    """The speaker embeddings of ``(tracks, samples)``."""
+    import soxr  # `separate` does without it.
+
+    resampled = soxr.resample(tracks.cpu().numpy().T, sample_rate, RATE).T.copy()
+    with on_host():
+        return torch.stack([embed(track) for track in torch.from_numpy(resampled)])
+
+
+def _steadiness(found: Diarization, start: float, stop: float) -> np.ndarray:
+    """Each talker's between two times, in seconds. It is 1 where too little is known."""
+    first, last, values = start * RATE / BLOCK, stop * RATE / BLOCK, np.ones(len(found.presence))
+    for talker, paths in enumerate(found.paths):
         weights = [max(min(path.stop, last) - max(path.start, first), 0) for path in paths]
         if sum(weights) >= _LEAST_BLOCKS:
-            values.append(np.average([path.steadiness for path in paths], weights=weights))
-    return min(values)
+            values[talker] = np.average([path.steadiness for path in paths], weights=weights)
+    return values
 
 
 def _has_paths(found: Diarization, n_mics: int, reference: int) -> bool:

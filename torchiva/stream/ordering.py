@@ -1,6 +1,5 @@
 """Keeps each talker on their output from one fit to the next."""
 
-import soxr
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -8,19 +7,12 @@ from torch.nn.functional import pad
 from ..frontend.stft import default_n_fft
 from ..linalg import best_match, matmul, squared_magnitude
 from ..linalg.basics import TINY
-from ..recording.talkers.voices import RATE, embed, on_host
+from ..recording.following import voices_of
 
 _FRAME_SECONDS, _N_BINS = 0.032, 128  # Up to 4 kHz.
 _FAINT = 0.03  # A track with this share of the power counts half.
 # A talker who has not moved scores up to 1 / _NEAR, and a voice so much for each unit of cosine.
 _NEAR, _VOICE = 0.1, 6.0
-
-
-def voices_of(tracks: Tensor, sample_rate: float) -> Tensor:
-    """The speaker embeddings of ``(tracks, samples)``."""
-    resampled = soxr.resample(tracks.numpy().T, sample_rate, RATE).T.copy()
-    with on_host():
-        return torch.stack([embed(track) for track in torch.from_numpy(resampled)])
 
 
 def outputs_for(
