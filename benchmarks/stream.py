@@ -21,6 +21,7 @@ from benchmarks.common import conversations, scenes, timing
 from benchmarks.common.scenes import SAMPLE_RATE, Scene
 from benchmarks.common.stream_feeding import CHUNK, Feed, feed_release, feed_stream
 from benchmarks.common.stream_scenes import ROOMS, Place, Setting, long_voice, swapped_seconds
+from benchmarks.conversations import leads_over_microphones
 
 SUITES = ("2x2", "2x4", "3x4", "2x8", "3x8")  # Talkers and microphones.
 SECONDS, MOVE, BACK = 30, 20, 6
@@ -156,11 +157,12 @@ def live(args: argparse.Namespace, feed: Feed) -> None:
     found = []
     for suite in LIVE:
         pairs = [(scene, (feed(scene)[0], offline(scene))) for scene in recorded(args, suite)]
-        found.append(np.mean([[gain(s, y, 4, 60) for y in both] for s, both in pairs], 0))
-    rows = [
-        [name, *gains]
-        for name, gains in zip(("Stream", "`separate`"), np.array(found).T, strict=True)
-    ]
+        means = np.mean([[gain(s, y, 4, 60) for y in both] for s, both in pairs], 0)
+        signals = ((s.references.numpy(), s.mixture.numpy(), both[0]) for s, both in pairs)
+        leads = (leads_over_microphones(*(x[:, 4 * SAMPLE_RATE :] for x in one)) for one in signals)
+        found.append([*means, min(map(min, leads))])
+    names = "Stream", "`separate`", "The stream's worst track, over the best microphone"
+    rows = [[name, *gains] for name, gains in zip(names, np.array(found).T, strict=True)]
     timing.print_table("SDR gain in dB from 4 s on", ["", *LIVE], rows)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from command_line import torchiva
 from media import muxed
-from rooms import overlapped
+from rooms import overlapped, sdr, table
 
 from torchiva import Stream
 
@@ -104,6 +104,7 @@ def test_it_answers_before_the_input_ends(pcm):
         (["-f", "f32le"], np.full(8, np.nan, "<f4").tobytes(), 1, "check --format"),
         (["--n-src", 3], b"", 2, "--n-src 3"),
         (["--n-src", "some"], b"", 2, "or auto"),
+        (["--ref-mic", "mine"], b"", 2, "number or own"),
         (["--latency", 16], b"", 2, "--latency"),
         (["--far-end", 2], b"", 2, "2 channels"),
     ],
@@ -168,12 +169,14 @@ def test_clipping_saturates_and_is_reported_once(monkeypatch):
 class Card:
     """Stands in for sounddevice's raw streams. Ctrl-C comes at the end of the recording."""
 
-    recording, played, opened = b"", [], []
+    recording, played, opened, buffers, position, runs_dry = b"", [], [], [], 0, False
+    samplerate, channels, samplesize, latency = RATE, 2, 2, 0.005
 
     def __init__(self, samplerate, blocksize, device, channels, dtype, latency):
         if device == "none":
             raise ValueError("No input device matching 'none'")
-        self.settings, self.active, self.position = (samplerate, device, channels, dtype), False, 0
+        self.settings, self.active = (samplerate, device, channels, dtype), False
+        self.buffers.append(latency)
         self.opened.append(self)
 
     def start(self):
@@ -189,12 +192,13 @@ class Card:
         assert (self.active, self.settings) == (True, (RATE, 3, 2, "int16"))
         if self.position >= len(self.recording):
             raise KeyboardInterrupt
-        self.position += 4 * n_frames
+        Card.position += 4 * n_frames
         return self.recording[self.position - 4 * n_frames : self.position], self.position == 640
 
     def write(self, data):
         assert (self.active, self.settings) == (True, (RATE, None, 2, "int16"))
         self.played.append(data)
+        return self.runs_dry
 
 
 @pytest.fixture
@@ -203,15 +207,36 @@ def card(monkeypatch, pcm):
     monkeypatch.setitem(sys.modules, "sounddevice", module)
     monkeypatch.setattr(Card, "recording", pcm.tobytes())
     monkeypatch.setattr(Card, "played", [])
+    monkeypatch.setattr(Card, "buffers", [])
+    monkeypatch.setattr(Card, "position", 0)
 
 
 @pytest.mark.usefixtures("card")
 def test_it_records_and_plays_on_sound_cards(pcm):
     result = torchiva(*LIVE, "--input-device", 3, "--output-device", "default")
     assert (result.exit_code, result.stdout_bytes, Card.opened) == (0, b"", [])
-    assert "lost input" in result.stderr
+    assert ("lost input" in result.stderr, Card.buffers) == (True, ["low", "low", 0.02])
     output = np.frombuffer(b"".join(Card.played), "<i2") / 2**15
     np.testing.assert_allclose(output, by_python(pcm).ravel(), atol=2**-15)
+
+
+@pytest.mark.usefixtures("card")
+def test_a_card_that_runs_dry_gets_a_larger_buffer_and_silence_to_fill_it(monkeypatch):
+    monkeypatch.setattr(Card, "runs_dry", True)
+    monkeypatch.setattr(Card, "recording", Card.recording[:576])
+    result = torchiva(*LIVE, "--input-device", 3, "--output-device", "default", "--buffer", 0.1)
+    assert (Card.buffers, Card.opened) == ([0.1, 0.1, 0.2, 0.4, 0.5], [])
+    assert "--buffer 0.500" in result.stderr
+    assert sum(map(len, Card.played)) == 576 + 4 * RATE * (1 + 2 + 4 + 5) // 10
+
+
+@pytest.mark.parametrize("flags", [[], ["--ref-mic", "own"]])
+def test_people_with_a_microphone_each_come_out_at_their_own(flags):
+    scene, late = table(), slice(6 * 16000, None)
+    result = torchiva(*LIVE, "-r", 16000, "-f", "f32le", *flags, input=scene.mixture.T.tobytes())
+    tracks = np.frombuffer(result.stdout_bytes, "<f4").reshape(-1, 2).T
+    for image, track, mic in zip(scene.images, tracks, scene.mixture, strict=True):
+        assert sdr([image[late]], [track[late]]) > sdr([image[late]], [mic[late]]) + 3
 
 
 @pytest.mark.usefixtures("card")

@@ -2,15 +2,20 @@ import gc
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from rooms import response
+from scipy.signal import oaconvolve
 from stream_signals import RATE, last, mixed, run, snr, talkers
 
 import torchiva
 from benchmarks.common.scoring import gains
 from benchmarks.common.stream_scenes import Setting, excerpt, swapped_seconds
+from benchmarks.conversations import leads_over_microphones
 from torchiva import Stream
+from torchiva.cli.demo import RECORDING
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +38,25 @@ def test_more_microphones(n_mics, n_src):
     output = run(Stream(RATE, n_mics, n_src=n_src), mixture)
     assert output.shape == sources.shape
     assert snr(last(sources, 4), last(output, 4)).amax(1).min() > 6
+
+
+def test_outputs_stay_near_the_microphone_while_both_talkers_walk():
+    speech, rng = soundfile.read(RECORDING)[0].T[2:4], np.random.default_rng(0)
+    speech = np.stack([np.resize(voice, 9 * 16000) for voice in speech])
+    # Each is at a new place every half second.
+    steps = np.arange(speech.shape[1]) // 8000
+    images = sum(
+        oaconvolve(
+            (speech * (steps == k))[:, None],
+            np.stack([response(seat, 2) for seat in rng.uniform(0, 180, 2)]),
+            axes=2,
+        )[..., : len(steps)]
+        for k in range(steps[-1] + 1)
+    )
+    mixture = torch.from_numpy(images.sum(0))
+    output = run(Stream(16000, 2, latency=0.016, realtime=False), mixture)
+    late = (x[:, 4 * 16000 :] for x in (images[:, 0], mixture.numpy(), output.numpy()))
+    assert leads_over_microphones(*late).min() > -1
 
 
 def test_takes_any_layer():

@@ -11,10 +11,12 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
+from click.core import ParameterSource
 
-from ..base.choices import AUTO, NOISES, REVERBS, talker_range
+from ..base.choices import AUTO, NOISES, OWN, REVERBS, talker_range
 from ..base.errors import as_flags
 from ..base.limits import RATES
+from .cards import opened
 from .common import GroupedCommand, number_or_word, usage_errors
 
 if TYPE_CHECKING:
@@ -43,12 +45,11 @@ _HEADERLESS = "mp3,aac,loas,ac3,eac3,dts,mpeg,mpegts"
 # Samples can pass for a few of their frames, and those that start faintly for many.
 _FEWEST_FRAMES, _FAINT, _START_BYTES = 4, 0.25, 1200
 _MOST_BYTES = 2**14  # From a pipe at once, so that a file's output starts soon.
-_CARD_SECONDS = 0.004  # From a sound card at once, which is well under any latency.
 _CLIPPING = 1.001  # An input at full scale may come out just above it.
 _HEADINGS = {
     "Audio in and out": "--sample-rate --n-mics --format --input-device --output-device",
     "Separation": "--n-src --noise --reverb --far-end --ref-mic --speaking",
-    "Timing": "--latency --realtime",
+    "Timing": "--latency --buffer --realtime",
 }
 
 
@@ -119,10 +120,18 @@ _HEADINGS = {
 )
 @click.option(
     "--ref-mic",
-    type=click.IntRange(min=0),
+    type=str,
+    callback=number_or_word,
     default=0,
-    metavar="N",
-    help="The channel at which the talkers are given.  [default: the first microphone]",
+    metavar=f"N|{OWN}",
+    help="The channel at which the talkers are given.  "
+    "[default: the first microphone, or their own if they have one each]",
+)
+@click.option(
+    "--buffer",
+    type=click.FloatRange(0.001, 10),
+    metavar="SECONDS",
+    help="The sound cards' buffer. It doubles when they drop out, up to 0.5.  [default: the least]",
 )
 @click.option("--input-device", metavar="NAME", help="Record from this sound card, or default.")
 @click.option("--output-device", metavar="NAME", help="Play on this sound card, or default.")
@@ -141,6 +150,7 @@ def live(
     encoding: str,
     input_device: str | None,
     output_device: str | None,
+    buffer: float | None,
     speaking: bool,
     **options: Any,
 ) -> None:
@@ -163,6 +173,8 @@ def live(
         )
     if input_device is not None and options["realtime"] is None:
         options["realtime"] = True
+    if click.get_current_context().get_parameter_source("ref_mic") is ParameterSource.DEFAULT:
+        options["ref_mic"] = None
     with usage_errors():
         talker_range(options["n_src"])
     rate, n_mics = options["sample_rate"], options["n_mics"]
@@ -170,11 +182,15 @@ def live(
 
     with ExitStack() as stack:
         stack.enter_context(_warnings_as_lines())
-        read, write = _from_stdin, _to_stdout
+        read: Callable[[], bytes] = _from_stdin
+        write: Callable[[bytes], None] = _to_stdout
+        dtype = _FORMATS[encoding].card_name
         if output_device is not None:
-            write = stack.enter_context(_card(output_device, rate, stream.n_src, encoding, False))
+            card = opened(output_device, rate, stream.n_src, dtype, buffer, records=False)
+            write = stack.enter_context(card).write
         if input_device is not None:
-            read = stack.enter_context(_card(input_device, rate, n_mics, encoding, True))
+            card = opened(input_device, rate, n_mics, dtype, buffer, records=True)
+            read = stack.enter_context(card).read
         n_read, talkers = 0, stream.speaking
         try:
             for chunk in _chunks(read, n_mics, encoding):
@@ -280,46 +296,6 @@ def _to_stdout(data: bytes) -> None:
     except OSError as error:
         raise click.ClickException(
             f"cannot write to standard output: {error.strerror}; send it somewhere else"
-        ) from error
-
-
-@contextmanager
-def _card(name: str, rate: int, n_channels: int, encoding: str, records: bool) -> Iterator[Any]:
-    """A function that reads from a sound card, or one that writes to it."""
-    try:
-        import sounddevice
-    except (ImportError, OSError) as error:
-        raise click.ClickException(
-            f"{error}; a sound card needs PortAudio and `pip install sounddevice`"
-        ) from error
-    kind = sounddevice.RawInputStream if records else sounddevice.RawOutputStream
-    device = None if name == "default" else int(name) if name.isdecimal() else name
-
-    def read() -> bytes:
-        data, has_overflowed = card.read(int(rate * _CARD_SECONDS))
-        if has_overflowed:
-            warnings.warn("The sound card lost input, as it was read too late.", stacklevel=1)
-        return bytes(data)
-
-    def write(data: bytes) -> None:
-        if data and not card.active:
-            card.start()  # Only now, or it would run dry at once.
-        if data and card.write(data):
-            warnings.warn("The sound card ran out of audio to play.", stacklevel=1)
-
-    try:
-        card = kind(rate, 0, device, n_channels, _FORMATS[encoding].card_name, "low")
-        try:
-            if records:
-                card.start()
-            yield read if records else write
-        finally:
-            card.stop()
-            card.close()
-    except (sounddevice.PortAudioError, ValueError) as error:
-        raise click.ClickException(
-            f"cannot {'record' if records else 'play'} {n_channels} channels at {rate} Hz on "
-            f"{name!r}: {error}; `python -m sounddevice` lists the cards and their channels"
         ) from error
 
 

@@ -37,7 +37,11 @@ class Gains:
 
     Attributes:
         keeps_rest: Whether r is given back. If not, b is zero.
+        doubt: How far the outputs then go towards equal shares of the microphone, from 0 to 1.
+        has_own: Whether each output is at a microphone of its own, and x is no measure for them.
     """
+
+    doubt, has_own, _evened = 0.0, False, 0.0
 
     def __init__(self, layout: Layout, denoises: bool) -> None:
         self.keeps_rest, self._denoises = False, denoises
@@ -71,6 +75,10 @@ class Gains:
             self._update()
         own, shares, of_rest, of_microphone = self._gains
         result = own * spectra[:-2] + shares * (of_rest * spectra[-2] + of_microphone * spectra[-1])
+        if self._evened:
+            sounds = outputs.any(1)
+            even = result.sum(0) if self._denoises else spectra[-1]
+            result[sounds] += self._evened * (even / max(sounds.sum(), 1) - result[sounds])
         samples = np.fft.irfft(result) * self._window
         samples[:, :overlap] += self._tail
         self._tail = samples[:, hop:]
@@ -96,6 +104,9 @@ class Gains:
             if self._denoises or self.keeps_rest:
                 wiener = np.maximum(1 - _FLOOR_TO_NOISE * self._floor / fast, 0)
         trust = np.minimum(_TOLERANCE * slow[-1] / slow[:-1].sum(0), 1) ** 4
+        if self.has_own:
+            trust[:] = 1
+        self._evened += min(max(self.doubt - self._evened, -self._step), self._step)
         own, shares = trust, fast[:-2] / fast[:-2].sum(0)
         if self._denoises:
             kept = np.maximum(wiener[:-2], _LEAST_GAIN)

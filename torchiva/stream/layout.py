@@ -1,5 +1,6 @@
 """A stream's channels, and how its latency is spent."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -65,8 +66,8 @@ class Layout:
     def blocks(self, seconds: float) -> int:
         return round(seconds * self.sample_rate / self.block)
 
-    def equal_shares(self, count: int) -> np.ndarray:
-        """The filter ``(outputs, mics, taps)`` that gives ``count`` outputs the reference."""
+    def passing(self, mics: Sequence[int]) -> np.ndarray:
+        """The filter ``(outputs, mics, taps)`` whose first outputs share out those ``mics``."""
         taps = np.zeros((self.n_outputs, len(self.mics), self.lead + 1), np.float32)
-        taps[:count, 0, -1] = 1 / count
+        taps[range(len(mics)), mics, -1] = [1 / mics.count(mic) for mic in mics]
         return taps

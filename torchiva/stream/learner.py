@@ -10,7 +10,6 @@ from ..frontend.activity import speech_bands
 from ..frontend.channels import least_level
 from ..iva.core.pauses import detect_activity
 from .convolution import Convolver
-from .crosstalk import crosstalk
 from .far_end import EchoPath
 from .history import Block
 from .layout import Layout
@@ -26,8 +25,7 @@ _FEWEST_SECONDS, _SECONDS_PER_TALKER = 1.0, 0.4  # A fit needs the longer of the
 # Page's cumulative sum of the decibels by which crosstalk exceeds this percentile of its past.
 _USUAL, _DRIFT, _ALARM = 70, 1.2, 2.5
 _MOST = 5.0  # No single block counts for more decibels.
-# A model's crosstalk scores count from this age on, and it is judged once there are so many.
-_FIRST_SCORE_SECONDS, _FEWEST_SCORES = 3.2, 8
+_FEWEST_SCORES = 8  # A model is judged once it has so many.
 # A rival's lead is a leaky sum of the decibels by which it has less crosstalk. Its first fits are
 # poor, so it cannot fall far behind.
 _LEAK, _MOST_BEHIND, _AHEAD, _CERTAIN = 0.93, -2.0, 1.0, 15.0
@@ -48,7 +46,8 @@ class Learner:
         seconds = max(_FEWEST_SECONDS, _SECONDS_PER_TALKER * steps.counts[0])
         self._fewest = min(layout.blocks(seconds), self._capacity)
         self._echo = EchoPath(layout, self._capacity) if layout.far_end else None
-        self.model = Model(layout, steps, self._echo, layout.equal_shares(steps.counts[0]))
+        mics = range(layout.n_outputs) if steps.own else [0] * steps.counts[0]
+        self.model = Model(layout, steps, self._echo, layout.passing(mics))
         self._rival: Model | None = None
         self._convolver = Convolver(len(layout.mics), layout.block, layout.n_taps)
         self._microphone = np.zeros(layout.lead + layout.block, np.float32)
@@ -60,12 +59,14 @@ class Learner:
     def filters(self) -> FilterSet:
         model = self._rival if self._rival and self._lead > _AHEAD else self.model
         echo = None if self._echo is None else self._echo.by_hop
-        return FilterSet(model.by_hop, echo, model.keeps_rest, model.n_talkers)
+        return FilterSet(
+            model.by_hop, echo, model.keeps_rest, model.n_talkers, model.doubt.share, model.has_own
+        )
 
     @property
     def has_dead_reference(self) -> bool:
         """Whether the last second of sound has reached only the other microphones."""
-        return self._n_deaf >= self._layout.blocks(1)
+        return self._n_deaf >= self._layout.blocks(1) and not self.model.has_own
 
     def __call__(self, blocks: Iterable[tuple[int, np.ndarray]]) -> None:
         """Take numbered blocks, and then make the fits that are due."""
@@ -90,9 +91,7 @@ class Learner:
             outputs = self._convolver.output(model.by_block).astype(float)
             model.add(Block(number, audio, np.square(outputs).sum(1)))
             if model.is_fitted and not self._n_quiet:
-                scores.append(crosstalk(outputs, microphone, self._layout.sample_rate))
-                if model.age > self._layout.blocks(_FIRST_SCORE_SECONDS):
-                    model.scores.append(scores[-1])
+                scores.append(model.score(outputs, microphone))
         if scores:
             self._watch(number, scores, float(np.linalg.norm(microphone.astype(float))))
         if self._rival is not None:

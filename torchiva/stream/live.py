@@ -53,8 +53,8 @@ class Stream:
         noise: ``"keep"``, or ``"remove"`` for speech in noise.
         far_end: The channel, or channels, that feed a loudspeaker. Their echo is cancelled.
         prior: A source model for the default recipe, such as ``priors.speech()``.
-        ref_mic: The channel at which the default recipe gives the sources. The default is the
-            first microphone.
+        ref_mic: The channel at which the default recipe gives the sources, or ``"own"`` for talkers
+            with a microphone each. None is the first microphone until they are heard to have.
         backend: The default recipe's backend. If you pass ``iva``, set these last three and a
             number as ``n_src`` on it.
         device: Where the layer runs. Results go back to where the chunk was. A prior on another
@@ -85,7 +85,7 @@ class Stream:
         noise: str = "keep",
         far_end: int | Sequence[int] | None = None,
         prior: Callable[..., Tensor] | None = None,
-        ref_mic: int = 0,
+        ref_mic: int | str | None = 0,
         backend: str = "auto",
         device: torch.device | str = "cpu",
     ) -> None:

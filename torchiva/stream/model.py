@@ -9,12 +9,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..iva.close_mics import nearest_microphones
+from ..recording.following import voices_of
 from .convolution import convolved, partitions
+from .crosstalk import crosstalk
+from .doubt import Doubt
 from .far_end import EchoPath
 from .history import AudioHistory, Block, heard
 from .layout import LONGEST_FILTER, Layout
 from .offline import OfflineSteps
-from .ordering import outputs_for, voices_of
+from .ordering import outputs_for
 from .wiener import WienerHopf
 
 _ITERATIONS_PER_PATH, _MOST_ITERATIONS = 2.5, 30  # A path is from a microphone to an output.
@@ -24,7 +28,8 @@ _ARRAY_FILTER = 0.256  # Spare microphones make up for taps.
 _SMALL_REST = 0.05  # Of the microphone's power.
 # The most earlier sound taken per talker, and the age at which a model has settled.
 _EXCERPT_SECONDS, _SETTLED_SECONDS = 5.0, 6.0
-_N_SCORES = 80  # The latest crosstalk scores that are kept.
+# So many of the latest crosstalk scores are kept, from this age on.
+_N_SCORES, _FIRST_SCORE_SECONDS = 80, 3.2
 # While an output is free, the others should pass as little else as they can.
 _LOADING, _WAITING_LOADING = 1e-5, 1e-2
 
@@ -49,6 +54,7 @@ class Targets(NamedTuple):
 
     Attributes:
         powers: Of every output in every block, at the audio's own level.
+        own: Each track's microphone, if they have one each.
     """
 
     history: AudioHistory
@@ -56,6 +62,7 @@ class Targets(NamedTuple):
     tracks: Tensor
     outputs: list[int]
     powers: np.ndarray
+    own: np.ndarray | None
 
 
 class Model:
@@ -66,7 +73,10 @@ class Model:
         scores: Its crosstalk in recent blocks, each from before it had learnt from that block.
         age: The blocks that it has heard since the start, or since a change.
         due: The age at which to fit it again.
+        has_own: Whether it gives each talker at a microphone of their own.
     """
+
+    doubt, has_own = Doubt(), False
 
     def __init__(
         self,
@@ -80,12 +90,25 @@ class Model:
         self.history = AudioHistory([])
         self.age = self.due = self.n_talkers = 0
         self.is_fitted = self.keeps_rest = False
+        self.has_own = bool(steps.own)
         self.scores: deque[float] = deque(maxlen=_N_SCORES)
         self.use(taps)
 
     def add(self, block: Block) -> None:
         self.history.blocks.append(block)
         self.age += 1
+
+    def score(self, outputs: np.ndarray, microphone: np.ndarray) -> float:
+        """The crosstalk in its ``outputs`` for a new block, which also renew its doubt."""
+        rate = self._layout.sample_rate
+        if self.has_own:
+            microphone, self.doubt = outputs.sum(0), Doubt()
+        elif self._steps.suits_speech_models:
+            self.doubt = self.doubt.after(outputs, microphone, rate)
+        score = crosstalk(outputs, microphone, rate)
+        if self.age > self._layout.blocks(_FIRST_SCORE_SECONDS):
+            self.scores.append(score)
+        return score
 
     def use(self, taps: np.ndarray) -> None:
         self.taps = taps
@@ -104,6 +127,7 @@ class Model:
         change = Change(self.taps, excerpts, voices, self.n_talkers)
         rival = Model(self._layout, self._steps, self._echo, self.taps, change)
         rival.n_talkers, rival.keeps_rest = self.n_talkers, self.keeps_rest
+        rival.doubt, rival.has_own = Doubt(self.doubt.share), self.has_own
         for block in new:
             rival.add(block)
         return rival
@@ -113,16 +137,18 @@ class Model:
         targets = self._choose_targets(fewest)
         if targets is None:
             return
-        _, mics, tracks, outputs, powers = targets
+        _, mics, tracks, outputs, powers, own = targets
         taps, has_talker = self._imitate(targets), heard(powers)
+        self.has_own = own is not None
+        keeps_all = self._steps.keeps_all and not self.has_own
         # What the tracks leave goes to any of them that has no talker yet, ready for one.
         takers = [k for k in outputs if not has_talker[k]] or outputs * (len(tracks) == len(mics))
-        if self._steps.keeps_all and takers:
+        if keeps_all and takers:
             rest = -taps.sum(0)
             rest[0, self._layout.lead] += 1
             taps[takers] += rest / len(takers)
         is_small = (mics[0] - tracks.sum(0)).norm() ** 2 < _SMALL_REST * mics[0].norm() ** 2
-        self.keeps_rest = self._steps.keeps_all and not takers and bool(is_small)
+        self.keeps_rest = keeps_all and not takers and bool(is_small)
         self.is_fitted, self.n_talkers = True, int(has_talker.sum())
         self.use(taps)
         if self._change is None or self.age > self._layout.blocks(_SETTLED_SECONDS):
@@ -150,11 +176,17 @@ class Model:
         taps, voices = (self.taps, None) if change is None else (change.taps, change.voices)
         before = convolved(taps, mics, self._layout.lead)
         is_known = change is None and self.n_talkers == len(taps)
-        tracks = self._steps(mics, before if is_known else None)
-        outputs = outputs_for(tracks, before, voices, self._layout.sample_rate)
+        # The few seconds since a change may hold only one talker, who tells nothing of that.
+        has_own = (self.has_own and change is not None) or self._steps.are_own(mics)
+        tracks = self._steps(mics, before if is_known and not has_own else None, has_own)
+        own = nearest_microphones(tracks.numpy(), mics.numpy()) if has_own else None
+        if own is not None and len(taps) == len(mics) and len({*own}) == len(own):
+            outputs = own.tolist()
+        else:
+            outputs = outputs_for(tracks, before, voices, self._layout.sample_rate)
         powers = np.zeros((len(taps), len(history)))
         powers[outputs] = tracks.square().unflatten(1, (len(history), -1)).sum(-1).numpy()
-        return Targets(history, mics, tracks, outputs, powers * level**2)
+        return Targets(history, mics, tracks, outputs, powers * level**2, own)
 
     def _imitate(self, targets: Targets) -> np.ndarray:
         """The filter that comes nearest to the tracks. Less audio bears fewer taps."""
@@ -169,15 +201,23 @@ class Model:
         lead = min(layout.lead, round(seconds / 2 * layout.sample_rate))
         size, first = layout.samples(seconds + lead / layout.sample_rate), layout.lead - lead
 
-        start = torch.from_numpy(self.taps[targets.outputs, :, first:]) * self.is_fitted
+        # At a talker's own microphone, only what to take away is fitted.
+        passed = np.zeros((n_tracks, n_mics), np.float32)
+        if targets.own is not None:
+            passed[range(n_tracks), targets.own] = 1
+        wanted = targets.tracks - torch.from_numpy(passed) @ targets.mics
+        start = torch.from_numpy(self.taps[targets.outputs, :, first:])
+        start[..., lead] -= torch.from_numpy(passed)
+        start *= self.is_fitted and self.has_own == (targets.own is not None)
         n_iter = min(round(_ITERATIONS_PER_PATH * n_mics * max(n_tracks, 2)), _MOST_ITERATIONS)
         loading = _LOADING if heard(targets.powers)[targets.outputs].all() else _WAITING_LOADING
-        equations = WienerHopf(targets.mics, targets.tracks, size, lead, loading)
+        equations = WienerHopf(targets.mics, wanted, size, lead, loading)
         found = equations.solve(pad(start, (0, size - start.shape[-1])), n_iter)
         # The history holds no offset, so nothing else keeps the filter from passing one.
         found -= found.sum(-1, keepdim=True) * found.new_tensor(np.hanning(size) * 2 / (size - 1))
         taps = np.zeros((layout.n_outputs, n_mics, first + size), np.float32)
         taps[targets.outputs, :, first:] = found.numpy()
+        taps[targets.outputs, :, layout.lead] += passed
         return taps
 
     def _unit(self, history: AudioHistory) -> tuple[Tensor, float]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..base.choices import OWN
 from ..base.limits import MOST_MICS
 from ..frontend.building import FrontEnd, build_front_end
 from ..frontend.channels import channel_covariance, live_and_copied, spread_out
@@ -20,6 +21,7 @@ from ..io.signal import Signal
 from ..iva.layers import IVA, adapted
 from ..linalg import squared_magnitude
 from ..linalg.basics import TINY
+from ..recording.prepare.channels import ChannelCheck
 from ..recording.prepare.tones import ToneFinder
 from ..recording.talkers.diarization import Diarizer
 from ..recording.talkers.voices import VOICE_FILE
@@ -40,6 +42,7 @@ class OfflineSteps:
     Attributes:
         short_iva: The layer for a few seconds of audio.
         counts: The fewest and the most talkers.
+        own: Whether they have a microphone each. None leaves that to be found.
     """
 
     sample_rate: float
@@ -49,6 +52,7 @@ class OfflineSteps:
     reverb: str
     noise: str
     device: torch.device
+    own: bool | None = False
 
     @property
     def keeps_all(self) -> bool:
@@ -59,8 +63,15 @@ class OfflineSteps:
     def suits_speech_models(self) -> bool:
         return self.sample_rate >= _LOWEST_SPEECH_RATE
 
-    def __call__(self, mics: Tensor, estimates: Tensor | None = None) -> Tensor:
-        """From ``(mics, samples)``, the talkers at the first, ``(talkers, samples)``.
+    def are_own(self, mics: Tensor) -> bool:
+        """Whether ``(mics, samples)`` are one for each talker."""
+        if self.own is not None:
+            return self.own
+        signal = Signal.of(mics.numpy(), self.sample_rate)
+        return ChannelCheck()(signal, range(len(mics))).has_own_mics
+
+    def __call__(self, mics: Tensor, estimates: Tensor | None = None, own: bool = False) -> Tensor:
+        """From ``(mics, samples)``, the talkers ``(talkers, samples)`` at the first or their own.
 
         Earlier ``estimates`` of them guide an array, whose blind start can miss part of a talker.
         """
@@ -69,8 +80,8 @@ class OfflineSteps:
         n_talkers, size = self.count(mics), mics.shape[1]
         seconds = size / self.sample_rate
         n_mics = max(min(round(_MICS_PER_SECOND * seconds), MOST_MICS), n_talkers, 2)
-        mics = mics[_spread(mics, n_mics)]
-        front_end = self._front_end(n_talkers, len(mics), seconds)
+        mics = mics if own else mics[_spread(mics, n_mics)]
+        front_end = self._front_end(n_talkers, len(mics), seconds, own)
         fewest, block = front_end.fewest_samples(len(mics)), block_samples(self.sample_rate)
         margin, guide = (0, max(block, fewest - size)), None
         may_guide = self.noise == "keep" and 1 < n_talkers == self.counts[1] < len(mics)
@@ -79,7 +90,8 @@ class OfflineSteps:
             power = squared_magnitude(stft(pad(estimates, margin))) + TINY
             guide = (power / power.sum(0)).to(self.device)
         tracks = front_end(pad(mics, margin).to(self.device), guide=guide)[:, :size].cpu()
-        if self.noise == "remove" or seconds > _SHORT_SECONDS or not self.suits_speech_models:
+        is_good = own or self.noise == "remove" or seconds > _SHORT_SECONDS
+        if is_good or not self.suits_speech_models:
             return tracks
         heard = tracks.sum(0) if self.reverb == "remove" else mics[0]
         clean = shared_denoiser()(tracks, heard, self.sample_rate)
@@ -93,15 +105,15 @@ class OfflineSteps:
         # Early fits take fewer microphones, and CUDA's kernels compile for each number.
         fewest = max(self.counts[0], 2) if self.iva.backend == "cuda" else n_mics
         for count in range(n_mics, fewest - 1, -1):
-            front_end = self._front_end(min(self.counts[1], count), count, _SHORT_SECONDS)
+            front_end = self._front_end(min(self.counts[1], count), count, _SHORT_SECONDS, False)
             size = front_end.separator.stft.n_fft + front_end.fewest_samples(count)
             front_end(torch.zeros(count, size, dtype=torch.float32, device=self.device))
         shared_denoiser(), VOICE_FILE.shared()
         self.count(torch.from_numpy(np.random.default_rng(0).standard_normal((n_mics, size), "f")))
 
-    def _front_end(self, n_talkers: int, n_mics: int, seconds: float) -> FrontEnd:
+    def _front_end(self, n_talkers: int, n_mics: int, seconds: float, own: bool) -> FrontEnd:
         layer = self.iva if seconds > _SHORT_SECONDS else self.short_iva
-        layer = adapted(layer, n_src=n_talkers, ref_mic=0)
+        layer = adapted(layer, n_src=n_talkers, ref_mic=OWN if own else 0)
         options: dict[str, Any] = {"reverb": self.reverb, "noise": self.noise}
         longest = frame_length(self.sample_rate, seconds=seconds / _FRAMES_PER_FIT)
         if longest < frame_length(self.sample_rate, layer, n_dry_mics=n_mics):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import MAX_MICS, check_count, check_positive, check_rate
-from ..base.choices import AUTO, Count, talker_range
+from ..base.choices import AUTO, OWN, Count, talker_range
 from ..base.limits import MOST_MICS, MOST_STREAM_SAMPLES
 from ..frontend.framing import frame_length
 from ..frontend.separator import Separator
@@ -35,7 +35,7 @@ def configured(
     noise: str,
     far_end: Any,
     prior: Callable[..., Tensor] | None,
-    ref_mic: int,
+    ref_mic: int | str | None,
     backend: str,
     device: torch.device,
 ) -> tuple[Layout, OfflineSteps]:
@@ -56,23 +56,24 @@ def configured(
         )
     if iva is not None and not isinstance(iva, IVA):
         raise TypeError(f"iva must be a layer such as torchiva.FasterIVA(), not {iva!r}.")
-    if isinstance(getattr(iva, "ref_mic", ref_mic), str):
-        raise ValueError("A stream needs a number as ref_mic. For 'own', use torchiva.separate.")
+    if isinstance(ref_mic, str) and ref_mic != OWN:
+        raise ValueError(f"`ref_mic` must be a channel's number or {OWN}, not {ref_mic!r}.")
 
     is_counted = isinstance(n_src, str | tuple | list)
-    options: dict[str, Any] = {"prior": prior, "ref_mic": ref_mic, "backend": backend}
+    options: dict[str, Any] = {"prior": prior, "ref_mic": ref_mic or 0, "backend": backend}
     options |= {"n_src": None if is_counted else n_src}
     reverb = ("keep" if iva is None else "ignore") if reverb is None else reverb
     device = torch.empty(0, device=device).device  # The fits' thread has another current GPU.
     with torch.no_grad():
         layer = on_device(Separator(sample_rate, iva, **options).iva, device)
-    mics, far_end = _channels(n_channels, int(layer.ref_mic), far_end)
+    own = None if ref_mic is None and layer.ref_mic == 0 else layer.ref_mic == OWN
+    mics, far_end = _channels(n_channels, 0 if own else int(layer.ref_mic), far_end)
     counts = _counts(n_src if is_counted else layer.n_src, len(mics))
     layout = Layout(sample_rate, _delay(latency, sample_rate), mics, far_end, counts[1])
     short = layer
     if iva is None and prior is None and len(mics) > 2:  # It gains a decibel there.
         short = default_iva(prior=speech(), backend=backend)
-    steps = OfflineSteps(sample_rate, layer, short, counts, reverb, noise, device)
+    steps = OfflineSteps(sample_rate, layer, short, counts, reverb, noise, device, own)
     steps.try_out(min(max(len(mics), 2), MOST_MICS))
     return layout, steps
 

@@ -18,7 +18,7 @@ class FilterSet(NamedTuple):
     Attributes:
         separating: From the microphones to the outputs.
         echo: From the far end to the microphones, if there is one.
-        keeps_rest: As for :class:`Gains`.
+        keeps_rest: With ``doubt`` and ``has_own``, as for :class:`Gains`.
         n_talkers: How many outputs are known to hold a talker.
     """
 
@@ -26,6 +26,8 @@ class FilterSet(NamedTuple):
     echo: np.ndarray | None
     keeps_rest: bool
     n_talkers: int
+    doubt: float = 0.0
+    has_own: bool = False
 
 
 class AudioPath:
@@ -45,6 +47,7 @@ class AudioPath:
 
     def use(self, filters: FilterSet) -> None:
         self._separate.wanted, self.gains.keeps_rest = filters.separating, filters.keeps_rest
+        self.gains.doubt, self.gains.has_own = filters.doubt, filters.has_own
         if self._echo is not None and filters.echo is not None:
             self._echo.wanted = filters.echo
 
