@@ -79,7 +79,7 @@ def test_the_reference_lists_the_same_names():
     [
         ("separate", "separate_files", "list"),  # Python takes lists as they are.
         ("train", "train", ""),
-        ("live", "Stream", "format input_device output_device speaking"),  # For bytes and cards.
+        ("live", "Stream", "format input_device output_device buffer speaking"),  # For cards.
     ],
 )
 def test_each_flag_is_an_argument_of_the_same_name(command, function, its_own):

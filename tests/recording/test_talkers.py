@@ -77,7 +77,9 @@ def test_real_speech_in_a_measured_room(data_dir, suite, least):
 )
 def test_real_recordings_are_counted(data_dir, name, count):
     audio = soundfile.read(data_dir / "recordings" / f"{name}.flac")[0].T
-    assert len(separate_talkers(audio, RATE).tracks) == count
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*no track holds")  # One is in loud noise.
+        assert len(separate_talkers(audio, RATE).tracks) == count
 
 
 @pytest.mark.parametrize("n_mics", [2, 4])
