@@ -19,11 +19,12 @@ from public_interface import (
 import torchiva
 
 SNAPSHOTS = sorted(Path(__file__).parent.glob("*/interface.json"))
+IN_UPGRADING = {"live: --ref-mic has default None, and had 0"}  # Breaks that have their step there.
 
 
 @pytest.mark.parametrize("snapshot", SNAPSHOTS, ids=lambda path: path.parent.name)
 def test_no_name_signature_or_flag_is_broken(snapshot):
-    assert list(breaks(json.loads(snapshot.read_text()), describe())) == []
+    assert set(breaks(json.loads(snapshot.read_text()), describe())) <= IN_UPGRADING
 
 
 def test_a_lost_name_or_command_is_a_break():

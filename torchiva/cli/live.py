@@ -11,7 +11,6 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
-from click.core import ParameterSource
 
 from ..base.choices import AUTO, NOISES, OWN, REVERBS, talker_range
 from ..base.errors import as_flags
@@ -122,7 +121,6 @@ _HEADINGS = {
     "--ref-mic",
     type=str,
     callback=number_or_word,
-    default=0,
     metavar=f"N|{OWN}",
     help="The channel at which the talkers are given.  "
     "[default: the first microphone, or their own if they have one each]",
@@ -173,8 +171,6 @@ def live(
         )
     if input_device is not None and options["realtime"] is None:
         options["realtime"] = True
-    if click.get_current_context().get_parameter_source("ref_mic") is ParameterSource.DEFAULT:
-        options["ref_mic"] = None
     with usage_errors():
         talker_range(options["n_src"])
     rate, n_mics = options["sample_rate"], options["n_mics"]
