@@ -59,6 +59,15 @@ def test_help_cuts_no_commands_summary_short():
     assert "..." not in torchiva("--help").stdout.partition("Commands:")[2]
 
 
+def test_loading_the_networks_imports_no_compiler():
+    script = (
+        "import gc, sys, torchiva; torchiva.Pipeline\n"
+        "files = [x for x in gc.get_objects() if type(x).__name__ == 'NetworkFile']\n"
+        "print(len([x.load() for x in files]), {'torch._dynamo', 'sympy'} & sys.modules.keys())"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "5 set()\n"
+
+
 def test_a_finished_job_imports_no_torch():
     save("a.wav")
     assert torchiva("separate", "a.wav", "-o", "out", "--blind").exit_code == 0

@@ -148,7 +148,8 @@ class _Head(nn.Module):
 
     def __init__(self, channels: int, start: tuple[float, ...]) -> None:
         super().__init__()
-        self.weight = nn.Parameter(0.1 * torch.randn(len(start), channels))
+        # Arithmetic on the meta device, where files are loaded, would import torch's compiler.
+        self.weight = nn.Parameter(torch.empty(len(start), channels).uniform_(-0.17, 0.17))
         self.bias = nn.Parameter(torch.tensor(start))
 
     def forward(self, hidden: Tensor) -> Tensor:
