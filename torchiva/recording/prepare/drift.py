@@ -23,6 +23,7 @@ UPSAMPLING = 8  # Correlations have so many lags per sample.
 # Less slip than this over the whole recording does little harm, and talkers who move can feign it.
 _LEAST_SLIP_SECONDS = 0.5 / 16000
 _SURE_LIKENESS = 0.05  # The least mean cosine between the reflections of distant blocks.
+_CHANCE_LIKENESS = 0.25  # What one pair of blocks can reach at some drift or other.
 # A talker who sways can pass for so small a slip. Then that cosine must be higher, also as a share
 # of the one between neighbouring blocks.
 _SWAY_SECONDS, _SWAY_LIKENESS, _PERSISTENCE = 1.5e-4, 0.17, 0.4
@@ -96,10 +97,11 @@ class _Blocks:
             if abs(change) < 20e-6:
                 break
             blocks = self.compensated(float(change))
-        least = _SURE_LIKENESS
+        n_pairs = sum(n_blocks - distance for distance in distant)
+        least = max(_SURE_LIKENESS, _CHANCE_LIKENESS / n_pairs**0.5)
         if not is_sure and abs(change) * n_blocks * self.spacing < _SWAY_SECONDS:
             near = float(self._likeness(reflections, range(1, 2), change))
-            least = max(_SWAY_LIKENESS, _PERSISTENCE * near)
+            least = max(least, _SWAY_LIKENESS, _PERSISTENCE * near)
         return float(change), float(likeness.max()) > least
 
     def compensated(self, drift: float) -> "_Blocks":
