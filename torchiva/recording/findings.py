@@ -14,7 +14,7 @@ Kind = Literal[
     "file", "aligned", "unaligned", "partial", "outside", "own_microphones", "silent", "short",
     "dead", "dropout", "copy", "processed", "count", "crowded", "lost", "peak", "reference",
     "noise", "enrolment", "steady", "bass", "gated", "clipped", "jump", "echo", "chosen", "names",
-    "blind",
+    "blind", "gain",
 ]  # fmt: skip
 _TIMED = ("dropout", "crowded", "lost", "jump")  # These are reported with their times.
 _MOST_SPANS_SHOWN = 8

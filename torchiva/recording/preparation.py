@@ -220,7 +220,9 @@ def _reference(
     if health.has_own_mics and not chooses_own:
         found = placement_findings(signal.channels(health.usable)) or [OWN_MICS]
     elif health.has_own_mics:
-        message = 'each talker has a microphone of their own, and comes out at it (`ref_mic="own"`)'
+        message = (
+            'the microphones are close, so each talker comes out at their own (`ref_mic="own"`)'
+        )
         advice = f"`ref_mic={numbers[health.usable[0]]}` turns that off"
         return OWN, [Finding("own_microphones", message, advice, is_warning=False)]
     failing = {one.channel for one in health.faults if one.kind not in ("copy", "processed")}

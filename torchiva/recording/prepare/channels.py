@@ -26,7 +26,7 @@ from ...frontend.channels import DEAD_DB, least_level, live_and_copied
 from ...frontend.framing import block_samples, in_blocks
 from ...frontend.stft import STFT
 from ...io.signal import Signal
-from ...iva.close_mics import SURE_EVIDENCE, bleed, bleed_gains
+from ...iva.close_mics import SURE_EVIDENCE, bleed, bleed_gains, gain_swings
 from ...migrations import channel_health_state
 from ..findings import Finding, Kind, summary
 from ..spans import spans_in_seconds
@@ -41,6 +41,7 @@ _BLEED_BINS = slice(8, 200)  # From 125 Hz to 3 kHz.
 # A dead channel could still be a microphone if it has this power, and this range of levels.
 _FAINT, _SPEECH = 1e-7, 10.0
 _LEAST_CLIPPED = 2e-3  # Clipping is reported above this share of the samples.
+_MOST_GAIN_SWING = 9.0  # In decibels. One who talks and moves their head stays under it.
 # Speech has about a tenth of its power over 1 kHz. A bass channel's share is under the first of
 # these, and under the second of another channel's.
 _NO_TREBLE, _LESS_TREBLE = 3e-4, 1e-2
@@ -182,7 +183,7 @@ class ChannelCheck(NonNegativeFields):
             return ChannelHealth([], others=[Finding("silent", message, "check the export")])
         faults = self._unconnected(survey, names)
         usable = [row for row, name in enumerate(names) if all(x.channel != name for x in faults)]
-        close, gaps, gates = self._microphones(survey, usable, names)
+        close, gaps, others = self._microphones(survey, usable, names)
         whole = [row for row in usable if close or all(x.channel != names[row] for x in gaps)]
         if len(whole) > 2:
             found = find_mixes(survey.excerpts(whole), signal.sample_rate, not close)
@@ -190,11 +191,8 @@ class ChannelCheck(NonNegativeFields):
             if mixes := sorted(whole[place] for place in found):
                 faults += [_fault(names[row], "processed", what) for row in mixes]
                 usable = [row for row in usable if row not in mixes]
-                close, gaps, gates = self._microphones(survey, usable, names)
+                close, gaps, others = self._microphones(survey, usable, names)
 
-        advice = "separation suffers from that; use tracks from before the gate"
-        what = "falls silent again and again, as behind a noise gate or on a failing link"
-        others = [_fault(names[row], "gated", what, advice) for row in gates]
         advice = "that distortion cannot be separated; record with less gain"
         for row in (row for row in usable if survey.clipped[row] > _LEAST_CLIPPED):
             what = f"is clipped in {survey.clipped[row]:.1%} of its samples"
@@ -237,8 +235,8 @@ class ChannelCheck(NonNegativeFields):
 
     def _microphones(
         self, survey: Survey, rows: list[int], names: Sequence[int]
-    ) -> tuple[list[int], list[Finding], list[int]]:
-        """Which are the talkers' own, where they drop out, and which of them are gated."""
+    ) -> tuple[list[int], list[Finding], list[Finding]]:
+        """Which are the talkers' own, where they drop out, and what is done to their gains."""
         if len(rows) < 2:
             return [], [], []
         signal, least = survey.signal, _least_blocks(self, survey.signal.sample_rate)
@@ -254,7 +252,15 @@ class ChannelCheck(NonNegativeFields):
         # At a close microphone, every turn of the others would count as a dropout.
         silent[is_gated & bool(close)] = False
         gaps = _dropouts(silent, signal, [names[row] for row in rows])
-        return close, gaps, [row for row, gated in zip(rows, is_gated, strict=True) if gated]
+        advice = "separation suffers from that; use tracks from before the gate"
+        what = "falls silent again and again, as behind a noise gate or on a failing link"
+        others = [_fault(names[rows[k]], "gated", what, advice) for k in np.flatnonzero(is_gated)]
+        if close and not others and (swing := gain_swings(spectra).max()) > _MOST_GAIN_SWING:
+            message = (
+                f"the microphones' gains vary by {swing:.0f} dB, as with automatic gain control"
+            )
+            others.append(Finding("gain", message, "that leaves crosstalk; record at fixed gains"))
+        return close, gaps, others
 
 
 def reference_findings(clip: Tensor, rate: float, ref_mic: int, is_named: bool) -> list[Finding]:

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...base.runs import runs
+from ...base.runs import runs, widened
 from ...frontend.activity import block_powers
 from ...iva.core.pauses import noise_floor
 from ...linalg.basics import CPU_FLOAT
+from .speech_like import speech_like
 
 # Low enough that a head or a phone between two microphones casts little shadow.
 _BAND_HZ = (150, 1500)
@@ -19,8 +20,10 @@ _MOST_DB, _SILENT_DB = 100, 40  # The largest level difference counted, and one 
 _FEWEST_BLOCKS, _LEAST_SHARE = 3, 0.01
 # Shares of a channel's mean power. No two microphones of an array differ by so much.
 _SILENT, _LOUD = 1e-3, 0.3
+_OFF = 1e-6  # No pause in a room is so quiet.
 _LEAD, _LEAST_LED = 4.0, 0.1  # A ratio of powers, and a share of the channel's energy.
 _UNDER_BLEED = 1e-2  # A close microphone that is so far under its usual bleed is off.
+_ONE_TALKER = 0.03  # The product of the bleed both ways is less between two talkers.
 # A gate closes so often, and for such a share of the time in which other channels have sound.
 _AUDIBLE, _CLOSINGS, _CLOSED_SHARE = 0.03, 5, 0.04
 # A channel's range of levels is taken over spans of so many blocks, and needs more spans than this.
@@ -46,7 +49,8 @@ class Levels:
 
     def __init__(self, n_channels: int, sample_rate: float) -> None:
         self._sample_rate, self._parts = sample_rate, list[np.ndarray]()
-        # For each pair, the blocks in which the first is loud, and so many decibels louder.
+        self._spoken = list[np.ndarray]()  # The blocks in which any channel holds speech.
+        # For each pair, the blocks in which the first holds speech, and is so many decibels louder.
         self._counts = torch.zeros(n_channels, n_channels, 2 * _MOST_DB + 1, **CPU_FLOAT)
 
     def add(self, audio: Tensor, running: np.ndarray | None = None) -> None:
@@ -55,6 +59,8 @@ class Levels:
         self._parts.append(power.sqrt().float().numpy())
         loud = power > _ABOVE_FLOOR * noise_floor(power)
         loud &= power > 1e-2 * power.mean(-1, keepdim=True)
+        loud = speech_like(audio, self._sample_rate, _BAND_HZ, loud)
+        self._spoken.append(loud.any(0).numpy())
         level = 10 * power.log10()
         steps = (level.unsqueeze(1) - level).nan_to_num().round().clamp(-_MOST_DB, _MOST_DB)
         weights = loud.unsqueeze(1).expand_as(steps)
@@ -67,14 +73,8 @@ class Levels:
 
         Against all others, which may be a room's microphones, they must swing half as far.
         """
-        above = self._counts[[*rows]][:, [*rows]].flip(-1).cumsum(-1)
-        # Where only one of a pair is ever heard alone, the other has dropped out: that is no swing.
-        alone = above[..., _MOST_DB - _SILENT_DB, None]
-        is_one_way = (alone < _LEAST_SHARE * above[..., -1:]).transpose(0, 1)
-        above = (above - alone * is_one_way).clamp_min(0)
-        needed = (_LEAST_SHARE * above[..., -1:]).clamp_min(_FEWEST_BLOCKS)
-        lead = (above >= needed).sum(-1) - _MOST_DB - 1
-        heard = above[..., -1].diagonal() >= _FEWEST_BLOCKS
+        lead = self._leads(rows)
+        heard = lead.diagonal() == 0
         swing = (lead + lead.T)[heard][:, heard]
         is_close = (swing >= swing_db / 2).sum(-1) == len(swing) - 1
         if not (swing[is_close][:, is_close] >= swing_db).any():
@@ -123,10 +123,15 @@ class Levels:
         mean = power.mean(1, keepdims=True)
         power /= (mean := mean + 1e-4 * mean.max() + 1e-30)
         loudest, leader = power.max(0), power.argmax(0)
-        is_missed = np.broadcast_to(loudest > _LOUD, power.shape)
+        # A gust on one microphone is not missed at another, which merely hears a pause.
+        counts = widened(np.hstack(self._spoken), 1, 1) | (power < _OFF)
+        is_missed = counts & (loudest > _LOUD)
         if bleed is None:
             least, silent = np.full(power.shape, _SILENT), power < _SILENT
         else:
+            # Beside a whisper, one talker is the loudest at both microphones and gives both gains.
+            least_bleed = 10 ** (-self._leads(rows).numpy().T / 10)
+            bleed = np.where(bleed * bleed.T > _ONE_TALKER, np.minimum(bleed, least_bleed), bleed)
             gains = bleed * mean.T / mean
             least = _UNDER_BLEED * gains[:, leader]
             # A switch on the microphone leaves the recorder's own noise.
@@ -139,9 +144,19 @@ class Levels:
         for k, row in enumerate(silent):
             for start, stop in runs(row).tolist():
                 row[start:stop] = is_missed[k, start:stop].sum() >= least_blocks
-            closed = (row | (power[k] < least[k] * loudest))[loudest > _AUDIBLE]
+            closed = (row | counts[k] & (power[k] < least[k] * loudest))[loudest > _AUDIBLE]
             is_gated[k] = len(runs(closed)) >= _CLOSINGS and closed.mean() > _CLOSED_SHARE
         return silent, is_gated
+
+    def _leads(self, rows: Sequence[int]) -> Tensor:
+        """By how many decibels each one's speech gets louder than each other channel."""
+        above = self._counts[[*rows]][:, [*rows]].flip(-1).cumsum(-1)
+        # Where only one of a pair is ever heard alone, the other has dropped out: that is no swing.
+        alone = above[..., _MOST_DB - _SILENT_DB, None]
+        is_one_way = (alone < _LEAST_SHARE * above[..., -1:]).transpose(0, 1)
+        above = (above - alone * is_one_way).clamp_min(0)
+        needed = (_LEAST_SHARE * above[..., -1:]).clamp_min(_FEWEST_BLOCKS)
+        return (above >= needed).sum(-1) - _MOST_DB - 1
 
     def _power(self) -> np.ndarray:
         amplitudes = np.hstack(self._parts)
