@@ -1,4 +1,4 @@
-"""What equipment does to a recording: gates, clipping, lossy coding and a narrow band."""
+"""What equipment does to a recording: gates, automatic gain, clipping, coding, a narrow band."""
 
 import io
 
@@ -18,10 +18,10 @@ def with_fault(
 ) -> tuple[Tensor, Tensor]:
     """``mixture`` ``(M, samples)`` as recorded, and the talkers' ``images`` at their ``mics``.
 
-    What a gate or a filter takes away is gone from the images too. Distortion is not in them.
+    What a gain or a filter does is in the images too. Distortion is not in them.
     """
-    if fault == "gate":
-        gains = _gate(mixture, rng)
+    if fault in ("gate", "gain"):
+        gains = _gate(mixture, rng) if fault == "gate" else _automatic_gain(mixture, rng)
         return mixture * gains, images * gains[mics]
     if fault == "narrowband":
         hz = torch.fft.rfftfreq(mixture.shape[-1], 1 / SAMPLE_RATE)
@@ -42,6 +42,15 @@ def _gate(mixture: Tensor, rng: np.random.Generator) -> Tensor:
     is_open = max_pool1d(is_loud.float(), 15, 1, 7).roll(5, -1)
     gains = is_open.clamp_min(float(rng.choice([0, 0.03, 0.2])))
     return interpolate(gains[None], mixture.shape[-1], mode="linear")[0]
+
+
+def _automatic_gain(mixture: Tensor, rng: np.random.Generator) -> Tensor:
+    """Each channel's gain: it falls at once when that gets loud, and creeps up again."""
+    levels = 10 * (avg_pool1d(mixture.square(), _GATE_BLOCK) + 1e-12).log10()
+    fall = torch.arange(levels.shape[1]) * (rng.uniform(4, 30) * _GATE_BLOCK / SAMPLE_RATE)
+    held = avg_pool1d((levels + fall).cummax(1).values - fall, 5, 1, 2, count_include_pad=False)
+    gains_db = (held.quantile(0.9, dim=1, keepdim=True) - held).clamp_max(rng.uniform(12, 24))
+    return interpolate(10 ** (gains_db[None] / 20), mixture.shape[-1], mode="linear")[0]
 
 
 def _coded(mixture: Tensor, rng: np.random.Generator) -> Tensor:
