@@ -19,6 +19,13 @@ import torchiva
 from benchmarks.common import conversations, scenes, tables, timing
 from benchmarks.common.scenes import SAMPLE_RATE
 from torchiva.cli import main as command
+from torchiva.training.simulation.awkward import KINDS, draw_awkward
+from torchiva.training.simulation.conversations import converse
+from torchiva.training.simulation.corpus import find_corpus
+
+SHORT = "short-clip"
+_SECONDS = 30
+_HEARD = 1.0  # Who says less in a drawn conversation need not be counted, but may be.
 
 
 def cases(args: argparse.Namespace) -> None:
@@ -81,12 +88,47 @@ def arrays(args: argparse.Namespace) -> None:
     timing.print_table("Large arrays, 20 s", header, rows)
 
 
-TABLES = cases, arrays
+def draws(args: argparse.Namespace) -> None:
+    """The count on fresh scenes of each kind, of voices and noises that were not trained on."""
+    corpus, rows = find_corpus([args.data / "speech"], args.data / "noise", None, print), []
+    for kind in args.kinds:
+        right, warned, close = np.zeros((3, args.scenes), bool)
+        for index in range(args.scenes):
+            rng = np.random.default_rng([index, *kind.encode()])
+            if kind == SHORT:
+                mixture, spoken, is_close = _short_clip(args.data, rng), [_HEARD] * 2, True
+            else:
+                meeting = draw_awkward(kind, corpus, _SECONDS * SAMPLE_RATE, rng)
+                heard, images, script = converse(meeting, corpus, rng)
+                spoken = [sum(b - a for k, a, b in script if k == n) for n in range(len(images))]
+                mixture, is_close = heard.numpy(), meeting.conditions.layout != "array"
+            result = torchiva.Pipeline(noise="keep", follower=None)(mixture, SAMPLE_RATE)
+            right[index] = sum(x >= _HEARD for x in spoken) <= len(result.tracks) <= len(spoken)
+            warned[index] = any(one.kind == "count" for one in result.findings)
+            close[index] = (result.ref_mic == "own") == is_close
+        counts = right, ~right & warned, right & warned, close
+        rows.append([kind, args.scenes, *(int(x.sum()) for x in counts)])
+    rows.append(["All", *np.sum([row[1:] for row in rows], 0).tolist()])
+    header = ["Kind", "Scenes", "Count right", "Wrong, with a warning", "Right, with a warning"]
+    timing.print_table("Fresh draws", [*header, "Close microphones or not: right"], rows)
+
+
+def _short_clip(data: Path, rng: np.random.Generator) -> np.ndarray:
+    """Two people who say a word or two each."""
+    seconds, index = rng.uniform(1.5, 3), int(rng.integers(1000))
+    script = [(0, 0.1, 0.55 * seconds), (1, 0.45 * seconds, seconds - 0.1)]
+    voices = [np.roll(x, -rng.integers(len(x))) for x in conversations.long_voices(data)]
+    return conversations.at_a_table(voices, script, seconds, index).mixture
+
+
+TABLES = cases, draws, arrays
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = tables.parser_for("awkward", __doc__, TABLES)
     parser.add_argument("--cases", nargs="+", default=[], help="only these folders")
+    parser.add_argument("--kinds", nargs="+", choices=(*KINDS, SHORT), default=(*KINDS, SHORT))
+    parser.add_argument("--scenes", type=int, default=6, help="of each kind, for draws")
     parser.add_argument("--options", default="", help="more flags, as in --options=--blind")
     parser.add_argument("--verbose", action="store_true", help="also print what the command says")
     tables.run(parser, argv, TABLES)

@@ -245,3 +245,18 @@ def test_bleed_is_a_plain_mix_of_the_talkers(corpus):
     mixing = torch.linalg.lstsq(images.T, mixture.T).solution.T
     assert error(mixing @ images, mixture) < 1e-3
     assert mixing.diagonal().tolist() == pytest.approx([1, 1], abs=1e-3)
+
+
+def test_guests_are_heard_on_their_channel_alone(corpus):
+    conditions = Conditions(4, 2, 8 * 16000, 80, "call", takes_turns=True)
+    scene = converse(Meeting(conditions, guests=(1, 1)), corpus, np.random.default_rng(0))
+    assert error(torch.stack([scene.images[0], scene.images[1:].sum(0)]), scene.mixture) < 1e-3
+
+
+def test_music_holds_up_the_talk(corpus):
+    scene = conversation(corpus, intrusion="music")
+    music, talk = (
+        x.view(8, -1).std(1) for x in (scene.mixture[0] - scene.images.sum(0), scene.images.sum(0))
+    )
+    assert music.max() > 3 * music.min()
+    assert (music > 3 * talk).any()

@@ -15,6 +15,7 @@ from .motion import KNOT_SAMPLES, heard_moving, sway, walk
 from .noises import noise_mix, self_noise
 from .rooms import SAMPLE_RATE, Room, colour, draw_room, log_uniform
 from .scenes import Conditions, Scene, Script, acoustics, choose, draw_conditions
+from .vocal import vocalised
 
 _TALKERS = {0: 0.07, 1: 0.15, 2: 0.38, 3: 0.22, 4: 0.12, 5: 0.04, 8: 0.02}
 _MICS = {2: 0.48, 3: 0.08, 4: 0.26, 6: 0.04, 8: 0.14}
@@ -31,17 +32,30 @@ class Meeting:
     """What a conversation is like, besides its ``conditions``. All else is drawn at random.
 
     Attributes:
-        conditions: Their layout may also be ``"bleed"``, a mix without delay or room, or
-            ``"mono"``. The first ``n_walkers`` walk, whatever their motion.
+        conditions: Their layout may also be ``"bleed"``, a mix without delay or room,
+            ``"call"``, which has no bleed, or ``"mono"``. The first ``n_walkers`` walk.
         lean: How many metres from their seat a talker begins each turn, in each direction.
         change: What happens once: ``"moved"`` to a free seat, ``"traded"`` seats, a ``"bump"`` of
             the array, a step in a channel's ``"gain"``, or a jump in its ``"delay"``.
+        guests: The close microphones or channels of the last talkers, who have none of their own.
+        intrusion: A loud kind of noise. Music and applause also hold up the talk for a while.
+        manner: In which the first talker takes some turns, as in ``"song"``.
     """
 
     conditions: Conditions
     n_walkers: int = 0
     lean: float = 0.0
     change: str | None = None
+    guests: tuple[int, ...] = ()
+    intrusion: str | None = None
+    manner: str | None = None
+
+    @property
+    def mics(self) -> list[int]:
+        """Each talker's reference."""
+        if self.guests or self.conditions.layout == "call":
+            return [*range(self.conditions.n_mics), *self.guests]
+        return self.conditions.reference_mics
 
 
 def draw_meeting(corpus: Corpus, n_samples: int, rng: np.random.Generator) -> Meeting:
@@ -82,7 +96,9 @@ def converse(meeting: Meeting, corpus: Corpus, rng: np.random.Generator) -> Scen
     room, responses = _seats(meeting, corpus, rng)
     script, changed_at = _turns(conditions, rng), rng.uniform(0.3, 0.7) * size
     later = _reseated(meeting.change, n_talkers)
-    mics = conditions.reference_mics
+    mics, interlude = meeting.mics, (0.0, 0.0)
+    if meeting.intrusion in ("music", "applause"):
+        script, interlude = _with_interlude(script, size / SAMPLE_RATE, rng)
 
     mixture, images = torch.zeros(n_mics, size), torch.zeros(n_talkers, size)
     for talker, voice in enumerate(_voices(corpus, script, conditions, rng)):
@@ -90,10 +106,12 @@ def converse(meeting: Meeting, corpus: Corpus, rng: np.random.Generator) -> Scen
         heard, said = torch.zeros(n_mics, size), 0
         for start, stop in _samples_of(talker, script):
             seat = later[talker] if start > changed_at and stroll is None else talker
-            dry = _faded(voice[said : said + stop - start])
+            dry = voice[said : said + stop - start]
+            if meeting.manner and talker == 0 and said and rng.random() < 0.7:
+                dry = vocalised(meeting.manner, dry, rng)
             said += stop - start
             place = None if stroll is None else stroll[start // KNOT_SAMPLES :]
-            turn = _heard(dry, meeting, room, seat, responses[seat], place, rng)
+            turn = _heard(_faded(dry), meeting, room, seat, responses[seat], place, rng)
             turn = turn[:, _LEAD : _LEAD + size - start]
             heard[:, start : start + turn.shape[1]] += turn
         level = 10 ** (rng.uniform(-1, 1) * conditions.spread_db / 20) * said**0.5
@@ -104,6 +122,9 @@ def converse(meeting: Meeting, corpus: Corpus, rng: np.random.Generator) -> Scen
     level = float(mixture[0].std()) or 1.0
     noise = _noise(conditions, corpus, room, responses[-1], rng)
     mixture += noise * (level * 10 ** (-conditions.snr_db / 20))
+    if meeting.intrusion:
+        sound = noise_mix([meeting.intrusion], corpus, room, responses[-2], size, rng)
+        mixture += sound * (level / sound.std(1).max()) * _swell(interlude, size, rng)
     scale = 0.05 / mixture[0].std()
     mixture, images = _disturbed(mixture * scale, meeting, int(changed_at), rng), images * scale
     if conditions.fault is not None and n_talkers:
@@ -116,11 +137,18 @@ def _seats(meeting: Meeting, corpus: Corpus, rng: np.random.Generator) -> tuple[
     conditions = meeting.conditions
     count = max(conditions.n_talkers, 1) + 1
     room = draw_room(count + 1, rng, conditions.n_mics, nearest=0.45)
+    for guest, host in enumerate(meeting.guests, conditions.n_mics):
+        beside = room.talkers[host] + rng.normal(0, log_uniform(rng, 0.03, 0.3), 3) * (1, 1, 0.3)
+        room.talkers[guest] = beside.clip(0.05, room.size - 0.05)
     room, responses = acoustics(replace(conditions, n_talkers=count), corpus, room, rng)
     responses = responses[..., :_TAPS]
-    if conditions.layout in ("bleed", "mono"):
-        own = torch.arange(count + 1).unsqueeze(1) == torch.arange(conditions.n_mics)
+    if conditions.layout in ("bleed", "call", "mono"):
+        places = torch.arange(count + 1)
+        places[conditions.n_mics :][: len(meeting.guests)] = torch.tensor(meeting.guests)
+        own = places.unsqueeze(1) == torch.arange(conditions.n_mics)
         bleed = 10 ** (torch.tensor(rng.uniform(-3, 3, own.shape) - rng.uniform(6, 28)) / 20)
+        if conditions.layout == "call":  # What is nobody's voice comes down the first line.
+            own[conditions.n_talkers :, 0], bleed = True, 0 * bleed
         gains = torch.where(own | (conditions.layout == "mono"), 1, bleed.float())
         return room, pad(gains.unsqueeze(-1), (0, _TAPS - 1))
     if meeting.change == "bump":  # The array is pushed and turned, so each seat is heard anew.
@@ -180,6 +208,26 @@ def _turns(conditions: Conditions, rng: np.random.Generator) -> Script:
             speaks(other, start + rng.random() * length, rng.uniform(0.3, 1.0))
         start += length + max(rng.uniform(-overlap, pause), -0.6 * length)
     return script
+
+
+def _with_interlude(
+    script: Script, seconds: float, rng: np.random.Generator
+) -> tuple[Script, tuple[float, float]]:
+    """The turns from some turn on are put off, and the span that this frees."""
+    at = rng.choice([0, rng.choice([start for _, start, _ in script])])
+    length = rng.uniform(0.1, 0.3) * seconds
+    moved = [(k, a + length * (a >= at), b + length * (a >= at)) for k, a, b in script]
+    return [(k, a, min(b, seconds)) for k, a, b in moved if a < seconds - 0.5], (at, at + length)
+
+
+def _swell(interlude: tuple[float, float], n_samples: int, rng: np.random.Generator) -> Tensor:
+    """An intrusion's gain. After its interlude, it stops or goes on under the talk."""
+    time, (start, end) = torch.arange(n_samples) / SAMPLE_RATE, interlude
+    if not end:  # Most of a rumble lies under the band of speech.
+        return torch.full_like(time, 10 ** (rng.uniform(0, 20) / 20))
+    bed = 10 ** (rng.uniform(-20, -5) / 20) * (rng.random() < 0.6)
+    swell = (3 * torch.minimum(time - start, end - time)).clamp(0, 1)
+    return 10 ** (rng.uniform(-5, 8) / 20) * swell.clamp_min(bed)
 
 
 def _samples_of(talker: int, script: Script) -> list[tuple[int, int]]:
