@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, normalize, one_hot
 
 from ...io.signal import Signal
+from ...training.simulation.awkward import KINDS, draw_awkward
 from ...training.simulation.conversations import Meeting, converse, draw_meeting
 from ...training.simulation.corpus import Corpus
 from ...training.simulation.rooms import log_uniform, seeded
@@ -25,10 +26,11 @@ from .tracking import true_paths
 from .voices import split_voices
 
 _BLOCKS = {128: 0.12, 160: 0.18, 256: 0.2, 480: 0.3, 704: 0.2}
-_RARE_BLOCKS = 480
+_RARE_BLOCKS, _AWKWARD_BLOCKS = 480, 368
 _FEWER_TALKERS = 0.2
 _RESEATED, _MOVE_BLOCKS = 0.25, 20
 _ALIKE = {False: 0.15, True: 0.4}  # By whether they mostly talk at once.
+_LIVELINESS = {1.0: 0.6, 3.0: 0.4}  # How much more a voice changes in lively talk.
 _NEAR = 0.25  # A tracklet is a talker's where it is so near their path.
 
 
@@ -114,6 +116,7 @@ def _varied(scene: LinkedScene, rng: np.random.Generator) -> LinkedScene:
     nearby = (-(starts - starts.unsqueeze(1)).abs() / log_uniform(rng, 20, 150)).exp()
     slow = nearby @ noise(len(starts), 16) / nearby.norm(dim=1, keepdim=True)
     drift = rng.uniform(0, 0.08) * noise(*slow.shape) + max(rng.uniform(-0.15, 0.15), 0) * slow
+    drift *= choose(_LIVELINESS, rng)
     common = torch.full((len(starts), 1), rng.uniform(0, 0.8) ** 2)
     vectors = normalize(torch.cat([vectors, drift, common], 1))
 
@@ -151,10 +154,13 @@ class LinkerTask(Task):
 
     def draw_round(self, rng: np.random.Generator) -> list[LinkedScene]:
         _, strangers = split_voices(self.corpus)
-        for_rare, *for_walkers = rng.spawn(3)
+        for_rare, *for_walkers, for_awkward = rng.spawn(4)
         scenes = _draw_rare(strangers, for_rare) + self.draw(strangers, self.scenes_per_round, rng)
         for stream in for_walkers:
             scenes += _draw_walkers(strangers, stream)
+        for kind in for_awkward.choice(KINDS, self.scenes_per_round).tolist():
+            meeting = draw_awkward(kind, strangers, _AWKWARD_BLOCKS * BLOCK, for_awkward)
+            scenes += _linked(meeting, strangers, for_awkward)
         return scenes
 
     def batch(self, pool: list[LinkedScene], rng: np.random.Generator) -> list[LinkedScene]:
