@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.signal import oaconvolve
 from torch import Tensor
 
 import torchiva
@@ -18,6 +19,7 @@ from benchmarks.common import conversations, scenes, tables, timing
 from benchmarks.common.conversations import Conversation, everyday, talker_gains
 from benchmarks.common.scenes import SAMPLE_RATE
 from benchmarks.conversations import diarization_error
+from torchiva.base.runs import bridged, runs
 from torchiva.io.rttm import read_rttm
 from torchiva.recording.talkers.enrolment import voice_likeness
 from torchiva.recording.talkers.voices import Embedder, embed
@@ -133,6 +135,42 @@ def simulated(args: argparse.Namespace) -> None:
     timing.print_table("Simulated conversations, without a collar", header, rows)
 
 
+def live(args: argparse.Namespace) -> None:
+    """Live conversations, and live dialogues put in rooms, whose turns are their dry levels'."""
+    found = {}
+    for path in sorted((args.data / "recordings" / "conversations").glob("*.flac")):
+        (turns,) = read_rttm(path.with_suffix(".rttm")).values()
+        found[path.stem] = scenes.read_audio(path), turns
+    for k, path in enumerate(sorted((args.data / "recordings" / "dry_dialogues").glob("*.flac"))):
+        dry = scenes.read_audio(path)
+        dry = dry / dry.std(1, keepdims=True)
+        for room in ("small1_near", "medium1_far"):
+            seats = (scenes.read_audio(args.data / "rirs" / f"reverb_{room}{x}.wav") for x in "AB")
+            heard = sum(
+                oaconvolve(x[None], h[[1, 3]], axes=1) for x, h in zip(dry, seats, strict=True)
+            )
+            noise = np.random.default_rng(k).normal(0, 0.03 * np.std(heard), np.shape(heard))
+            found[f"{path.stem} in {room}"] = (heard + noise).astype("f"), _turns_by_level(dry)
+    rows = []
+    for name, (mixture, turns) in found.items():
+        result = torchiva.Pipeline()(mixture, SAMPLE_RATE)
+        error = diarization_error(Conversation(mixture, mixture, turns), result.turns, collar=0)
+        counts = f"{len(result.tracks)} of {len({turn[0] for turn in turns})}"
+        rows.append([f"`{name}`", error, counts, "yes" * is_doubted(result)])
+    header = ["Recording", "Diarisation error (%)", "Talkers found", "Warning"]
+    timing.print_table("Live conversations, without a collar", header, rows)
+
+
+def _turns_by_level(dry: np.ndarray) -> list[Any]:
+    """Where a voice is within 35 dB of its loud parts, through pauses under 0.3 s."""
+    size, turns = SAMPLE_RATE // 50, []
+    for talker, voice in enumerate(dry):
+        power = np.square(voice[: len(voice) // size * size]).reshape(-1, size).mean(1)
+        spans = runs(bridged(power > 10**-3.5 * np.quantile(power, 0.99), 15)) / 50
+        turns += [(talker, start, end) for start, end in spans.tolist() if end - start > 0.1]
+    return turns
+
+
 def voices(args: argparse.Namespace) -> None:
     """Equal error rates between pieces of 2 s, and how enrolment's cosines fall."""
     models, rows = {"**Shipped**": embed, "Resemblyzer": resemblyzer()}, []
@@ -207,7 +245,7 @@ def enrolment(args: argparse.Namespace) -> None:
     timing.print_table("Cosines, by percentile", ["Sample", "2", "10", "50", "90", "98"], rows)
 
 
-TABLES = suites, recordings, awkward, simulated, voices, enrolment
+TABLES = suites, recordings, awkward, simulated, live, voices, enrolment
 
 
 def main(argv: Sequence[str] | None = None) -> None:

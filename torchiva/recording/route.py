@@ -20,6 +20,7 @@ from .conversation import TalkerSeparator
 from .findings import Finding
 from .liveness import stretches
 from .losses import with_rest
+from .places import by_place, dealt_out
 from .preparation import Prepared
 from .result import Result, named, named_after_inputs, of_sources, of_talkers
 from .segments import UNCUT, Segment, Segmenter, samples_held
@@ -72,11 +73,12 @@ def separate_recording(
     # Cut it into segments, separate each, and join them again.
     segmenter, stitcher = config.segmenter or UNCUT, config.stitcher or Stitcher(0, 0)
     fade = in_blocks(stitcher.fade if blind else stitcher.turn_fade, signal.sample_rate)
-    separator = (
-        BlindSeparator(config, recording)
-        if speakers is None
-        else TalkerSeparator(config, recording, speakers)
-    )
+    separator: BlindSeparator | TalkerSeparator
+    if speakers is None:
+        separator = BlindSeparator(config, recording)
+    else:
+        merged, places = by_place(speakers, signal)
+        separator = TalkerSeparator(config, recording, merged)
     segments = chain.from_iterable(
         segmenter(separator.active, signal, not blind, fade, stretch)
         for stretch in stretches(recording.alive)
@@ -92,8 +94,9 @@ def separate_recording(
     if speakers is None:
         result = of_sources(tracks, recording, passes_others=count is None)
     else:
+        tracks = dealt_out(tracks, places, speakers.active)
         result = of_talkers(
-            tracks, recording, speakers.names, turns_of(speakers, recording), speakers.mics
+            tracks, recording, speakers.names, turns_of(speakers, tracks), speakers.mics
         )
         findings += count_findings(speakers, recording, count)
     if not result.speakers:  # That there is no talker says it all.

@@ -8,16 +8,23 @@ import numpy as np
 import torch
 
 from ..base.choices import OWN
+from ..base.runs import bridged
+from ..frontend.activity import speech_bands
+from ..frontend.framing import block_samples, in_blocks
+from ..io.signal import Signal
 from ..iva.close_mics import own_microphones
 from .diarizing import channel_sets, completed, only_in
 from .findings import Finding
 from .preparation import Prepared
 from .segments import Excerpts
 from .spans import spans_in_seconds
-from .talkers.diarization import Diarizer
+from .talkers.diarization import GIVE_COUNT, Diarizer
 from .talkers.turns import Diarization, Turn, checked_turn, from_turns, turns_in, with_paths
 
 _CROWDED_SECONDS = 0.5  # Less is a turn's soft edge, and not worth a warning.
+_AUDIBLE = 1e-3  # Of a talker's mean power in their turns.
+_PAUSE_SECONDS = 0.3  # So much silence in a track ends a turn.
+_READ_BLOCKS = 256
 
 
 @dataclass(frozen=True)
@@ -87,10 +94,18 @@ def _at_own_microphones(speakers: Speakers, recording: Prepared) -> Speakers:
     return replace(speakers, found=found, mics=mics[order], shares=shares[order])
 
 
-def turns_of(speakers: Speakers, recording: Prepared) -> list[Turn]:
-    if speakers.given is not None:
-        return speakers.given
-    return turns_in(speakers.active, speakers.names, recording.clean)
+def turns_of(speakers: Speakers, tracks: Signal) -> list[Turn]:
+    """The diariser's reach over pauses, which suits the filters. The tracks show those pauses."""
+    if speakers.given is not None or not speakers.names:
+        return speakers.given or []
+    active, rate = speakers.active, tracks.sample_rate
+    parts = tracks.blocks(_READ_BLOCKS * block_samples(rate))
+    power = np.hstack([speech_bands(part, rate).sum(1).numpy() for part in parts])
+    power = np.pad(power, ((0, 0), (0, active.shape[1] - power.shape[1])), "edge")
+    usual = (power * active).sum(1, keepdims=True) / active.sum(1, keepdims=True).clip(1)
+    heard = active & (power >= _AUDIBLE * usual)
+    heard = np.array([bridged(row, in_blocks(_PAUSE_SECONDS, rate)) for row in heard])
+    return turns_in(heard & active, speakers.names, tracks)
 
 
 def count_findings(
@@ -107,6 +122,11 @@ def count_findings(
         if sum(end - start for start, end in spans) >= _CROWDED_SECONDS:
             message = f"more than {n_mics} talk at once, and some stay mixed with others"
             found += [Finding("crowded", message, "", None, *span) for span in spans]
+    is_open = not count or count[0] < count[1]
+    is_shared = speakers.mics is not None and len(set(speakers.mics)) < n_talkers
+    if is_shared and is_open and speakers.given is None:
+        message = "some talkers share a microphone, where a count by voice is uncertain"
+        found.append(Finding("count", message, GIVE_COUNT))
     if count and n_talkers < count[0]:
         message = f"only {n_talkers} of the {count[0]} talkers could be told apart"
         found.append(Finding("count", message))

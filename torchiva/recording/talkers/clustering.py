@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .linker import Linker, relations_of, seat_mates, steadiness_of
+from .sharing import Utterance
 from .tracklets import Tracklet
 from .turns import Trajectory
 from .voices import cosines
@@ -16,6 +17,7 @@ _EXAMPLES = 5  # So many of a group's longest tracklets meet later ones, and as 
 _SPARE_GROUPS = 8  # Groups kept beyond the most talkers, before the smallest is dissolved.
 _DOUBT = 0.35  # A probability that is so far from 0 and 1 is a close call.
 _LEAST_TO_DOUBT = 3  # A join is doubtful only if both groups have so many times the least size.
+_SURELY_NEW = 0.8  # Short of that probability, a talker may be one of the others.
 _FAINT_BLOCKS = 24  # Of sure speech, from a talker under the noise. Noise alone reaches a quarter.
 _SURE = np.array([0.78, 5.2])  # Somebody's speech must reach one of these, or nobody talks.
 # The log odds for each unit of cosine over that of like voices, and when they are half as much.
@@ -24,13 +26,17 @@ _VOICE_WEIGHT, _OTHER_VOICE, _VOICE_BLOCKS = 18.0, 0.65, 24
 
 @dataclass
 class Group:
-    """The ``paths`` of one talker, and a few of their tracklets."""
+    """What one talker said, and a few of their tracklets."""
 
-    paths: list[Trajectory]
+    utterances: list[Utterance]
     examples: list[Tracklet]
     n_blocks: int
     certainty: np.ndarray
     """The sum over all blocks."""
+
+    @property
+    def paths(self) -> list[Trajectory]:
+        return [one.path for one in self.utterances]
 
 
 @dataclass
@@ -78,12 +84,12 @@ class Clustering:
             is_minor[sizes.argmax()] = False
             if is_minor.any():
                 worst = int(np.where(is_minor, sizes, np.inf).argmin())
-                is_doubtful |= bool(sizes[worst] >= self.least_blocks and novelty[worst] > _DOUBT)
+                is_doubtful |= bool(novelty[worst] * sizes[worst] > _DOUBT * self.least_blocks)
             elif len(sizes) > self.most:
                 links = self.links / sizes * (sizes[:, None] >= sizes)
                 worst, is_capped = int((links.max(0) + 1e-9 / sizes).argmax()), True
             else:
-                is_doubtful |= bool(novelty.min() < 1 - _DOUBT)
+                is_doubtful |= bool(novelty.min() < _SURELY_NEW)
                 break
             self._dissolve(worst)
         order = np.argsort(-self._sizes, kind="stable")
@@ -121,7 +127,8 @@ class Clustering:
             owners.append(len(self.groups) if is_talker[k] else -1)
             if is_talker[k]:
                 path, size = one.path._replace(steadiness=steadiness[k]), int(blocks[k])
-                self.groups.append(Group([path], [one], size, size * one.certainty))
+                said = Utterance(path, one.voices, one.is_plain)
+                self.groups.append(Group([said], [one], size, size * one.certainty))
         members, weights = np.arange(len(self.groups))[:, None] == owners, np.outer(blocks, blocks)
         weights[:n_old, :n_old] = 0  # These pairs have been counted.
         more = len(self.groups) - self._sums.shape[1]
@@ -172,7 +179,7 @@ class Clustering:
 
     def _join(self, first: int, second: int) -> None:
         kept, other = self.groups[first], self.groups[second]
-        kept.paths += other.paths
+        kept.utterances += other.utterances
         kept.n_blocks += other.n_blocks
         kept.certainty += other.certainty
         by_length = sorted(kept.examples + other.examples, key=lambda x: -len(x.path.directions))

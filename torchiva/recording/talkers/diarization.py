@@ -16,6 +16,7 @@ from ..threads import BYTES_PER_SAMPLE, map_on_threads, threads_for
 from .clustering import Clustering
 from .direct_sound import BLOCK
 from .linker import LINKER_FILE
+from .sharing import by_voice
 from .tracker import TRACKER_FILE
 from .tracklets import (
     WINDOW_SAMPLES,
@@ -29,7 +30,8 @@ from .tracklets import (
 from .turns import Diarization, from_trajectories
 from .voices import RATE, VOICE_FILE, Embedder, embed, on_host
 
-_GIVE_COUNT = "if you know it, give it, as in `n_src=2`"
+GIVE_COUNT = "if you know it, give it, as in `n_src=2`"
+_LEAST_SHARE = 1 / 6  # Who talks for so much of a clip is a talker, however short it is.
 _DEVICE_WINDOWS = 4  # A minute of audio, whose evidence the host holds at once.
 
 
@@ -43,8 +45,9 @@ class Diarizer:
     Args:
         most_talkers: The most that it finds.
         least_seconds: Who says less in a minute is taken for one of the others. In a longer
-            recording it rises with the square root of the length.
-        shortest_pause: The seconds of silence that end a turn.
+            recording it rises with the square root of the length, and in a clip it is at most a
+            sixth of that.
+        shortest_pause: The seconds of silence from which a talker counts as absent.
         embedder: A speaker-embedding model, which turns a tensor ``(samples,)`` at 16 kHz into a
             vector. None is the shipped one.
         device: Where the tracker and the shipped voice model run, in batches. None is the CPU,
@@ -76,7 +79,8 @@ class Diarizer:
                 "For more, pass torchiva.Pipeline a steps.Diarizer with a greater most_talkers."
             )
         signal = signal.channels(analysed_channels(signal.n_channels))
-        least = self.least_seconds * max(signal.seconds / 60, 1) ** 0.5 * RATE / BLOCK
+        least = self.least_seconds * max(signal.seconds / 60, 1) ** 0.5
+        least = min(least, _LEAST_SHARE * signal.seconds) * RATE / BLOCK
         with on_host():
             clustering = Clustering(LINKER_FILE.shared(), fewest, most, least)
             tracker, voices, size = TRACKER_FILE.shared(), None, 1
@@ -97,14 +101,17 @@ class Diarizer:
             for tracklets in chain.from_iterable(map_on_threads(track, batches, n_threads)):
                 clustering.add(tracklets)
             is_doubtful, is_capped = clustering.finish()
+            groups = [group.utterances for group in clustering.groups]
+            talkers, is_shared = by_voice(groups, fewest, most, least)
 
-        paths, findings = [group.paths for group in clustering.groups], []
+        paths, findings = [[one.path for one in own] for own in talkers], []
+        paths.sort(key=lambda own: -sum(len(path.directions) for path in own))
         if is_capped and fewest < most:
             message = f"the count has reached its cap of {most}, and there seem to be more talkers"
             findings.append(Finding("count", message, "some of them share a track"))
-        elif is_doubtful and fewest < most:
+        elif (is_doubtful or is_shared) and fewest < most:
             message = f"the count of {len(paths)} talker{'s' * (len(paths) != 1)} is uncertain"
-            findings.append(Finding("count", message, _GIVE_COUNT))
+            findings.append(Finding("count", message, GIVE_COUNT))
         found = from_trajectories(paths, signal, self.shortest_pause)
         return replace(found, findings=findings)
 

@@ -8,12 +8,14 @@ import numpy as np
 import soxr
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ...base.runs import runs
 from ...frontend.channels import least_level, spread_out
 from ...frontend.stft import STFT
 from ...io.signal import Signal
 from ...linalg import squared_magnitude
+from ..prepare.speech_like import harmonicity
 from .direct_sound import BINS, BLOCK, Window, steering
 from .tracker import TrackerNetwork, evidence_of, logits_of
 from .turns import Trajectory
@@ -30,6 +32,7 @@ _LEAST_LOGIT, _MOST_LOGIT = -1.5, 2.0
 _SAME_DIRECTION, _STEP_COST = 0.3, 3.0
 _SHARPNESS = 8.0  # From a direction's fit to log odds.
 _CHANGE_BLOCKS = 8  # Reflections are compared over so many blocks on each side of a cut.
+_PITCH_BINS, _VOICED = slice(10, 96), 0.19  # From 150 Hz to 1.5 kHz. A whisper has 0.15.
 _BINS = np.array(BINS)  # Torch converts a list anew for every use.
 
 Place = tuple[int, range, Window]
@@ -43,12 +46,19 @@ class Tracklet:
         scatter: The sum of ``z zᴴ`` over its onsets, reflections and all, ``(F, M, M)``.
         voices: Its embedding by each embedder.
         traits: How long, loud, direct and like speech it is.
+        is_voiced: False for a whisper.
     """
 
     path: Trajectory
     scatter: Tensor
     voices: list[Tensor]
     traits: Tensor
+    is_voiced: bool = True
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is ordinary speech, by which a voice can be known."""
+        return self.is_voiced and bool(self.traits[7] > 0)
 
     @property
     def certainty(self) -> np.ndarray:
@@ -125,8 +135,8 @@ def _traced(
                 kept.start, window.directions[part[inside]], onsets.sum(1).numpy()[inside]
             )
             how = share, fits, logits[part, np.arange(a, b)]
-            scatter, voice, traits = _described(window, frames, part, *how)
-            yield Tracklet(found, scatter, [], traits), part[inside], voice
+            scatter, voice, traits, is_voiced = _described(window, frames, part, *how)
+            yield Tracklet(found, scatter, [], traits, is_voiced), part[inside], voice
 
 
 def trace(logits: np.ndarray, nearness: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -208,14 +218,17 @@ def _described(
     mask: Tensor,
     fits: Tensor,
     logits: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """A tracklet's scatter, sound and traits."""
+) -> tuple[Tensor, Tensor, Tensor, bool]:
+    """A tracklet's scatter, sound and traits, and whether it is voiced."""
     share, directions = mask[_BINS], window.directions[path]
     onsets = window.onsets[:, frames] * share.square()
     nearest = int((directions[:, 1].mean(0) * window.favour).argmax())
     spectrum = window.spectra[nearest, :, frames] * mask
     voice = STFT(RATE, BLOCK, BLOCK // 2).inverse(spectrum[None], len(path) * BLOCK - BLOCK // 2)[0]
     voice = voice * (0.1 / voice.std().clamp_min(1e-20))
+    magnitudes = spectrum[_PITCH_BINS].abs().T
+    harmonic = harmonicity(normalize(magnitudes), _PITCH_BINS.start, RATE / BLOCK)
+    is_voiced = bool(harmonic @ normalize(magnitudes.sum(1), p=1, dim=0) > _VOICED)
 
     power, speech = window.power[:, frames], window.speech[frames.start // 2 : frames.stop // 2]
     n_mics, count = directions.shape[-1], onsets.sum()
@@ -231,4 +244,5 @@ def _described(
         *(logits.clamp(-4, 8).mean(0) / 2 - 1),
         window.nearness[path[0], path[-1]] * 2 - 1,
     ]
-    return window.scatter(onsets, frames), voice, torch.tensor([*map(float, traits)]).to(mask)
+    scatter = window.scatter(onsets, frames)
+    return scatter, voice, torch.tensor([*map(float, traits)]).to(mask), is_voiced
