@@ -137,7 +137,7 @@ def simulated(args: argparse.Namespace) -> None:
 
 def live(args: argparse.Namespace) -> None:
     """Live conversations, and live dialogues put in rooms, whose turns are their dry levels'."""
-    found = {}
+    found: dict[str, tuple[np.ndarray, list[Any]]] = {}
     for path in sorted((args.data / "recordings" / "conversations").glob("*.flac")):
         (turns,) = read_rttm(path.with_suffix(".rttm")).values()
         found[path.stem] = scenes.read_audio(path), turns
