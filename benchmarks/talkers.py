@@ -139,8 +139,8 @@ def live(args: argparse.Namespace) -> None:
     """Live conversations, and live dialogues put in rooms, whose turns are their dry levels'."""
     found: dict[str, tuple[np.ndarray, list[Any]]] = {}
     for path in sorted((args.data / "recordings" / "conversations").glob("*.flac")):
-        (turns,) = read_rttm(path.with_suffix(".rttm")).values()
-        found[path.stem] = scenes.read_audio(path), turns
+        (given,) = read_rttm(path.with_suffix(".rttm")).values()
+        found[path.stem] = scenes.read_audio(path), given
     for k, path in enumerate(sorted((args.data / "recordings" / "dry_dialogues").glob("*.flac"))):
         dry = scenes.read_audio(path)
         dry = dry / dry.std(1, keepdims=True)

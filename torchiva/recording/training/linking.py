@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, normalize, one_hot
 
 from ...io.signal import Signal
-from ...training.simulation.awkward import KINDS, draw_awkward
+from ...training.simulation.awkward import KINDS, SHARED, draw_awkward
 from ...training.simulation.conversations import Meeting, converse, draw_meeting
 from ...training.simulation.corpus import Corpus
 from ...training.simulation.rooms import log_uniform, seeded
@@ -26,7 +26,7 @@ from .tracking import true_paths
 from .voices import split_voices
 
 _BLOCKS = {128: 0.12, 160: 0.18, 256: 0.2, 480: 0.3, 704: 0.2}
-_RARE_BLOCKS, _AWKWARD_BLOCKS = 480, 368
+_RARE_BLOCKS = 480
 _FEWER_TALKERS = 0.2
 _RESEATED, _MOVE_BLOCKS = 0.25, 20
 _ALIKE = {False: 0.15, True: 0.4}  # By whether they mostly talk at once.
@@ -158,8 +158,8 @@ class LinkerTask(Task):
         scenes = _draw_rare(strangers, for_rare) + self.draw(strangers, self.scenes_per_round, rng)
         for stream in for_walkers:
             scenes += _draw_walkers(strangers, stream)
-        for kind in for_awkward.choice(KINDS, self.scenes_per_round).tolist():
-            meeting = draw_awkward(kind, strangers, _AWKWARD_BLOCKS * BLOCK, for_awkward)
+        for kind in [*SHARED, *for_awkward.choice(KINDS, self.scenes_per_round).tolist()]:
+            meeting = draw_awkward(kind, strangers, _RARE_BLOCKS * BLOCK, for_awkward)
             scenes += _linked(meeting, strangers, for_awkward)
         return scenes
 
