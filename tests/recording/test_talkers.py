@@ -217,8 +217,7 @@ def test_turns_keep_the_first_recorders_time():
     torchiva("separate", ".", "--mono-files", "-o", "out", "--n-src", "auto")
     later = slice(2 * RATE, None)
     assert sdr(scene.images[:, later], sources("out/a")[:, later]).min() > 12
-    turns = load_rttm("out/a/turns.rttm")["a"].support(collar=0.6)  # The voices pause in a turn.
-    starts = [span.start for span in turns.itersegments()]
+    starts = [span.start for span in load_rttm("out/a/turns.rttm")["a"].itersegments()]
     assert starts[1:] == pytest.approx([start for _, start, _ in scene.turns[1:]], abs=0.35)
 
 

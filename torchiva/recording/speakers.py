@@ -23,7 +23,8 @@ from .talkers.turns import Diarization, Turn, checked_turn, from_turns, turns_in
 
 _CROWDED_SECONDS = 0.5  # Less is a turn's soft edge, and not worth a warning.
 _AUDIBLE = 1e-3  # Of a talker's mean power in their turns.
-_PAUSE_SECONDS = 0.3  # So much silence in a track ends a turn.
+# So much silence in a track ends a turn: at a close microphone, and in a room's reverberation.
+_CLOSE_PAUSE_SECONDS, _PAUSE_SECONDS = 0.3, 1.0
 _READ_BLOCKS = 256
 
 
@@ -104,7 +105,8 @@ def turns_of(speakers: Speakers, tracks: Signal) -> list[Turn]:
     power = np.pad(power, ((0, 0), (0, active.shape[1] - power.shape[1])), "edge")
     usual = (power * active).sum(1, keepdims=True) / active.sum(1, keepdims=True).clip(1)
     heard = active & (power >= _AUDIBLE * usual)
-    heard = np.array([bridged(row, in_blocks(_PAUSE_SECONDS, rate)) for row in heard])
+    pause = _PAUSE_SECONDS if speakers.mics is None else _CLOSE_PAUSE_SECONDS
+    heard = np.array([bridged(row, in_blocks(pause, rate)) for row in heard])
     return turns_in(heard & active, speakers.names, tracks)
 
 

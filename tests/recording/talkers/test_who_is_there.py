@@ -94,5 +94,5 @@ def test_two_people_in_under_two_seconds_are_two():
 def test_a_pause_that_the_track_shows_ends_a_turn():
     scene = talk([(0, 0.5, 2.0), (0, 2.5, 4.0)], 4.5)
     dry = conversations.speak([np.resize(scene.images[0, 12000:20000], 4 * RATE)], scene.turns, 4.5)
-    first, second = Pipeline()(with_hiss(dry * [[1], [0.8]]), RATE).turns
+    first, second = Pipeline(ref_mic="own")(with_hiss(dry * [[1], [0.2]]), RATE).turns
     assert (first.end, second.start) == pytest.approx((2.0, 2.5), abs=0.1)
