@@ -14,6 +14,7 @@ from benchmarks.common.tracing import peak_bytes
 from torchiva import Separator, priors
 from torchiva.files import budget, execute, separators, writing
 from torchiva.files.request import Options, Settings
+from torchiva.frontend.reverb import regression
 from torchiva.io.reading import AudioLayout
 from torchiva.iva.recipes import default_iva
 from torchiva.recording.conversation import TalkerSeparator
@@ -64,7 +65,8 @@ def test_a_dead_device_ends_the_run_under_torchrun_too(clips, monkeypatch):
         (8, 4, Settings()),
     ],
 )
-def test_the_budget_covers_what_the_tensor_backend_takes(n_mics, seconds, settings):
+def test_the_budget_covers_what_the_tensor_backend_takes(n_mics, seconds, settings, monkeypatch):
+    monkeypatch.setattr(regression, "_PART_SIZE", 1)  # As in a batch that fills a card.
     iva = default_iva(prior=priors.speech() if settings.prior else None, backend="tensor")
     iva._stages = [type(s)(**vars(s) | {"n_iter": 1}) for s in iva.stages[2:]]
     separator = Separator(

@@ -163,7 +163,7 @@ def separate_talkers(
         diarizer=Diarizer(embedder=embedder),
         denoiser=AUTO if denoiser is None else denoiser,
     )
-    result = _run(config, waveform, sample_rate, turns, chooses_own=False)
+    result = _run(config, waveform, sample_rate, turns, is_whole=False)
     warn(map(_as_warning, result.findings))
     return Talkers(result.tracks, result.turns)
 
@@ -176,8 +176,9 @@ def _as_warning(finding: Finding) -> Finding:
 
 @torch.autocast("cpu", enabled=False)  # The checks on the host need their precision.
 def _run(
-    config: Configuration, audio: Any, sample_rate: Any, turns: Any, chooses_own: bool = True
+    config: Configuration, audio: Any, sample_rate: Any, turns: Any, is_whole: bool = True
 ) -> Result:
+    """Unless it ``is_whole``, it does not turn to own microphones, and loads no rest."""
     items = list(audio) if isinstance(audio, list | tuple) else [audio]
     like = items[0] if items and isinstance(items[0], Tensor) else None
     if config.device is None and like is not None:
@@ -188,7 +189,7 @@ def _run(
             every, layout = _open_files(config, items, sample_rate, scratch)
         else:
             every, layout = _open_arrays(config, audio, sample_rate)
-        recording = prepare(config, every, layout, scratch, _turns(turns, layout), chooses_own)
+        recording = prepare(config, every, layout, scratch, _turns(turns, layout), is_whole)
         parallelism = parallelism_for(config, recording.signal)
         result = separate_recording(config, recording, scratch, parallelism)
 
@@ -196,7 +197,8 @@ def _run(
             array = scratch.array(signal)
             return array if like is None else torch.from_numpy(array).to(like.device)
 
-        rest, before = (part and loaded(part)[0] for part in (result.rest, result.rest_before))
+        rests = (result.rest, result.rest_before) if is_whole else (None, None)
+        rest, before = (part and loaded(part)[0] for part in rests)
         return replace(result, tracks=loaded(result.tracks), rest=rest, rest_before=before)
 
 

@@ -10,7 +10,7 @@ from helpers import degenerate_waveforms, error, input_gradient, mixed_spectra
 from rooms import RATE, in_turns, overlapped, table, voices
 
 from benchmarks.common.conversations import at_a_table, sdr_table
-from torchiva import AuxIVA, Separator, Stream, separate
+from torchiva import AuxIVA, Separator, separate
 
 
 def gains(scene, tracks):
@@ -86,9 +86,7 @@ def test_an_array_that_is_out_of_step_gets_other_advice():
         separate(np.stack([first[8000:], second[:-8000]]), RATE)
 
 
-def test_what_cannot_serve_it_says_so():
-    with pytest.raises(ValueError, match="needs a number"):
-        Stream(RATE, 2, ref_mic="own")
+def test_another_word_is_refused():
     with pytest.raises(TypeError, match="or 'own'"):
         Separator(RATE, ref_mic="mine")
 

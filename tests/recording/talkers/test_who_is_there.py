@@ -8,7 +8,7 @@ from scipy.signal import oaconvolve
 
 from benchmarks.common import conversations
 from torchiva import Pipeline
-from torchiva.recording.talkers.sharing import Utterance, by_voice
+from torchiva.recording.talkers.sharing import Remark, by_voice
 from torchiva.recording.talkers.turns import Trajectory
 from torchiva.steps import Diarizer, Signal
 from torchiva.training.simulation import noises
@@ -57,9 +57,7 @@ def test_two_guests_at_one_microphone_or_channel_get_a_track_each(data_dir, blee
 def test_a_second_voice_needs_seconds_of_plain_speech(second, is_plain, most, wanted):
     path, noise = Trajectory(0, torch.zeros(16, 2, 2), np.ones(16)), torch.eye(20)
     said = [
-        Utterance(
-            path, [0.8 * noise[int(k < second)] + 0.6 * noise[k + 2]], is_plain or k >= second
-        )
+        Remark(path, [0.8 * noise[int(k < second)] + 0.6 * noise[k + 2]], is_plain or k >= second)
         for k in range(12)
     ]
     talkers, is_doubtful = by_voice([said], 1, most, 16)

@@ -22,6 +22,7 @@ from .networks import QualityNetwork
 
 # The talkers must rate higher with the spare output by this share: high ratings err the most.
 _MARGIN = 0.1
+_LOUD_NOISE = 0.1  # Beside a spare output with this share of noise, a lone talker needs no margin.
 
 
 def n_talkers_with_spare(iva: nn.Module, n_mics: int, side: dict[str, Any]) -> int | None:
@@ -59,7 +60,7 @@ class SpareRuns:
     ) -> "SpareRuns":
         n_talkers, context = iva.n_src or 0, side.get("context")
 
-        def run(n_spare: int, stft: STFT, spectra: Tensor) -> tuple[Solution, Tensor]:
+        def run(n_spare: int, stft: STFT, spectra: Tensor) -> tuple[Solution, Tensor, Tensor]:
             frames = None if samples is None else stft.n_frames(samples)
             found = solve_with_spares(iva, n_spare, spectra, frames, sample_rate, context)
             heard = workings_of(found).mixture().detach().narrow(-3, int(iva.ref_mic), 1)
@@ -68,15 +69,19 @@ class SpareRuns:
             if frames is not None:
                 valid = length_mask(frames, spectra.shape[-1])[..., None, ::step]
                 valid = valid.expand(gram.shape[1:-1]).flatten(0, -2)
-            return found, quality(gram.flatten(1, -3), valid).detach().view(gram.shape[1:-2])
+            ratings = quality(gram.flatten(1, -3), valid).detach().view(gram.shape[1:-2])
+            return found, ratings, gram[0].sum((-2, -1))
 
         spectra = stfts[0](waveform, samples)
-        plain, before = run(0, stfts[0], spectra)
+        plain, before, _ = run(0, stfts[0], spectra)
         spectra = spectra if stfts[1] is stfts[0] else stfts[1](waveform, samples)
-        wide, after = run(1, stfts[1], spectra)
+        wide, after, energy = run(1, stfts[1], spectra)
         after, order = after.sort(dim=-1, descending=True, stable=True)
         before = before.mean(-1, keepdim=True)
-        is_better = after[..., :-1].mean(-1, True) > before + _MARGIN * before.clamp_min(0)
+        is_loud = energy.gather(-1, order[..., -1:]) > _LOUD_NOISE * energy.sum(-1, True)
+        is_clear = is_loud & (after[..., -1:] < 0) & (n_talkers == 1)
+        margin = torch.where(is_clear, 0, _MARGIN * before.clamp_min(0))
+        is_better = after[..., :-1].mean(-1, True) > before + margin
         own = torch.arange(n_talkers + 1, device=order.device)
         return SpareRuns(stfts, (plain, wide), torch.where(is_better, order + n_talkers + 1, own))
 

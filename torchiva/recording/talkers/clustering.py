@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .linker import Linker, relations_of, seat_mates, steadiness_of
-from .sharing import Utterance
+from .sharing import Remark
 from .tracklets import Tracklet
 from .turns import Trajectory
 from .voices import cosines
@@ -28,7 +28,7 @@ _VOICE_WEIGHT, _OTHER_VOICE, _VOICE_BLOCKS = 18.0, 0.65, 24
 class Group:
     """What one talker said, and a few of their tracklets."""
 
-    utterances: list[Utterance]
+    remarks: list[Remark]
     examples: list[Tracklet]
     n_blocks: int
     certainty: np.ndarray
@@ -36,7 +36,7 @@ class Group:
 
     @property
     def paths(self) -> list[Trajectory]:
-        return [one.path for one in self.utterances]
+        return [one.path for one in self.remarks]
 
 
 @dataclass
@@ -127,7 +127,7 @@ class Clustering:
             owners.append(len(self.groups) if is_talker[k] else -1)
             if is_talker[k]:
                 path, size = one.path._replace(steadiness=steadiness[k]), int(blocks[k])
-                said = Utterance(path, one.voices, one.is_plain)
+                said = Remark(path, one.voices, one.is_plain)
                 self.groups.append(Group([said], [one], size, size * one.certainty))
         members, weights = np.arange(len(self.groups))[:, None] == owners, np.outer(blocks, blocks)
         weights[:n_old, :n_old] = 0  # These pairs have been counted.
@@ -179,7 +179,7 @@ class Clustering:
 
     def _join(self, first: int, second: int) -> None:
         kept, other = self.groups[first], self.groups[second]
-        kept.utterances += other.utterances
+        kept.remarks += other.remarks
         kept.n_blocks += other.n_blocks
         kept.certainty += other.certainty
         by_length = sorted(kept.examples + other.examples, key=lambda x: -len(x.path.directions))

@@ -101,7 +101,7 @@ class Diarizer:
             for tracklets in chain.from_iterable(map_on_threads(track, batches, n_threads)):
                 clustering.add(tracklets)
             is_doubtful, is_capped = clustering.finish()
-            groups = [group.utterances for group in clustering.groups]
+            groups = [group.remarks for group in clustering.groups]
             talkers, is_shared = by_voice(groups, fewest, most, least)
 
         paths, findings = [[one.path for one in own] for own in talkers], []

@@ -22,7 +22,7 @@ _PLAIN = 0.45  # Who has a smaller share of plain speech has no voice to go by.
 _MOST_COMPARED, _ITERATIONS = 128, 5
 
 
-class Utterance(NamedTuple):
+class Remark(NamedTuple):
     """What is kept of a tracklet. Song, laughter and whispers are not ``is_plain`` speech."""
 
     path: Trajectory
@@ -31,10 +31,10 @@ class Utterance(NamedTuple):
 
 
 def by_voice(
-    talkers: list[list[Utterance]], fewest: int, most: int, least_blocks: float
-) -> tuple[list[list[Utterance]], bool]:
+    talkers: list[list[Remark]], fewest: int, most: int, least_blocks: float
+) -> tuple[list[list[Remark]], bool]:
     """Talkers with one voice each, and whether there was a sign of more voices."""
-    waiting, done, is_doubtful = _with_songs_joined(talkers, fewest), list[list[Utterance]](), False
+    waiting, done, is_doubtful = _with_songs_joined(talkers, fewest), list[list[Remark]](), False
     while waiting:
         own = waiting.pop(0)
         if _close_channel(own) is None:
@@ -49,9 +49,9 @@ def by_voice(
     return done, is_doubtful
 
 
-def _with_songs_joined(talkers: list[list[Utterance]], fewest: int) -> list[list[Utterance]]:
+def _with_songs_joined(talkers: list[list[Remark]], fewest: int) -> list[list[Remark]]:
     """Song, laughter and whispers are unlike any voice, so they go to who speaks at that place."""
-    kept: list[list[Utterance]] = []
+    kept: list[list[Remark]] = []
     for k, own in enumerate(sorted(talkers, key=_plain_share, reverse=True)):
         channel = _close_channel(own)
         mates = [other for other in kept if _close_channel(other) == channel]
@@ -63,14 +63,14 @@ def _with_songs_joined(talkers: list[list[Utterance]], fewest: int) -> list[list
     return kept
 
 
-def _plain_share(utterances: list[Utterance]) -> float:
-    lengths = [len(one.path.directions) for one in utterances]
-    return float(np.average([one.is_plain for one in utterances], weights=lengths))
+def _plain_share(remarks: list[Remark]) -> float:
+    lengths = [len(one.path.directions) for one in remarks]
+    return float(np.average([one.is_plain for one in remarks], weights=lengths))
 
 
-def _close_channel(utterances: list[Utterance]) -> int | None:
+def _close_channel(remarks: list[Remark]) -> int | None:
     """None at an array, where the linker tells neighbours apart by reflections, which is surer."""
-    directions = torch.cat([one.path.directions for one in utterances])
+    directions = torch.cat([one.path.directions for one in remarks])
     delays, gains = directions.median(0).values
     loudest, second = gains.topk(2).values
     if delays.abs().max() < 1e-3 and gains.std() < 1e-3:  # One channel, given twice.
@@ -78,16 +78,16 @@ def _close_channel(utterances: list[Utterance]) -> int | None:
     return int(gains.argmax()) if loudest > _CLOSE * second else None
 
 
-def _two_voices(utterances: list[Utterance], least_blocks: float) -> tuple[np.ndarray, bool, bool]:
+def _two_voices(remarks: list[Remark], least_blocks: float) -> tuple[np.ndarray, bool, bool]:
     """The best split, whether it surely is one between people, and whether it may be."""
-    weights = np.array([len(one.path.directions) * one.is_plain for one in utterances])
-    is_second = _halves(torch.stack([one.voices[-1] for one in utterances]).numpy(), weights)
+    weights = np.array([len(one.path.directions) * one.is_plain for one in remarks])
+    is_second = _halves(torch.stack([one.voices[-1] for one in remarks]).numpy(), weights)
     sides = np.stack([~is_second, is_second]) * weights
     if (heard := sides.sum(1).min()) <= _TIMES_LEAST[1] * least_blocks:
         return is_second, False, False
 
-    step = len(utterances) // _MOST_COMPARED + 1
-    alike, sides = cosines([one.voices for one in utterances[::step]]).numpy(), sides[:, ::step]
+    step = len(remarks) // _MOST_COMPARED + 1
+    alike, sides = cosines([one.voices for one in remarks[::step]]).numpy(), sides[:, ::step]
     sums = sides @ alike @ sides.T
     apart = sums[0, 1] / np.sqrt(sums.diagonal().prod().clip(1e-9))
     is_other = alike < 0.999  # A tracklet that crosses a window's edge is there twice.
