@@ -82,8 +82,8 @@ def test_the_light_recipe_turns_a_talker_down_in_a_real_room(scene):
     assert shares.max() > 0.75
 
 
-@pytest.mark.parametrize(("rate", "n_fft"), [(8000, 2560), (16000, 5120), (48000, 15360)])
-def test_the_light_frame_lasts_320_ms_at_every_rate(rate, n_fft):
+@pytest.mark.parametrize(("rate", "n_fft"), [(8000, 2048), (16000, 4096), (48000, 12288)])
+def test_the_light_frame_lasts_256_ms_at_every_rate(rate, n_fft):
     stft = Remix(rate).separator.stft
     assert (stft.n_fft, stft.hop_length) == (n_fft, n_fft // 2)
 

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ..base.checks import check_count
 from ..base.names import public
+from ..frontend.framing import frame_length
 from ..frontend.reverb.regression import Regression
 from ..frontend.separator import Separator
-from ..frontend.stft import Window, default_n_fft
+from ..frontend.stft import Window
 from ..frontend.waveforms import as_float32, from_numpy
 from ..iva.layers import IVA
 from ..iva.solution import Solution, workings_of
@@ -23,7 +24,6 @@ from .cuts import augmented_cuts, is_cut_set
 from .talkers import is_one_talker
 
 _BY_BIN = Regression(most_taps=1, delay=0, n_iter=0, loading=1e-5, one_target=True)
-_FRAME_SECONDS = 0.32  # Reverberation that outlasts the frame does not follow its talker's gain.
 
 Mixer = Callable[[Tensor, Tensor | None], Tensor]
 
@@ -60,7 +60,7 @@ class Remix(Augmentation):
 
     Args:
         sample_rate: In hertz.
-        iva: The layer that separates. None is the default recipe, on far fewer frames than
+        iva: The layer that separates. None is the default recipe, on half as many frames as
             :class:`Separator` takes, which makes it fast enough for a data loader.
         p: The probability that an item is remixed.
         gain_db: The range from which each source's gain is drawn, uniformly.
@@ -269,7 +269,7 @@ def _light_separator(
     **options: Any,
 ) -> Separator:
     """On frames that overlap by half, which halves the spectra."""
-    n_fft = default_n_fft(sample_rate, _FRAME_SECONDS) if n_fft is None else n_fft
+    n_fft = frame_length(sample_rate) if n_fft is None else n_fft
     check_count("n_fft", n_fft, least=4)
     hop_length = n_fft // 2 if hop_length is None else hop_length
     return Separator(sample_rate, n_fft=n_fft, hop_length=hop_length, window=window, **options)
