@@ -144,7 +144,7 @@ class Regression:
         return n_inputs, n_targets, n_inputs + self.with_residual if self.split else n_targets
 
     def _on_tensors(self, spectra: Tensor, side: Tensor | None, *counts: Tensor) -> Regressed:
-        n_parts = 1  # A graph would hold every part, and be tied to the input's size.
+        n_parts = 1  # An exported graph would hold every part.
         if not torch.compiler.is_exporting():
             n_parts = min(spectra.numel() * self.most_taps // _PART_SIZE + 1, _MOST_PARTS)
         parts = spectra.chunk(n_parts, dim=2)

@@ -1,7 +1,7 @@
 """Describes priors, repair and whole plans to the kernel, as far as it can run them itself."""
 
 from ctypes import pointer
-from functools import cache
+from functools import lru_cache
 from numbers import Real
 from typing import Any, TypeGuard
 
@@ -76,8 +76,8 @@ def repair_args(grid: Grid, device: torch.device = _CPU) -> interface.RepairArgs
     return _repair_args(grid.n_bins, grid.bin_hz, device)
 
 
-# These two forget nothing, since a CUDA graph may still read what they point to.
-@cache
+# These two keep many, since a CUDA graph may still read what they point to.
+@lru_cache(1024)
 def _banded_args(
     width_hz: float, broadband: float, n_bins: int, bin_hz: float, device: torch.device
 ) -> interface.BandedArgs:
@@ -86,7 +86,7 @@ def _banded_args(
     return _pointing_to(interface.BandedArgs, layout, device, *numbers, banded.SOFTENING)
 
 
-@cache
+@lru_cache(1024)
 def _repair_args(n_bins: int, bin_hz: float, device: torch.device) -> interface.RepairArgs:
     grid = Grid(n_bins, bin_hz)
     layout = repair.regions(grid, _like())
