@@ -27,7 +27,7 @@ _MARGIN_BLOCKS = 8  # On each side of a chunk, so that neighbours can be cross-f
 _LEAST_BLOCKS = 16  # Who talks less in a chunk has no say in whether it is separated anew.
 # The doubt about two walkers rises as their voices' cosine, and the share of their talk that
 # overlaps, go through these ranges. In simulated scenes, no others were mixed up.
-_MOST_DOUBT, _ALIKE, _OVERLAPPING = 0.7, (0.6, 0.72), (0.1, 0.3)
+_MOST_DOUBT, _ALIKE, _OVERLAPPING = 0.7, (0.62, 0.8), (0.1, 0.3)
 
 
 @public("torchiva.steps")
