@@ -175,7 +175,8 @@ def _voices(conditions: Conditions, corpus: Corpus, rng: np.random.Generator) ->
     if conditions.brightness:
         octaves = (1 + torch.fft.rfftfreq(conditions.n_samples, 1 / SAMPLE_RATE) / 500).log2()
         slopes = floats(rng.uniform(0, conditions.brightness, (len(voices), 1)))
-        voices = torch.fft.irfft(torch.fft.rfft(voices) * 10 ** (slopes * octaves / 20))
+        spectra = torch.fft.rfft(voices) * 10 ** (slopes * octaves / 20)
+        voices = torch.fft.irfft(spectra, conditions.n_samples)
     return voices
 
 
