@@ -28,8 +28,8 @@ class Level:
 
     def __init__(self, engine: Engine, grid: Grid, side: SideInputs, has_drafts: bool) -> None:
         self.engine, self.grid, self.side = engine, grid, side.every(grid.stride)
-        self._only_drafts = grid.stride > 1  # Of a subset, only the weights remain.
-        guide, has_drafts = self.side.guide, has_drafts or self._only_drafts
+        # Of a subset only the weights remain, so all its iterations count as drafts.
+        guide, has_drafts = self.side.guide, has_drafts or grid.stride > 1
         self.guidance = None if guide is None else Guidance(engine, guide, grid, has_drafts)
 
     def start(self, start: str, n_src: int) -> Tensor:
@@ -44,7 +44,7 @@ class Level:
         """The stage's weights under the guide. ``ask`` is :func:`weigh`, or stands in for it."""
         grid = replace(self.grid, is_unitary=stage.update in UNITARY_RULES, is_draft=is_draft)
         with_slope, context = stage.update == "fixed_point", self.side.context
-        in_bands = (is_draft or self._only_drafts) and self._drafts_in_bands(stage.prior)
+        in_bands = (is_draft or grid.stride > 1) and self._drafts_in_bands(stage.prior)
         banded = self.engine.power(demixing, BAND) if in_bands else None
         weights = ask(stage.prior, self.engine, demixing, grid, state, with_slope, context, banded)
         if self.guidance is None:

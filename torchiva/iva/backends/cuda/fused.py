@@ -1,4 +1,4 @@
-"""The banded prior, relative weights and repair as launches. Torch would need twenty to a hundred.
+"""The banded prior, relative weights and repair in a few launches each.
 
 The kernels are those of ``src/priors.h`` and ``src/permutations.h``.
 """
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..native.interface import BandedArgs, RepairArgs
-from .steps import CudaBatch, rows_first
+from .steps import WARP, CudaBatch, rows_first
 
 
 class FusedBatch(CudaBatch):
@@ -37,6 +37,7 @@ class FusedBatch(CudaBatch):
         self._over_frames("find_shares", n_src, self._whitened, rows_first(rows), shares, each=1)
         self._over_cells("pool_regions", patterns, layout, shares, patterns)
         self._over_items("match_regions", n_src, layout, patterns, scratch, wanted)
-        self._over_bins("match_bins", n_src, layout, shares, wanted, order)
+        n_warps = self.n_items * self._tiles
+        self._launch("match_bins", n_warps, WARP, n_src, (layout, shares, wanted, order))
         self._over_items("renumber", n_src, layout, order)
         return order[..., 0].mT

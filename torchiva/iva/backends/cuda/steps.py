@@ -19,7 +19,7 @@ from ..native.steps import Term, UpdateRule, WhitenedBatch
 from . import driver
 
 MOST_MICS = 8
-_WARP = 32
+WARP = 32
 # Threads in a block, for the loops over frames and for the sums of sums.h.
 _FRAME_THREADS, _SUM_THREADS = 64, 256
 # Frames are cut into chunks until there are this many warps, several for each multiprocessor of a
@@ -39,7 +39,6 @@ _POOL_SLOTS = {
     "invert_backward": (22, 0),
     "filter_backward": (12, 0),
     "whitening_backward": (17, 0),
-    "match_bins": (0, 0),
 }
 
 
@@ -88,7 +87,7 @@ class CudaBatch(WhitenedBatch):
     def _whiten(self) -> None:
         self._module = driver.module(self.device, self.n_mics)
         self._mixture = _bins_innermost(self.mixture)
-        self._tiles = -(-self.n_bins // _WARP)
+        self._tiles = -(-self.n_bins // WARP)
         wanted = -(-_ENOUGH_WARPS // max(self.n_items * self._tiles, 1))
         shortest, longest = _CHUNK_FRAMES
         self._chunk_frames = min(max(-(-self.n_frames // wanted), shortest), longest)
@@ -333,7 +332,7 @@ class CudaBatch(WhitenedBatch):
         self, name: str, n_src: int, *arguments: Any, each: int = 0, masked: bool = True
     ) -> None:
         """A thread for each bin, chunk and source, unless there are to be ``each`` for a chunk."""
-        n_threads = self.n_items * self._tiles * _WARP * self._n_chunks * (each or n_src)
+        n_threads = self.n_items * self._tiles * WARP * self._n_chunks * (each or n_src)
         self._launch(
             name, -(-n_threads // _FRAME_THREADS), _FRAME_THREADS, n_src, arguments, masked
         )
@@ -344,8 +343,8 @@ class CudaBatch(WhitenedBatch):
         """``each`` blocks of ``n_warps`` for a warp's worth of bins, with a pool of matrices."""
         fixed, for_each_mic = _POOL_SLOTS[name]
         n_blocks, n_slots = self.n_items * self._tiles * each, fixed + for_each_mic * self.n_mics
-        pool = self.mixture.new_empty((n_blocks, n_slots, self.n_mics, _WARP, self.n_mics))
-        self._launch(name, n_blocks, n_warps * _WARP, n_src, arguments, pool=pool)
+        pool = self.mixture.new_empty((n_blocks, n_slots, self.n_mics, WARP, self.n_mics))
+        self._launch(name, n_blocks, n_warps * WARP, n_src, arguments, pool=pool)
 
     def _over_sources(self, name: str, n_src: int, *arguments: Any) -> None:
         self._launch(name, self.n_items * n_src, _SUM_THREADS, n_src, arguments)
@@ -376,7 +375,7 @@ class CudaBatch(WhitenedBatch):
 
     def _new(self, n_channels: int, n_frames: int, dtype: torch.dtype = torch.float32) -> Tensor:
         """Room for ``(B, n_channels, F, n_frames)``. Every row of bins starts a whole warp."""
-        shape, width = (self.n_items, n_channels, self.n_bins, n_frames), self._tiles * _WARP
+        shape, width = (self.n_items, n_channels, self.n_bins, n_frames), self._tiles * WARP
         strides = n_channels * n_frames * width, n_frames * width, 1, width
         return torch.empty_strided(shape, strides, dtype=dtype, device=self.device)
 
