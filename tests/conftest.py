@@ -21,6 +21,8 @@ from torchiva.iva.backends import native
 from torchiva.training.simulation.corpus import find_corpus
 
 INSTRUCTION_SETS = ["avx512", "avx2", "baseline"]
+NO_DATA = "needs the evaluation data in ../shared/data"
+NO_INSTRUCTIONS = "this processor lacks"
 
 settings.register_profile(
     "quick",
@@ -34,7 +36,7 @@ settings.load_profile("quick")
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="run the layers' tests here, such as cuda")
-    parser.addoption("--no-skips", action="store_true", help="fail a test that skips")
+    parser.addoption("--no-skips", action="store_true", help="fail a test that lacks software")
 
 
 def pytest_configure(config):
@@ -56,7 +58,9 @@ def pytest_collection_finish():
 def pytest_runtest_makereport(item):
     report = yield
     if report.skipped and not hasattr(report, "wasxfail") and item.config.getoption("--no-skips"):
-        report.outcome, report.longrepr = "failed", f"{report.longrepr[2]} (under --no-skips)"
+        reason = report.longrepr[2]
+        if NO_DATA not in reason and NO_INSTRUCTIONS not in reason:  # No install mends those.
+            report.outcome, report.longrepr = "failed", f"{reason} (under --no-skips)"
     return report
 
 
@@ -75,7 +79,7 @@ def _seeded():
 @pytest.fixture(scope="session")
 def data_dir():
     if not has_data(DEFAULT_DATA_DIR):
-        _missing("needs the evaluation data in ../shared/data")
+        _missing(NO_DATA)
     # Many tests take the same scenes, and none changes them.
     render = scenes._render
     once = functools.lru_cache(128)(lambda entry, folder: render(json.loads(entry), folder))
@@ -167,7 +171,7 @@ def instruction_set(request, kernel):
 @contextlib.contextmanager
 def on_instruction_set(name):
     if name not in native.library.kernel().instruction_sets:
-        pytest.skip(f"this processor lacks {name}")
+        pytest.skip(f"{NO_INSTRUCTIONS} {name}")
     try:
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("TORCHIVA_ISA", name)

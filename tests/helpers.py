@@ -138,6 +138,11 @@ VIEWS = {
 }
 
 
+def slow(*values):
+    """One case of a parametrized test that runs only with ``-m slow``."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def slow_but(cases, *quick):
     """Parameters of which only ``quick`` run without ``-m slow``."""
-    return [pytest.param(case, marks=[pytest.mark.slow] * (case not in quick)) for case in cases]
+    return [case if case in quick else slow(case) for case in cases]
