@@ -86,7 +86,8 @@ class BuildKernel(build_ext):
 
         jobs = [("kernel.cpp", name, flags) for name, flags in instruction_sets().items()]
         jobs += [("cpu.cpp", "baseline", []), ("system.cpp", "baseline", [])]
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
+        # One more than the cores, or the last of three long jobs would run alone on two cores.
+        with ThreadPoolExecutor((os.cpu_count() or 1) + 1) as pool:
             objects = list(pool.map(lambda job: compile_one(*job), jobs))
         self.compiler.link_shared_object(
             objects, str(library), libraries=["m"], extra_postargs=["-pthread"], target_lang="c++"
