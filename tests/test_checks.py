@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import LAYERS, degenerate_waveforms, error, mixed_spectra, spectra, waveform
+from helpers import LAYERS, degenerate_waveforms, error, mixed_spectra, slow, spectra, waveform
 
 import torchiva
 from torchiva import IVA, Denoiser, FasterIVA, Separator, Stage, priors, separate, steps
@@ -19,7 +19,7 @@ METHODS = {
 }
 
 
-@pytest.mark.parametrize("n_mics", [2, 4])
+@pytest.mark.parametrize("n_mics", [2, slow(4)])
 @pytest.mark.parametrize("method", METHODS)
 def test_degenerate_audio_sums_to_the_reference(method, n_mics, backend, device):
     cases = degenerate_waveforms(n_mics)
@@ -50,10 +50,11 @@ def test_degenerate_audio_with_fewer_sources_is_finite(method, backend, device):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("scale", [1e-9, 32768.0])
-def test_scaling_the_input_only_scales_the_output(method, scale, backend, device):
+def test_scaling_the_input_only_scales_the_output(method, backend, device):
     mixture, iva = spectra(3).to(device), METHODS[method](backend=backend)
-    assert error(iva(scale * mixture) / scale, iva(mixture)) < 2e-3
+    expected = iva(mixture)
+    for scale in (1e-9, 32768.0):
+        assert error(iva(scale * mixture) / scale, expected) < 2e-3, scale
 
 
 @pytest.mark.parametrize("rule", ["evd", "pairwise", "ip", "ip2"])
@@ -72,14 +73,14 @@ def test_an_empty_band_does_not_drive_the_weights(backend, device):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
-def test_nan_stays_in_its_item(method, poison, backend, device):
-    batch, iva = spectra(3, batch=(3,)).to(device), METHODS[method](backend=backend)
+def test_nan_stays_in_its_item(method, backend, device):
+    batch, iva = spectra(3, batch=(5,)).to(device), METHODS[method](backend=backend)
     expected = iva(batch)
-    batch[1, 0, 5, 7] = poison
+    batch[1, 0, 5, 7], batch[3, 0, 5, 7] = torch.nan, torch.inf
     actual = iva(batch)
     assert error(actual[::2], expected[::2]) < 1e-6
     assert not actual[1].isfinite().all()
+    assert not actual[3].isfinite().all()
 
 
 def poisoned(value):

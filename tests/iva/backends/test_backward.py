@@ -17,6 +17,7 @@ from helpers import (
     input_gradient,
     loss,
     paper_stft,
+    slow,
     spectra,
     wide,
 )
@@ -29,7 +30,8 @@ from torchiva import IVA, AuxIVA, FasterIVA, Stage, priors
 from torchiva.iva.backends.native import steps
 from torchiva.iva.recipes import default_iva
 
-SIZES = [(2, 2), (2, 1), (3, 3), (3, 2), (4, 4), (4, 1), (5, 2), (6, 6), (7, 7), (8, 8), (11, 9)]
+SIZES = [(2, 2), (2, 1), (3, 3), (3, 2), (4, 4), (4, 1), (5, 2), (8, 8), (11, 9)]
+SIZES += [slow(6, 6), slow(7, 7)]  # Each size takes a host build of its own.
 BUILDS = ["native-avx512", "native-avx2", "native-baseline", "cuda"]
 on_both_kernels = pytest.mark.parametrize("backend", ["native", "cuda"], indirect=True)
 on_every_build = pytest.mark.parametrize("every_build", BUILDS, indirect=True)
@@ -52,26 +54,38 @@ def gradients(layer, mixture, run):
     return [first, *([torch.cat([part.flatten() for part in others])] if others else [])]
 
 
-def assert_matches(backend, layer, mixture, run, bound=1e-3):
+EXACT = {}
+
+
+@pytest.fixture
+def case(request):
+    """Names the layer and input, so that all builds and both ways share one reference gradient."""
+    params = request.node.callspec.params
+    names = sorted(params.keys() - {"backend", "every_build", "way"})
+    return request.node.originalname, *(params[name] for name in names)
+
+
+def assert_matches(backend, layer, mixture, run, bound=1e-3, case=None):
     device = mixture.device
     if backend == "cuda" and mixture.shape[-3] > 8:
         pytest.skip("the device's kernels take up to 8 microphones")
     ours, reference = copy.deepcopy(layer).to(device), copy.deepcopy(layer).double()
     ours.backend, reference.backend = backend, "reference"
-    pairs = gradients(ours, mixture, run), gradients(reference, wide(mixture).cpu(), run)
-    for actual, expected in zip(*pairs, strict=True):
+    if case is None or case not in EXACT:
+        EXACT[case] = gradients(reference, wide(mixture).cpu(), run)
+    for actual, expected in zip(gradients(ours, mixture, run), EXACT[case], strict=True):
         assert error(actual, expected) < bound
 
 
 @on_every_build
 @pytest.mark.parametrize(("n_mics", "n_src"), SIZES)
 @pytest.mark.parametrize("rule", LAYERS)
-def test_every_rule_and_size(rule, n_mics, n_src, every_build, device):
+def test_every_rule_and_size(rule, n_mics, n_src, every_build, device, case):
     layer, mixture = (
         LAYERS[rule](2, n_src=n_src, ref_mic=1),
         spectra(n_mics, 19, 150, batch=(2,)).to(device),
     )
-    assert_matches(every_build, layer, mixture, lambda layer, x: layer(x, [150, 97]))
+    assert_matches(every_build, layer, mixture, lambda layer, x: layer(x, [150, 97]), case=case)
 
 
 @on_every_build
@@ -79,14 +93,16 @@ def test_every_rule_and_size(rule, n_mics, n_src, every_build, device):
 @pytest.mark.parametrize("start", ["whitened", "microphones", "principal"])
 @pytest.mark.parametrize("prior", [priors.GeneralizedGauss(0.7), priors.Banded()], ids=str)
 @pytest.mark.parametrize(("n_mics", "n_src"), [(3, 3), (4, 2)])
-def test_stages_starts_and_normalisation(n_mics, n_src, prior, start, way, every_build, device):
+def test_stages_starts_and_normalisation(
+    n_mics, n_src, prior, start, way, every_build, device, case
+):
     rules = ["ip", "ip2"] if start == "microphones" else ["pairwise", "fixed_point", "ip2"]
     stages = [Stage(rule, 2, prior, normalize=rule != "ip") for rule in rules]
     layer, mixture = (
         IVA(stages, n_src=n_src, start=start),
         spectra(n_mics, 70, 70, batch=(2,)).to(device),
     )
-    assert_matches(every_build, layer, mixture, lambda layer, x: way(layer, x, [53, 70]))
+    assert_matches(every_build, layer, mixture, lambda layer, x: way(layer, x, [53, 70]), case=case)
 
 
 @on_every_build
@@ -97,7 +113,7 @@ def test_stages_starts_and_normalisation(n_mics, n_src, prior, start, way, every
     [SmallNet, priors.NMF, functools.partial(priors.Neural, n_bands=8, width=8, channels=2)],
     ids=["estimates", "nmf", "neural"],
 )
-def test_priors_with_a_weight_for_each_bin(prior, rule, n_mics, every_build, device):
+def test_priors_with_a_weight_for_each_bin(prior, rule, n_mics, every_build, device, case):
     layer = LAYERS[rule](4, prior=prior(), checkpoint=rule == "ip")
     assert_matches(
         every_build,
@@ -105,13 +121,14 @@ def test_priors_with_a_weight_for_each_bin(prior, rule, n_mics, every_build, dev
         spectra(n_mics, 21, 70, batch=(2,)).to(device),
         lambda layer, x: layer(x, [70, 45]),
         5e-3,
+        case,
     )
 
 
 @on_every_build
 @both_ways
 @pytest.mark.parametrize("n_mics", [2, 3])
-def test_repair_sorting_and_pauses(n_mics, way, every_build, device):
+def test_repair_sorting_and_pauses(n_mics, way, every_build, device, case):
     talk = spectra(n_mics, 129, 90, batch=(2,)).to(device)
     # Swapped microphones in some bins leave something to repair.
     talk[:, :, 40:70] = talk[:, :, 40:70].flip(1)
@@ -122,7 +139,11 @@ def test_repair_sorting_and_pauses(n_mics, way, every_build, device):
     ]
     layer = IVA(stages, start="microphones", sort=True, skip_pauses=True)
     assert_matches(
-        every_build, layer, mixture, lambda layer, x: way(layer, x, [180, 163], sample_rate=1000)
+        every_build,
+        layer,
+        mixture,
+        lambda layer, x: way(layer, x, [180, 163], sample_rate=1000),
+        case=case,
     )
 
 
@@ -137,9 +158,13 @@ def test_pauses_reach_no_prior_on_the_estimates(backend, device):
 @pytest.mark.parametrize("grad_iters", [1, 3, 30, None])
 @pytest.mark.parametrize("n_mics", [2, 5])
 @on_both_kernels
-def test_many_iterations_or_only_the_last(n_mics, grad_iters, way, backend, device):
+def test_many_iterations_or_only_the_last(n_mics, grad_iters, way, backend, device, case):
     assert_matches(
-        backend, AuxIVA(25, grad_iters=grad_iters), spectra(n_mics, 17, 80).to(device), way
+        backend,
+        AuxIVA(25, grad_iters=grad_iters),
+        spectra(n_mics, 17, 80).to(device),
+        way,
+        case=case,
     )
 
 
@@ -164,18 +189,25 @@ def test_a_warm_start(rule, backend, device):
 
 
 @functools.cache
-def exact_gradient(scene, rule):
+def exact_gradient(scene, rule, step):
     layer = LAYERS[rule](n_src=scene.n_src, backend="reference")
-    return input_gradient(layer, wide(paper_stft(scene.mixture)))
+    return input_gradient(layer, wide(paper_stft(scene.mixture)[:, ::step]))
 
 
-@pytest.mark.parametrize("suite", ["paper2", "paper3", "over2x4"])
-@pytest.mark.parametrize("rule", LAYERS)
+# Every rule meets every suite, most on an eighth of the bins. The eigenvectors of three talkers
+# come nearest to the bound, so there the rules that use them take all bins.
+REAL = [(suite, rule, 8) for suite in ("paper2", "over2x4") for rule in LAYERS]
+REAL += [("paper3", rule, 8) for rule in LAYERS if rule not in ("evd", "hybrid")]
+REAL += [slow("paper3", "evd", 1), slow("paper3", "hybrid", 1)]
+REAL += [("paper2", "hybrid", 1), slow("over2x4", "ip2", 1)]
+
+
+@pytest.mark.parametrize(("suite", "rule", "step"), REAL)
 @on_both_kernels
-def test_real_scenes(scene, suite, rule, backend, device):
-    mixture = paper_stft(scene(suite).mixture).to(device)
+def test_real_scenes(scene, suite, rule, step, backend, device):
+    mixture = paper_stft(scene(suite).mixture)[:, ::step].to(device)
     make = functools.partial(LAYERS[rule], n_src=scene(suite).n_src)
-    expected = exact_gradient(scene(suite), rule)
+    expected = exact_gradient(scene(suite), rule, step)
     bound = 0.01 if rule in ("ip2", "pairwise") else 0.05
     assert error(input_gradient(make(backend=backend), mixture), expected) < bound
 

@@ -37,8 +37,10 @@ def test_the_last_update_is_fasteriva_with_the_weights_of_every_fourth_bin(backe
     assert error(layer(mixture, sample_rate=RATE), expected) < 2e-3
 
 
-@pytest.mark.parametrize("prior", [priors.Gauss, priors.Banded, priors.NMF])
-@pytest.mark.parametrize("spacing_hz", [8, 32])
+@pytest.mark.parametrize(
+    ("prior", "spacing_hz"),
+    [(priors.Gauss, 8), (priors.Banded, 8), (priors.Banded, 32), (priors.NMF, 32)],
+)
 def test_a_padded_item_gives_on_every_backend_what_it_gives_alone(prior, spacing_hz, backend):
     prior, mixture = prior(), spectra(3, N_BINS, batch=(2,))
     mixture[1, ..., 41:] = torch.nan

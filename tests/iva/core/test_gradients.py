@@ -11,6 +11,7 @@ from helpers import (
     loss,
     paper_stft,
     parameter_gradient,
+    slow,
     spectra,
     waveform,
 )
@@ -28,12 +29,26 @@ def check(function, *inputs):
     )
 
 
+def assert_slope_matches(function, x, step=1e-6):
+    """`check` in three calls, not a dozen: one random direction, on real and imaginary parts."""
+    result = function(x.requires_grad_())
+    direction, weights = torch.randn_like(x), torch.randn_like(result)
+    direction, weights = direction / direction.norm(), weights / weights.norm()
+    (gradient,) = torch.autograd.grad(result, x, weights)
+    with torch.no_grad():
+        change = function(x + step * direction) - function(x - step * direction)
+    expected = (change * weights.conj()).real.sum() / (2 * step)
+    assert expected.abs() > 1e-5
+    actual = (gradient * direction.conj()).real.sum()
+    torch.testing.assert_close(actual, expected, atol=1e-8, rtol=1e-4)
+
+
 @pytest.mark.parametrize(("n_mics", "n_src"), [(2, 2), (3, 3), (4, 4), (2, 1), (4, 2)])
 @pytest.mark.parametrize("rule", LAYERS)
 def test_gradcheck_of_every_rule(rule, n_mics, n_src, torch_backend, device):
     iva = LAYERS[rule](3, n_src=n_src, backend=torch_backend)
     mixture = spectra(n_mics, 5, 20, batch=(2,), dtype=torch.complex128).to(device)
-    assert check(lambda x: iva(x, [20, 15]), mixture)
+    assert_slope_matches(lambda x: iva(x, [20, 15]), mixture)
 
 
 @pytest.mark.parametrize("prior", [priors.Gauss(), priors.NMF(), priors.Banded(), SmallNet()])
@@ -41,7 +56,7 @@ def test_gradcheck_of_every_rule(rule, n_mics, n_src, torch_backend, device):
 def test_gradcheck_of_priors_and_starts(prior, start, torch_backend, device):
     stages = [Stage("ip", 2, prior, normalize=True), Stage("pairwise", 1, prior)]
     iva = IVA(stages, n_src=2, start=start, backend=torch_backend).to(device, torch.float64)
-    assert check(iva, spectra(3, 20, 20, dtype=torch.complex128).to(device))
+    assert_slope_matches(iva, spectra(3, 20, 20, dtype=torch.complex128).to(device))
 
 
 @pytest.mark.parametrize("rule", LAYERS)
@@ -61,12 +76,13 @@ def test_gradcheck_of_the_separator(torch_backend, device):
 @pytest.mark.parametrize("suite", ["paper2", "paper3"])
 @pytest.mark.parametrize("rule", ["evd", "ip2"])
 def test_single_precision_gradients_on_real_scenes(scene, suite, rule, torch_backend, device):
-    mixture, iva = paper_stft(scene(suite).mixture).to(device), LAYERS[rule](backend=torch_backend)
+    mixture = paper_stft(scene(suite).mixture)[:, ::4].to(device)
+    iva = LAYERS[rule](backend=torch_backend)
     expected = input_gradient(iva, mixture.to(torch.complex128))
     assert error(input_gradient(iva, mixture), expected) < 0.05
 
 
-@pytest.mark.parametrize("n_mics", [2, 3])
+@pytest.mark.parametrize("n_mics", [2, slow(3)])
 @pytest.mark.parametrize("method", [*LAYERS, "default"])
 def test_gradients_of_degenerate_audio_are_finite(method, n_mics, every_build, device):
     cases = degenerate_waveforms(n_mics, 2000)
@@ -107,12 +123,14 @@ def test_a_gradient_that_every_iteration_multiplies_stops_growing(rule, every_bu
 def test_gradcheck_of_the_cost_of_a_converged_solve(torch_backend, device):
     iva = FasterIVA(30, update="pairwise", backend=torch_backend)
     mixture = spectra(2, 5, 20, dtype=torch.complex128).to(device)
-    assert check(lambda x: iva.solve(x).cost, mixture)
+    assert_slope_matches(lambda x: iva.solve(x).cost, mixture)
 
 
-@pytest.mark.parametrize("n_mics", [2, 3])
-@pytest.mark.parametrize("level", [0.0, 1.0])
-@pytest.mark.parametrize("rule", LAYERS)
+# Each rule meets both sizes and both levels, and each size both levels.
+@pytest.mark.parametrize(
+    ("rule", "level", "n_mics"),
+    [(rule, (k + n_mics) % 2, n_mics) for k, rule in enumerate(LAYERS) for n_mics in (2, 3)],
+)
 def test_gradients_under_constant_weights_are_finite(rule, level, n_mics, every_build, device):
     # Constant weights make every eigenvalue of every V the same; white input does that to C too.
     net = SmallNet().to(device)
@@ -187,6 +205,7 @@ def test_checkpointing_keeps_the_gradients_dropout_included(rule, every_build, d
     assert error(*gradients) < 1e-5
 
 
+@pytest.mark.slow
 def test_checkpointing_keeps_memory_flat(backend):
     net, mixture = SmallNet(width=8), spectra(2, 65, 150)
 

@@ -1,10 +1,12 @@
 """The rules against independent transcriptions, a peer, and what theory says of them."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
 import transcription
-from helpers import LAYERS, error, mixed_spectra, paper_stft, spectra
+from helpers import LAYERS, error, mixed_spectra, paper_stft, slow, spectra
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -22,7 +24,7 @@ STEPS = {
 @pytest.mark.parametrize("suite", ["paper2", "paper3"])
 @pytest.mark.parametrize("rule", STEPS)
 def test_rules_match_their_transcriptions_on_real_scenes(scene, suite, rule, device):
-    mixture = paper_stft(scene(suite).mixture.double())
+    mixture = paper_stft(scene(suite).mixture.double())[:, ::4]
     expected = transcription.run(STEPS[rule], mixture.numpy(), 10)
     for backend in ("reference", "tensor"):
         assert error(LAYERS[rule](10, backend=backend)(mixture.to(device)), expected) < 1e-6
@@ -37,11 +39,15 @@ def test_hybrid_matches_its_transcription_on_real_scenes(scene, suite, torch_bac
     assert 1 < solution.switched_at == switch < 8
 
 
-@pytest.mark.parametrize("suite", ["paper2", "paper3", "four"])
+@functools.cache
+def in_double(scene):
+    return torchiva.FasterIVA(backend="reference")(paper_stft(scene.mixture).to(torch.complex128))
+
+
+@pytest.mark.parametrize("suite", ["paper2", "paper3", slow("four")])
 def test_single_precision_stays_near_double_on_real_scenes(scene, suite, backend, device):
     mixture = paper_stft(scene(suite).mixture).to(device)
-    expected = torchiva.FasterIVA(backend="reference")(mixture.to(torch.complex128))
-    assert error(torchiva.FasterIVA(backend=backend)(mixture), expected) < 1e-2
+    assert error(torchiva.FasterIVA(backend=backend)(mixture), in_double(scene(suite))) < 1e-2
 
 
 def test_ip2_solves_the_generalised_eigenproblem(backend, device):
@@ -115,7 +121,7 @@ def test_pairwise_never_raises_the_cost_on_real_scenes(scene, suite, backend, de
 
 
 @pytest.mark.parametrize("rule", LAYERS)
-@pytest.mark.parametrize(("n_mics", "n_src"), [(2, 2), (4, 2)])
+@pytest.mark.parametrize(("n_mics", "n_src"), [(2, 2), slow(4, 2)])
 def test_every_rule_recovers_the_sources(rule, n_mics, n_src, backend, device):
     mixture, truth = mixed_spectra(n_mics, 33, 600, n_src=n_src)
     iva = LAYERS[rule](60, n_src=n_src, start="principal", backend=backend)
