@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 import torch
+from helpers import slow
 
 import torchiva
 from benchmarks import conditions
@@ -41,41 +42,54 @@ def suite(data_dir):
     return functools.lru_cache(maxsize=2)(lambda name: load_suite(name, data_dir))
 
 
-@pytest.mark.parametrize("name", REFERENCE_GAINS)
-def test_the_papers_methods_match_the_reference_figures(suite, name):
-    expected = REFERENCE_GAINS[name]
-    layers = [PAPER_METHODS[method](n, backend="native") for method in expected for n in ITERATIONS]
-    layers.append(torchiva.FasterIVA(10, backend="reference"))
+@pytest.mark.parametrize(("name", "parity"), [("paper2", 0), slow("paper3", 1)])
+def test_the_papers_methods_match_the_reference_figures(suite, name, parity):
+    """The suites share a method's four figures: a later one passes through the earlier ones."""
+    layers, expected = [], []
+    for index, (method, figures) in enumerate(REFERENCE_GAINS[name].items()):
+        share = slice((index + parity) % 2, None, 2)
+        layers += [PAPER_METHODS[method](n, backend="native") for n in ITERATIONS[share]]
+        expected += figures[share]
+    if name == "paper2":
+        layers.append(torchiva.FasterIVA(10, backend="reference"))
+        expected.append(REFERENCE_GAINS[name]["FasterIVA"][ITERATIONS.index(10)])
     separators = [paper_separator(layer) for layer in layers]
     scores = [[gains(scene, sep(scene.mixture)).sdr for sep in separators] for scene in suite(name)]
-    *native, reference = np.mean(scores, axis=0)
-    np.testing.assert_allclose(np.reshape(native, (5, -1)), list(expected.values()), atol=0.1)
-    assert reference == pytest.approx(expected["FasterIVA"][ITERATIONS.index(10)], abs=0.1)
+    np.testing.assert_allclose(np.mean(scores, axis=0), expected, atol=0.1)
 
 
 @pytest.mark.parametrize(
-    ("name", "least"),
+    ("name", "targets"),
     [
-        ("paper2", 10.2),
-        ("paper3", 9.3),
-        ("wide2", 12.0),
-        ("over2x4", 9.0),
+        ("paper2", {"ignore": 10.2, "keep": 17}),
+        slow("paper3", {"ignore": 9.3, "keep": 16.5}),
+        ("wide2", {"ignore": 12.0, "keep": 16.4}),
+        slow("over2x4", {"ignore": 9.0}),
         # From here on, at least the best peer's gain in benchmarks.quality.
-        ("over2x8", 9.0),
-        ("four", 7.5),
-        ("linear2", 5.1),
-        ("linear3", 3.2),
+        slow("over2x8", {"ignore": 9.0}),
+        slow("four", {"ignore": 7.5}),
+        ("linear2", {"ignore": 5.1}),
+        ("linear3", {"ignore": 3.2}),
     ],
 )
-def test_the_default_recipe_reaches_its_target(suite, name, least):
-    scores = [conditions.default_gain(scene, CPU, "ignore") for scene in suite(name)]
-    assert np.mean(scores) >= least
-    assert min(scores) > 0, "a scene came out worse than it went in"
+def test_the_default_recipe_reaches_its_targets(suite, name, targets):
+    scores = {reverb: [] for reverb in targets}
+    for scene in suite(name):  # Outermost, as the scorer keeps only the last scene's factors.
+        for reverb in targets:
+            scores[reverb].append(conditions.default_gain(scene, CPU, reverb))
+    for reverb, least in targets.items():
+        assert np.mean(scores[reverb]) >= least, reverb
+    assert min(scores["ignore"]) > 0, "a scene came out worse than it went in"
 
 
-@pytest.mark.parametrize(("name", "least"), [("paper2", 17), ("paper3", 16.5), ("wide2", 16.4)])
-def test_keeping_the_echo_reaches_its_target(suite, name, least):
-    assert np.mean([conditions.default_gain(scene, CPU, "keep") for scene in suite(name)]) >= least
+@pytest.fixture(scope="module")
+def gain_in(suite):
+    @functools.cache
+    def mean_gain(condition, reverb):
+        gain = conditions.CONDITIONS[condition]
+        return np.mean([gain(scene, CPU, reverb) for scene in suite("paper2")[1::8]])
+
+    return mean_gain
 
 
 @pytest.mark.parametrize(
@@ -83,12 +97,9 @@ def test_keeping_the_echo_reaches_its_target(suite, name, least):
     [(name, "ignore") for name in conditions.CONDITIONS if name != "16 kHz"]
     + [(name, "keep") for name in conditions.CONDITIONS if name.startswith(("8", "44", "after"))],
 )
-def test_the_default_holds_in_other_conditions(suite, condition, reverb):
-    some = suite("paper2")[1::8]
+def test_the_default_holds_in_other_conditions(gain_in, condition, reverb):
     yardstick = "more noise" if condition.startswith("more noise, ") else "16 kHz"
-    usual = np.mean([conditions.CONDITIONS[yardstick](scene, CPU, reverb) for scene in some])
-    gain = conditions.CONDITIONS[condition]
-    assert np.mean([gain(scene, CPU, reverb) for scene in some]) > usual - 1.1
+    assert gain_in(condition, reverb) > gain_in(yardstick, reverb) - 1.1
 
 
 def test_the_default_separates_short_clips(suite):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from helpers import slow
 from rooms import voices
 
 from benchmarks import conditions, conversations, recordings, simulate
@@ -27,13 +28,16 @@ def _threads():
     torch.set_num_threads(n_threads)
 
 
-@pytest.mark.parametrize(("suite", "least"), [("paper2", 15), ("paper3", 12), ("over2x4", 17)])
+@pytest.mark.parametrize(
+    ("suite", "least"), [("paper2", 15), slow("paper3", 12), slow("over2x4", 17)]
+)
 def test_the_defaults_quality(folder, suite, least):
     some, cpu = load_suite(suite, folder)[::5], torch.device("cpu")
-    keep, ignore = (
-        np.array([conditions.default_gain(scene, cpu, reverb) for scene in some])
-        for reverb in ("keep", "ignore")
-    )
+    scores = [
+        [conditions.default_gain(scene, cpu, reverb) for reverb in ("keep", "ignore")]
+        for scene in some
+    ]
+    keep, ignore = np.transpose(scores)
     assert keep.mean() > max(least, ignore.mean() + 2)
     assert keep.min() > 3
 
@@ -50,6 +54,7 @@ def test_every_suite_and_long_scene_renders(folder):
         assert 0.01 < noise.std() / scene.mixture.std() < 0.05
 
 
+@pytest.mark.slow
 def test_the_commands_for_conversations_and_tables(folder, capsys):
     conversations.main(["suites", "--data", str(folder), "--suites", "talk3x2", "--indices", "2"])
     recordings.main(["tables", "--data", str(folder), "--every", "6"])

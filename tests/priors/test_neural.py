@@ -6,7 +6,7 @@ from statistics import fmean
 
 import pytest
 import torch
-from helpers import LAYERS, degenerate_waveforms, error, spectra, waveform
+from helpers import LAYERS, degenerate_waveforms, error, slow, spectra, waveform
 from hypothesis import given
 from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -144,6 +144,8 @@ def test_it_runs_on_fake_cuda_tensors():
         assert prior(estimates, lengths).device.type == "cuda"
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("untraced_compiler")
 def test_it_compiles_to_one_graph(speech):
     estimates, lengths = spectra(2, 65, 20, batch=(2,)), torch.tensor([20, 11])
     compiled = torch.compile(speech, fullgraph=True, backend="aot_eager")
@@ -174,6 +176,7 @@ def test_the_separator_takes_the_priors_frame_unless_told_another():
     assert Separator(16000, prior=prior, n_fft=512).stft.n_fft == 512
 
 
+@pytest.mark.slow
 def test_it_gains_a_decibel_over_the_blind_default(speech, data_dir):
     # Both run on the prior's frame, which by itself gains more than a decibel.
     n_fft = Separator(16000, prior=speech).stft.n_fft
@@ -189,7 +192,9 @@ def test_it_gains_a_decibel_over_the_blind_default(speech, data_dir):
     assert min(leads) > 0.5
 
 
-@pytest.mark.parametrize(("suite", "least"), [("paper2", 12), ("paper3", 12), ("over2x4", 12)])
+@pytest.mark.parametrize(
+    ("suite", "least"), [("paper2", 12), slow("paper3", 12), slow("over2x4", 12)]
+)
 def test_the_papers_rule_alone_separates_well_with_it(speech, data_dir, suite, least):
     scenes = load_suite(suite, data_dir)[2::8]
     layer = Separator(16000, FasterIVA(prior=speech, n_src=scenes[0].n_src))
@@ -198,6 +203,7 @@ def test_the_papers_rule_alone_separates_well_with_it(speech, data_dir, suite, l
     assert min(found) > 4
 
 
+@pytest.mark.slow
 def test_it_costs_nothing_when_noise_is_removed(speech, data_dir):
     scenes = noise.everyday(data_dir, "noisy1x2")[::2]
     blind, trained = (
@@ -207,14 +213,18 @@ def test_it_costs_nothing_when_noise_is_removed(speech, data_dir):
     assert trained > blind - 0.2
 
 
-@pytest.mark.parametrize("method", [name for name in LAYERS if name != "fixed_point"])
-def test_alone_it_beats_the_laplace_prior(speech, data_dir, method):
-    def gain(prior):
+@pytest.mark.slow
+def test_alone_it_beats_the_laplace_prior(speech, data_dir):
+    def gain(scene, method, prior):
         iva = LAYERS[method](10, prior=prior)
-        return sum(gains(s, separate(s.mixture, 16000, iva, n_fft=4096)).sdr for s in scenes)
+        return gains(scene, separate(scene.mixture, 16000, iva, n_fft=4096)).sdr
 
-    scenes = load_suite("paper2", data_dir)[::5]
-    assert gain(speech) > gain(None)
+    leads = {name: 0.0 for name in LAYERS if name != "fixed_point"}
+    # Scenes are outermost, as the scorer keeps only the last one's factors.
+    for scene in load_suite("paper2", data_dir)[::5]:
+        for method in leads:
+            leads[method] += gain(scene, method, speech) - gain(scene, method, None)
+    assert min(leads.values()) > 0, leads
 
 
 def test_it_separates_under_the_fixed_point_rule_too(speech, scene):
