@@ -31,7 +31,8 @@ def followed_and_named():
 
 def from_a_file():
     soundfile.write("a.wav", table().mixture.T, RATE)
-    torchiva.separate_files("a.wav", out := Path(str(torch.get_default_dtype())), plot=True)
+    out = Path(f"{torch.get_default_dtype()} on {torch.get_default_device()}")
+    torchiva.separate_files("a.wav", out, plot=True)
     return sources(out / "a")
 
 
@@ -62,12 +63,12 @@ def double_by_default():
         torch.set_default_dtype(torch.float32)
 
 
-# The meta device stands in for a GPU: any tensor that lands on it makes the call fail.
-@pytest.mark.parametrize("defaults", [double_by_default, lambda: torch.device("meta")])
 @pytest.mark.parametrize("name", CALLS)
-def test_the_result_is_the_same(name, defaults):
+def test_the_result_is_the_same(name):
     expected = CALLS[name]()
-    with defaults():
-        actual = CALLS[name]()
-    assert actual.dtype == expected.dtype
-    np.testing.assert_allclose(actual, expected, atol=1e-3 * np.abs(expected).max())
+    # The meta device stands in for a GPU: any tensor that lands on it makes the call fail.
+    for defaults in (double_by_default(), torch.device("meta")):
+        with defaults:
+            actual = CALLS[name]()
+        assert actual.dtype == expected.dtype
+        np.testing.assert_allclose(actual, expected, atol=1e-3 * np.abs(expected).max())

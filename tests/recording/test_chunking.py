@@ -17,6 +17,7 @@ from command_line import (  # noqa: F401
     torchiva,
     written,
 )
+from helpers import slow
 from rooms import sdr, talk
 
 import torchiva as library
@@ -29,7 +30,7 @@ from torchiva.steps import Segmenter, Stitcher
 BLOCK = 64  # At 1000 Hz.
 
 
-@pytest.mark.parametrize(("n_mics", "n_talkers"), [(2, 2), (3, 3), (4, 2)])
+@pytest.mark.parametrize(("n_mics", "n_talkers"), [(2, 2), slow(3, 3), slow(4, 2)])
 def test_talkers_keep_their_outputs_across_any_pauses(n_mics, n_talkers):
     windows = ["1", "", "0", "02", "", "", "12", "01"]
     script = [
@@ -100,24 +101,18 @@ def test_chunks_that_disagree_are_joined_without_a_step(size):
     assert np.abs(np.diff(result)).max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "room"),
+    ("method", "room", "batch_size"),
     [
-        ("default", "medium1_near"),
-        ("fasteriva-pairwise", "small1_near"),
-        ("auxiva-ip2", "medium1_near"),
+        ("default", "medium1_near", 4),
+        ("fasteriva-pairwise", "small1_near", None),
+        ("auxiva-ip2", "medium1_near", None),
     ],
 )
-def test_talkers_keep_their_outputs_and_their_gain(data_dir, method, room):
-    check_outputs_and_gain(data_dir, method, room)
-
-
-def test_talkers_keep_them_when_chunks_are_batched_as_on_a_gpu(data_dir, monkeypatch):
-    monkeypatch.setattr("torchiva.files.execute.batch_size", lambda *_: 4)
-    check_outputs_and_gain(data_dir, "default", "medium1_near")
-
-
-def check_outputs_and_gain(data_dir, method, room):
+def test_talkers_keep_their_outputs_and_their_gain(data_dir, method, room, batch_size, monkeypatch):
+    if batch_size:  # As on a GPU.
+        monkeypatch.setattr("torchiva.files.execute.batch_size", lambda *_: batch_size)
     meeting = ScriptedMeeting(data_dir, room)
     windows = [meeting.scene(window) for window in range(len(meeting.script))]
     mixture = torch.cat([window.mixture for window in windows], dim=1).numpy()

@@ -9,7 +9,7 @@ import pytest
 import soundfile
 import torch
 from command_line import in_empty_folder, report, save, sources, torchiva, written  # noqa: F401
-from helpers import degenerate_waveforms, error
+from helpers import degenerate_waveforms, error, slow
 from hypothesis import given
 from hypothesis import strategies as st
 from pyannote.database.util import load_rttm
@@ -29,6 +29,11 @@ def three_on_stereo():
     return talk(*in_turns([0, 1, 2, 0, 2, 1]), snr_db=20)
 
 
+@functools.cache
+def by_default():
+    return separate_talkers(three_on_stereo().mixture, RATE)
+
+
 @pytest.mark.parametrize(
     ("n_talkers", "n_mics", "least"), [(1, 4, 1), (2, 2, 12), (3, 2, 12), (2, 8, 17)]
 )
@@ -42,6 +47,7 @@ def test_each_talker_gets_a_track_and_their_turns(n_talkers, n_mics, least):
     assert track_changes(scene, tracks) == 0
 
 
+@pytest.mark.slow
 def test_eight_talkers_on_four_microphones(data_dir):
     scene = at_an_array(data_dir, *in_turns([*range(8)] * 2), 4, 0, 20)
     tracks, turns = separate_talkers(scene.mixture, RATE)
@@ -53,7 +59,7 @@ def test_eight_talkers_on_four_microphones(data_dir):
 
 def test_a_track_is_silent_between_its_turns_and_clips_no_word():
     scene = three_on_stereo()
-    tracks = separate_talkers(scene.mixture, RATE).tracks
+    tracks = by_default().tracks
     tracks = tracks[sdr_table(scene.images, tracks).argmax(1)]
     size = len(tracks[0]) // 1600 * 1600
     wanted, found = (x[:, :size].reshape(3, -1, 1600).std(-1) for x in (scene.images, tracks))
@@ -62,7 +68,9 @@ def test_a_track_is_silent_between_its_turns_and_clips_no_word():
     assert (found[wanted < 1e-6] == 0).mean() > 0.82
 
 
-@pytest.mark.parametrize(("suite", "least"), [("talk2x2", 15), ("talk3x2", 13), ("talk3x4", 18)])
+@pytest.mark.parametrize(
+    ("suite", "least"), [("talk2x2", 15), slow("talk3x2", 13), slow("talk3x4", 18)]
+)
 def test_real_speech_in_a_measured_room(data_dir, suite, least):
     scene = suite_scene(data_dir, suite, 2)
     tracks, turns = separate_talkers(scene.mixture, RATE)
@@ -82,7 +90,7 @@ def test_real_recordings_are_counted(data_dir, name, count):
         assert len(separate_talkers(audio, RATE).tracks) == count
 
 
-@pytest.mark.parametrize("n_mics", [2, 4])
+@pytest.mark.parametrize("n_mics", [2, slow(4)])
 def test_silence_and_noise_give_no_talker_and_say_so(n_mics):
     white = np.random.default_rng(0).standard_normal((n_mics, 40 * RATE))
     fan = lfilter([1], [1, -0.95], white[0]) + 0.1 * white
@@ -125,7 +133,7 @@ def test_the_options(options):
     options = options | {"prior": priors.speech()} if "prior" in options else options
     tracks = separate_talkers(scene.mixture, RATE, **options).tracks
     assert mean_gain(scene, tracks) > 8
-    is_default = error(tracks, separate_talkers(scene.mixture, RATE).tracks) < 1e-3
+    is_default = error(tracks, by_default().tracks) < 1e-3
     assert is_default == ("n_src" in options)
 
 

@@ -212,6 +212,7 @@ def test_pickled_streams_go_on_with_their_filters_and_then_learn(release, result
         assert stream._worker.filters.separating is not pickled, name
 
 
+@pytest.mark.slow
 def test_each_pickle_opens_before_torchiva_is_imported():
     """Here, other tests' imports could be what makes an old module's name resolve."""
     names = "layers", "augmentations", "solution", "stream", "echo", "records"
@@ -244,9 +245,21 @@ def test_an_exported_program_runs(release, results):
     assert_same(cases.run_layer(program.module(), results["inputs"]), results["program"])
 
 
+ROUNDS = {}
+
+
+def draw_round_once(task, rng, draw_round=TASKS["prior"].draw_round):
+    """Every release's run goes on with the same speech, so the random state decides the scenes."""
+    state = str(rng.bit_generator.state)
+    if state not in ROUNDS:
+        ROUNDS[state] = draw_round(task, rng)
+    return ROUNDS[state]
+
+
 def test_a_training_checkpoint_resumes(release, results, monkeypatch):
     monkeypatch.setattr(TASKS["prior"], "validation", [])  # It simulates for seconds.
     monkeypatch.setattr(TASKS["prior"], "report", lambda self: "")
+    monkeypatch.setattr(TASKS["prior"], "draw_round", draw_round_once)
     cases.write_speech("speech")
     for name in ("prior.safetensors", "run.checkpoint"):
         shutil.copy(release / name, name)

@@ -1,11 +1,12 @@
 """What can be shown about the GPU path without a GPU."""
 
 import os
+from dataclasses import replace
 from functools import partial
 
 import pytest
 import torch
-from helpers import LAYERS, SmallNet, error, slow_but, spectra, waveform
+from helpers import LAYERS, SmallNet, error, slow, slow_but, spectra, waveform
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -17,10 +18,19 @@ from torchiva.frontend.stft import inverse_rfft
 from torchiva.iva.recipes import default_iva
 from torchiva.training.objective import best_order
 
+
+def brief_default(**options):
+    """The default recipe with two iterations a stage at most: the same operations, less often."""
+    iva = default_iva(**options)
+    stages = [replace(stage, n_iter=min(stage.n_iter, 2)) for stage in iva.stages]
+    names = "n_src", "backend", "start", "sort", "skip_pauses"
+    return IVA(stages, **{name: getattr(iva, name) for name in names})
+
+
 METHODS = {
     **{name: partial(make, 2) for name, make in LAYERS.items()},
     "nmf": partial(FasterIVA, 2, prior=priors.NMF(), repair=True),
-    "default": default_iva,
+    "default": brief_default,
 }
 
 
@@ -49,7 +59,7 @@ class Watch(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize(("n_mics", "n_src"), [(2, None), (3, 2)])
+@pytest.mark.parametrize(("n_mics", "n_src"), [(2, None), slow(3, 2)])
 @pytest.mark.parametrize("method", METHODS)
 def test_nothing_is_read_on_the_host_or_needs_float64(method, n_mics, n_src):
     separator = Separator(16000, METHODS[method](n_src=n_src), n_fft=64)
@@ -167,8 +177,10 @@ def test_inductor_gives_what_eager_gives(device):
     assert error(torch.compile(iva, fullgraph=True)(mixture), iva(mixture)) < 1e-3
 
 
+# The hybrid starts with "evd" on two microphones, so that by itself adds only dynamic sizes.
+@pytest.mark.slow
 @pytest.mark.usefixtures("untraced_compiler")
-@pytest.mark.parametrize("method", slow_but(TRACED, "hybrid, neural"))
+@pytest.mark.parametrize("method", [name for name in TRACED if name != "evd" or is_dynamic(name)])
 def test_forward_and_backward_trace_as_one_graph(method, device):
     make, n_mics = TRACED[method]
     separator = Separator(16000, make(), n_fft=64).to(device)
@@ -191,7 +203,7 @@ def test_forward_and_backward_trace_as_one_graph(method, device):
 
 
 @pytest.mark.usefixtures("untraced_compiler")
-@pytest.mark.parametrize("method", slow_but(TRACED, *[*TRACED][:-1]))
+@pytest.mark.parametrize("method", slow_but(TRACED, "evd", "fixed point, nmf"))
 def test_exports(method, device):
     make, n_mics = TRACED[method]
     separator = Separator(16000, make(), n_fft=64).to(device)

@@ -39,9 +39,18 @@ def test_noise_is_no_talker(data_dir, name):
     assert diarized(read_audio(data_dir / "noise" / f"{name}.flac"))[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("suite", "least"), [("shifting", 10), ("traded", 15)])
-def test_people_who_change_seats_keep_their_tracks(data_dir, suite, least):
-    scene = everyday(data_dir, suite)[0]
+def test_people_who_change_seats_keep_their_tracks(data_dir, suite, least, monkeypatch):
+    # The suite's other five scenes take longer to render than this one takes to separate.
+    suites = conversations.definition(data_dir, "everyday")
+
+    def first_only(suite, index, *sources, render=suites.reseated):
+        return None if index else render(suite, index, *sources)
+
+    monkeypatch.setattr(suites, "reseated", first_only)
+    first = suites.scenes(suite)[0]
+    scene = Conversation(first.mixture.astype(np.float32), first.images, first.turns)
     tracks = torchiva.separate_talkers(scene.mixture, RATE).tracks
     assert len(tracks) == 3
     assert track_changes(scene, tracks) == 0

@@ -1,7 +1,7 @@
 """NVRTC compiles the kernels, and the driver is called as its bindings and its manual say."""
 
 import ctypes
-import os
+import functools
 import subprocess
 import sys
 from pathlib import Path
@@ -19,7 +19,6 @@ KNOWN = nvrtc.nvrtcGetSupportedArchs()[1]
 # Every family of GPU once, and every size that must not spill on the oldest or the newest.
 TARGETS = [
     (2, 75),
-    (2, 80),
     (2, 86),
     (2, 89),
     (2, 90),
@@ -32,12 +31,15 @@ TARGETS = [
 TARGETS += [(None, 75), (None, 120)]  # The regressions.
 
 
+compile_once = functools.cache(compiler.compile_kernels)
+
+
 @pytest.mark.parametrize("target", slow_but(TARGETS, (2, 75)), ids=str)
 def test_it_compiles_without_spills_or_warnings(target):
     n_mics, capability = target
     if capability not in KNOWN:
         pytest.skip(f"this NVRTC does not know sm_{capability}")
-    code, log = compiler.compile_kernels(n_mics, capability)
+    code, log = compile_once(n_mics, capability)
     assert code.startswith(b"\x7fELF")
     assert "warning" not in log
     used = resources(log)
@@ -86,7 +88,7 @@ from torchiva.iva.backends.cuda import driver
 mixture = torch.randn(2, 2, 40, 50, dtype=torch.complex64)
 expected = torchiva.AuxIVA(2, backend="tensor")(mixture)
 libcuda, gpu = ctypes.CDLL(sys.argv[1]), torch.device("cuda:1")
-torch.cuda.get_device_capability = lambda device: {gpu: (8, 0)}[device]
+torch.cuda.get_device_capability = lambda device: {gpu: (7, 5)}[device]
 torch.cuda.current_stream = lambda device: {gpu: types.SimpleNamespace(cuda_stream=0x1234)}[device]
 module = driver.Module(gpu, 2)
 self_check._PASSED.add((mixture.device, 2, False))  # The comparison below stands in for it.
@@ -101,7 +103,7 @@ with mock.patch.multiple(driver, why_not=lambda _: None, module=lambda *_: modul
 """
 
 
-def test_the_real_bindings_reach_a_mock_driver(host_builds, tmp_path):
+def test_the_real_bindings_reach_a_mock_driver(host_builds, tmp_path, monkeypatch):
     try:
         ctypes.CDLL("libcuda.so.1")
         pytest.skip("a real driver is installed, and the bindings would take that")
@@ -110,14 +112,12 @@ def test_the_real_bindings_reach_a_mock_driver(host_builds, tmp_path):
     libcuda, source = tmp_path / "libcuda.so.1", Path(__file__).with_name("mock_driver.cpp")
     flags = ["-std=c++17", "-shared", "-fPIC", "-Wl,-soname,libcuda.so.1"]
     subprocess.run(["c++", *flags, source, "-o", libcuda, "-ldl"], check=True)
-    environment = {
-        "HOST_BUILD": str(cuda_host.build(2, host_builds)),
-        "XDG_CACHE_HOME": str(tmp_path),
-    }
+    monkeypatch.setenv("HOST_BUILD", str(cuda_host.build(2, host_builds)))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(compiler, "compile_kernels", compile_once)
+    compiler.device_code(2, 75)  # The child finds it in the cache.
     printed = subprocess.check_output(
-        [sys.executable, "-c", THROUGH_THE_BINDINGS, libcuda],
-        env=os.environ | environment,
-        text=True,
+        [sys.executable, "-c", THROUGH_THE_BINDINGS, libcuda], text=True
     )
     assert printed.startswith("cuLaunchKernel failed with CUDA_ERROR_INVALID_HANDLE")
     assert printed.endswith(" 0\n")
