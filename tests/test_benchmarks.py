@@ -251,6 +251,7 @@ def test_the_race_ends_at_each_peers_recorded_setting(tmp_path):
     plots.gain_over_time({"left": curves, "right": curves}, tmp_path / "race.png")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("kernel")
 def test_paper_command_without_data(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(simulation, "ROOM_SIZES", {0.2: simulation.ROOM_SIZES[0.2]})
@@ -270,6 +271,7 @@ def test_word_errors(heard, count):
     assert recognition.word_errors(["the", "cat", "sat"], recognition.words(heard)) == count
 
 
+@pytest.mark.slow
 def test_stream_command_beside_another_checkout(data_dir, monkeypatch, capsys):
     monkeypatch.setattr(stream, "COMMAND", (3, 5))
     options = ["command", "--data", str(data_dir), "--suites", "2x2", "--draws", "0"]

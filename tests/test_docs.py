@@ -15,6 +15,7 @@ from pathlib import Path
 import pytest
 import soundfile
 from click.testing import CliRunner
+from helpers import slow
 
 import torchiva
 from benchmarks.recognition import word_errors, words
@@ -24,6 +25,7 @@ from torchiva.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ALL_PAGES = [*PAGES, ROOT / "CONTRIBUTING.md"]
+LONG_PAGES = ("conversations.md", "listening.md", "own-prior.md", "target-speaker.md")
 # No test may depend on these, so a block that imports one has a test of its own, which can skip.
 FRAMEWORKS = ("audiomentations", "lhotse", "torch_audiomentations", "transformers")
 BLOCK = re.compile(
@@ -75,7 +77,11 @@ def run_blocks(page, framework=None):
 
 
 @pytest.mark.usefixtures("with_recording")
-@pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [slow(page) if page.name in LONG_PAGES else page for page in ALL_PAGES],
+    ids=lambda page: page.name,
+)
 def test_code_blocks_run(page):
     found = run_blocks(page)
     if page.name == "own-prior.md":

@@ -6,11 +6,14 @@ import sys
 import tarfile
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("benchmarks", "docs", "examples", "tests", "torchiva")
 FILES = ("*.md", "*.cff", "LICENSE", "MANIFEST.in", "pyproject.toml", "setup.*")
 
 
+@pytest.mark.slow
 def test_the_sdist_holds_all_that_the_tests_need_and_nothing_built(tmp_path):
     # A copy, because setuptools would also take what an earlier build listed in the egg-info.
     built = ("__pycache__", "*.so", "build-failure.txt")

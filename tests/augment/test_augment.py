@@ -355,6 +355,7 @@ def test_autocast_changes_nothing(kind):
     assert error(output, kind(RATE, p=1, generator=seeded(0), **SHORT)(clips)) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_compiled_model_gives_the_same_and_still_screens():
     clips = waveform(batch=(3,))
     clips[1, 1] = clips[1, 0]

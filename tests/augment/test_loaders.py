@@ -9,7 +9,7 @@ import soundfile
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from tests.helpers import error, waveform
+from tests.helpers import error, slow, waveform
 from torchiva.augment import Remix, Separate
 
 RATE = 16000
@@ -50,7 +50,7 @@ def two_threads():
     torch.set_num_threads(before)
 
 
-@pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.parametrize("method", ["fork", slow("spawn")])
 def test_workers_run_the_kernel_after_the_parent_has(method, kernel, two_threads):
     dataset = Augmented(torch.Generator().manual_seed(1), backend="native")
     separator = dataset.remix.separator

@@ -219,6 +219,7 @@ def test_the_seed_decides_the_result():
     assert result("a", 1) == result("b", 1) != result("c", 2)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="needs SIGKILL")
 def test_a_killed_run_goes_on_to_the_same_weights():
     command = [sys.executable, "child.py", *TINY, "--steps", "16"]
@@ -232,6 +233,7 @@ def test_a_killed_run_goes_on_to_the_same_weights():
     assert OUTPUT.read_bytes() == Path("unbroken").read_bytes()
 
 
+@pytest.mark.slow
 def test_two_torchrun_processes_train_one_prior_on_different_mixtures():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

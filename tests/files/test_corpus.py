@@ -316,6 +316,7 @@ def test_the_same_command_finishes_an_interrupted_run(signal_number):
     assert_resumes(20)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="finds torchrun's ranks in /proc")
 def test_two_ranks_under_torchrun_of_which_one_is_killed():
     corpus(24)

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from command_line import RATE, clip, in_empty_folder, result_folders, save, separate, torchiva  # noqa: F401
+from helpers import slow
 
 from benchmarks.common.tracing import peak_bytes
 from torchiva import Separator, priors
@@ -62,7 +63,7 @@ def test_a_dead_device_ends_the_run_under_torchrun_too(clips, monkeypatch):
         (2, 2, Settings(hop_length=256)),
         (2, 6, Settings(prior="speech")),
         (4, 2, Settings()),
-        (8, 4, Settings()),
+        slow(8, 4, Settings()),
     ],
 )
 def test_the_budget_covers_what_the_tensor_backend_takes(n_mics, seconds, settings, monkeypatch):

@@ -40,6 +40,7 @@ print(json.dumps({f.__name__: f("4.wav") - f("2.wav") for f in (files, turns, ar
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_memory_does_not_grow_with_length(tmp_path):
     script, _ = in_turns([0, 1] * 6, overlap=0.6)

@@ -8,7 +8,7 @@ import pytest
 import soundfile
 import torch
 from command_line import in_empty_folder, save  # noqa: F401
-from helpers import error
+from helpers import error, slow
 from rooms import in_turns, overlapped, talk
 from scipy.signal import oaconvolve, resample
 
@@ -83,7 +83,7 @@ def test_a_frame_of_ones_own_or_no_step_gives_the_one_band_result():
     assert error(separate(x, 48000, reverb="ignore"), whole) > 1e-3
 
 
-@pytest.mark.parametrize(("n_threads", "batch_size"), [(2, 1), (1, 4)])
+@pytest.mark.parametrize(("n_threads", "batch_size"), [(2, 1), slow(1, 4)])
 def test_segments_side_by_side_give_what_they_give_in_turn(n_threads, batch_size, monkeypatch):
     scene = talk(*in_turns([0, 1] * 7))
     path, seen, call = save("a.flac", scene.mixture), [], TalkerSeparator.__call__

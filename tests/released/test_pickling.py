@@ -176,6 +176,7 @@ def test_a_solution_needs_no_prior_that_can_be_pickled():
     assert torch.equal(twin.images, solution.images)
 
 
+@pytest.mark.slow
 def test_a_solution_reaches_a_spawned_worker():
     solution = AuxIVA(1).solve(objects.spectra(), 40)
     options = {"num_workers": 1, "multiprocessing_context": "spawn", "timeout": 120}

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from helpers import slow
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from rooms import response
@@ -355,7 +356,7 @@ def gain(scene, output, start, end):
 
 @pytest.mark.usefixtures("kernel")
 class TestSpeechInRooms:
-    @pytest.fixture(params=[1, 4])
+    @pytest.fixture(params=[1, slow(4)])
     def setting(self, request, data_dir):
         return Setting(data_dir, request.param)
 
@@ -366,12 +367,14 @@ class TestSpeechInRooms:
         assert gain(scene, output, 20, 30) > gain(scene, offline, 20, 30) - 2
         assert swapped_seconds(scene, output) == []
 
+    @pytest.mark.slow
     def test_is_back_ten_seconds_after_a_move(self, setting):
         scene = setting.move(60, (30, 45), [0, 1])
         output = run(Stream(16000, 2), scene.mixture)
         assert gain(scene, output, 55, 60) > gain(scene, output, 25, 30) - 2
         assert set(swapped_seconds(scene, output)) <= {*range(30, 35), *range(45, 50)}
 
+    @pytest.mark.slow
     def test_remembers_a_talker_for_a_minute(self, setting):
         scene = setting.pause(90, (25, 85), [setting.draw % 2])
         output = run(Stream(16000, 2), scene.mixture)

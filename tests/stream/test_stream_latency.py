@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import soxr
 import torch
+from helpers import slow
 from rooms import RATE as ROOM_RATE
 from rooms import in_noise, overlapped, response, sdr, talk, voices
 from scipy.signal import oaconvolve
@@ -217,7 +218,7 @@ def gain(scene, output, start):
 
 @pytest.mark.usefixtures("kernel")
 class TestSpeech:
-    @pytest.mark.parametrize(("n_mics", "latency"), [(2, 0.008), (8, 0.016), (8, None)])
+    @pytest.mark.parametrize(("n_mics", "latency"), [(2, 0.008), slow(8, 0.016), slow(8, None)])
     def test_gains_within_seconds_on_any_array(self, n_mics, latency):
         scene = overlapped(n_mics)
         scene = Conversation(scene.mixture[:, :80000], scene.images[:, :80000], scene.turns)

@@ -8,7 +8,7 @@ import pytest
 import soundfile
 import torch
 from command_line import in_empty_folder, report, save, sources, torchiva  # noqa: F401
-from helpers import degenerate_waveforms, error
+from helpers import degenerate_waveforms, error, slow
 from rooms import RATE, in_noise, response, sdr, table
 from scipy.signal import lfilter, oaconvolve
 
@@ -51,14 +51,14 @@ def test_without_the_spare_output_the_linear_part_is_that_of_keep(monkeypatch):
     assert error(remove(scene, denoiser=Denoiser(0)), kept) < 1e-3
 
 
-@pytest.mark.parametrize("suite", ["paper2", "over2x4"])
+@pytest.mark.parametrize("suite", ["paper2", slow("over2x4")])
 def test_quiet_rooms_lose_nothing(scene, suite):
     for one in (scene(suite, index) for index in (0, 7)):
         kept, removed = (separate(one.mixture, RATE, n_src=2, noise=n) for n in ("keep", "remove"))
         assert gains(one, removed).sdr > gains(one, kept).sdr
 
 
-@pytest.mark.parametrize(("suite", "least"), [("noisy1x2", 8), ("noisy2x4", 12)])
+@pytest.mark.parametrize(("suite", "least"), [("noisy1x2", 8), slow("noisy2x4", 12)])
 def test_recorded_noise(data_dir, suite, least):
     assert benchmark.gains(remove, benchmark.everyday(data_dir, suite)[::3]).mean() > least
 

@@ -109,6 +109,7 @@ def test_nothing_is_read_on_the_host():
     assert x.grad.shape == x.shape
 
 
+@pytest.mark.slow
 def test_it_traces_as_one_graph():
     separator, x = Separator(RATE, FasterIVA(1), reverb="keep"), in_a_room()
     compiled = torch.compile(separator, fullgraph=True, backend="eager")

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from helpers import slow
 
 from torchiva.iva.backends import make_engine
 from torchiva.iva.core.repair import repair
@@ -34,7 +35,7 @@ def scattered(n_src, n_bins):
     return order
 
 
-@pytest.mark.parametrize("n_src", [2, 3, 4, 6])
+@pytest.mark.parametrize("n_src", [2, 3, 4, slow(6)])
 def test_scattered_bins_go_back_and_sources_keep_their_numbers(backend, n_src):
     result = repaired(talkers(n_src, 513), scattered(n_src, 513), backend)
     assert torch.equal(result, in_order(n_src, 513))

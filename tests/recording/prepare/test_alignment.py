@@ -8,6 +8,7 @@ import pytest
 import soundfile
 import torch
 from command_line import in_empty_folder, report, save, sources, torchiva  # noqa: F401
+from helpers import slow_but
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from rooms import RATE, in_turns, overlapped, sdr, table, talk, voices
@@ -85,7 +86,7 @@ def test_a_talker_who_walks_is_no_drift(radians):
     assert align(x, RATE)[1:] == ((0, 0), (0, 0))
 
 
-@pytest.mark.parametrize("suite", SUITES)
+@pytest.mark.parametrize("suite", slow_but(SUITES, "paper2", "wide2", "linear2", "linear3"))
 def test_no_false_alarm_on_a_quick_set(data_dir, suite):
     for scene in iter_suite(suite, data_dir):
         waveform, offsets, drifts = align(scene.mixture, RATE)
@@ -93,6 +94,7 @@ def test_no_false_alarm_on_a_quick_set(data_dir, suite):
         assert torch.equal(waveform, scene.mixture)
 
 
+@pytest.mark.slow
 def test_no_false_alarm_on_real_arrays(data_dir):
     paths = [p for p in data_dir.glob("recordings/*/*.flac") if soundfile.info(p).channels > 1]
     assert len(paths) >= 3

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 from command_line import in_empty_folder, report, save, sources, torchiva  # noqa: F401
-from helpers import error
+from helpers import error, slow
 from rooms import RATE, in_turns, overlapped, sdr, table, voices
 from scipy.signal import lfilter
 
@@ -62,7 +62,7 @@ def test_channels_that_share_sound_only_with_each_other_are_aligned():
     assert x.offsets[2] == pytest.approx(1, abs=1e-3)
 
 
-@pytest.mark.parametrize(("lost", "loser"), [(640, 1), (640, 0), (64, 1), (2 * RATE, 1)])
+@pytest.mark.parametrize(("lost", "loser"), [(640, 0), (64, 1), slow(640, 1), slow(2 * RATE, 1)])
 def test_lost_samples_are_followed_and_named(lost, loser):
     scene, at = table(2, 10), round(9.3 * RATE)
     channels = [*scene.mixture]

@@ -109,6 +109,7 @@ def test_the_command_recognises_it_and_says_so():
     np.testing.assert_allclose(sources("first/show").sum(0), scene.mixture[1], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--blind"]])
 def test_it_holds_through_a_long_file_in_which_some_are_long_silent(flags):
     script, seconds = in_turns([2, 1, 0, *[2, 1] * 6, 0], each=4, overlap=1)

@@ -21,6 +21,7 @@ NEEDED = "torch torchgen functorch numpy safetensors"
 TORCHS_OWN = "typing_extensions sympy mpmath filelock networkx jinja2 markupsafe fsspec"
 
 
+@pytest.mark.slow
 def test_it_needs_no_other_package_and_no_peer(host_builds, tmp_path):
     for spec in filter(None, map(find_spec, f"{NEEDED} {TORCHS_OWN}".split())):
         source = Path(spec.origin).parent if spec.submodule_search_locations else Path(spec.origin)

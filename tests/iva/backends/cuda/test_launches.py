@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import LAYERS, SmallNet, error, input_gradient, spectra
+from helpers import LAYERS, SmallNet, error, input_gradient, slow, spectra
 from torch.utils.checkpoint import checkpoint
 
 from benchmarks.common.tracing import Trace
@@ -32,7 +32,7 @@ def test_ten_iterations_take_at_most_50_launches(n_mics, trains, host):
     assert 40 < launches + operations <= 50
 
 
-@pytest.mark.parametrize("n_mics", [2, 4, 8])
+@pytest.mark.parametrize("n_mics", [2, 4, slow(8)])
 def test_separate_takes_at_most_500_launches_and_operations(n_mics, host):
     call = partial(separate, torch.randn(n_mics, 25000), 16000, backend="cuda")
     assert sum(work(host, call)) <= 500

@@ -35,6 +35,7 @@ def assert_falls_back(reason):
         torchiva.FasterIVA(backend="native")(mixture)
 
 
+@pytest.mark.slow
 def test_without_a_compiler_the_wheel_builds_and_keeps_the_reason(tmp_path, patch):
     pytest.importorskip("setuptools", minversion="77")
     ignored = shutil.ignore_patterns("*.so", "__pycache__")
