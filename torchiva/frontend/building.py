@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..base.choices import OWN
+from ..base.memory import reuse_pages
 from ..iva.layers import IVA
 from ..priors.placement import on_device
 from .denoise import shared_denoiser
@@ -97,15 +98,17 @@ def build_front_end(
 
     Args:
         treble: It is left out where the band above would lack a step, or a frame was asked for.
-        frame_seconds: The frame, unless the ``options`` set one.
+        frame_seconds: The frame, three hops long, unless the ``options`` set one.
     """
+    reuse_pages()
     has_frame = any(options.get(name) is not None for name in ("n_fft", "hop_length", "window"))
     is_own = getattr(iva, "ref_mic", options.get("ref_mic")) == OWN
     if has_frame or is_own or "remove" in (options.get("reverb"), options.get("noise")):
         treble = None
     rate = sample_rate if treble is None else rate_below(sample_rate)
     if frame_seconds is not None and not has_frame:
-        options["n_fft"] = default_n_fft(rate, frame_seconds)
+        hop_length = default_n_fft(rate, frame_seconds / 3)
+        options |= {"n_fft": 3 * hop_length, "hop_length": hop_length}
     if options.get("noise") == "remove" and options.get("denoiser") is None:
         options["denoiser"] = shared_denoiser()
     return FrontEnd(on_device(Separator(rate, iva, **options), device), treble, sample_rate)

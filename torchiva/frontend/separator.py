@@ -24,6 +24,7 @@ from .denoise.spare import SpareRuns, n_talkers_with_spare
 from .framing import ARRAY_FRAME_SECONDS, frame_length, spare_frame_length
 from .reverb import WPE, Dereverberation, Postfilter
 from .reverb.filters import FilterRecord, filtered, rows_of
+from .reverb.wpe import QuickWPE
 from .separation import Call, Separation, Side, WaveformSubarrays
 from .stft import STFT, Window, frame_arguments
 from .waveforms import prepare
@@ -50,7 +51,7 @@ class Separator(Portable):
         n_fft: The frame in samples. None is about 256 ms, or the ``frame_seconds`` of a prior
             that has one, as trained priors do. Unless ``reverb`` is ``"ignore"``, it is at most
             384 ms from 3 microphones on, 256 ms from 6 and 192 ms from 8.
-        hop_length: The step between frames. None is a quarter of the frame.
+        hop_length: The step between frames. None is a quarter of the frame, or a third of 192 ms.
         window: ``"hann"``, ``"hamming"``, ``"blackman"``, a tensor of ``n_fft`` values, or a
             function such as ``torch.kaiser_window``.
         n_src: How many sources the default recipe finds. None is one for each microphone.
@@ -62,7 +63,7 @@ class Separator(Portable):
             :class:`WPE` first, and gives the dry talkers. ``"keep"`` then gives each talker theirs
             back, as the reference microphone heard it. ``"ignore"`` does neither, and is fastest.
         wpe: The :class:`WPE` for that, which gets frames of about 64 ms. None fits twice, or with
-            ``"keep"`` only once for stereo or under a guide.
+            ``"keep"`` takes shortcuts that halve the time.
         noise: ``"remove"`` gives the noise an output of its own where a microphone is spare, picks
             the talkers by speech, and runs a :class:`Denoiser`. ``"keep"`` is linear.
         denoiser: The :class:`Denoiser` for that. None is ``Denoiser()``.
@@ -126,11 +127,9 @@ class Separator(Portable):
         backend = regression_backend(iva)
         # The projection makes up for most of what second fits would gain.
         is_projected = reverb == "keep" and not gives_own(self)
-        self._one_fit = None
         if dereverberation == AUTO:
-            dereverberation = Dereverberation(wpe or WPE(n_iter=2, backend=backend))
-            if is_projected and wpe is None:
-                self._one_fit = Dereverberation(WPE(n_iter=1, backend=backend))
+            usual = QuickWPE(backend=backend) if is_projected else WPE(n_iter=2, backend=backend)
+            dereverberation = Dereverberation(wpe or usual)
         if postfilter == AUTO:
             postfilter = Postfilter(backend=backend, refit=not is_projected)
         self._dereverberation, self._postfilter = dereverberation, postfilter
@@ -138,7 +137,11 @@ class Separator(Portable):
         if n_fft is None and hop_length is None and not isinstance(window, Tensor):
             for n_mics in ARRAY_FRAME_SECONDS:
                 size = frame_length(sample_rate, iva, n_dry_mics=n_mics)
-                self._array_stfts.append(STFT(sample_rate, size, window=window))
+                # The shortest frames are many enough with less overlap.
+                is_short = n_mics == max(ARRAY_FRAME_SECONDS) and size % 3 == 0
+                self._array_stfts.append(
+                    STFT(sample_rate, size, size // (3 if is_short else 4), window)
+                )
 
     def _arguments(self) -> dict[str, Any]:
         names = "sample_rate", "iva", "reverb", "noise"
@@ -386,11 +389,7 @@ class Separator(Portable):
         # Close to the mouth there is little of it, and crosstalk cancellation alone does better.
         if self.reverb == "ignore" or (keeps and gives_own(self)) or self._dereverberation is None:
             return None, None
-        step = self._dereverberation
-        # An unguided array gains half a decibel by the second fit.
-        if self._one_fit is not None and (waveform.shape[-2] <= 2 or guide is not None):
-            step = self._one_fit
-        cautious = keeps and not in_turns
+        step, cautious = self._dereverberation, keeps and not in_turns
         return step(waveform, samples, self.sample_rate, cautious, guide, filters) or (None, None)
 
     def _n_talkers_with_spare(self, waveform: Tensor, side: Side) -> int | None:

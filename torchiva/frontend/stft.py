@@ -23,13 +23,14 @@ from ..base.checks import (
 )
 from ..base.choices import check_choice
 from ..base.limits import MOST_LAYER_OVERLAP, check_frame
+from ..base.memory import new_large
 from ..base.opaque import Opaque, is_compiled
 from ..linalg import matmul
 
 Window = str | Tensor | Callable[..., Tensor]
 _Count = TypeVar("_Count", int, Tensor)
 
-_LARGE = 2**23  # More values in one item's frames would overflow a processor's cache.
+_LARGE = 2**22  # More values in one item's frames would overflow a processor's cache.
 _WINDOWS = {
     "hann": torch.hann_window,
     "hamming": torch.hamming_window,
@@ -91,7 +92,7 @@ def _by_channel(
     first, *others = signal.split(1, dim)
     shape = [*(part := transform(first)).shape]
     shape[result_dim] = signal.shape[dim]
-    slots = (result := part.new_empty(shape)).split(1, result_dim)
+    slots = (result := new_large(part, shape)).split(1, result_dim)
     slots[0].copy_(part)
     for slot, channel in zip(slots[1:], others, strict=True):
         slot.copy_(transform(channel))

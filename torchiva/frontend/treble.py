@@ -25,6 +25,7 @@ from .stft import SineSTFT
 
 _LOW_BLOCK = 1024  # At about 16 kHz.
 _SEAM = 32  # Of the lower band, the top 32nd is spoilt by its edge.
+_SPACING_HZ = 12.0  # About every eighth bin, for the layer takes the band for one of 8 kHz.
 
 
 @public("torchiva.steps")
@@ -79,7 +80,7 @@ class Treble:
         power = squared_magnitude(found.detach()[..., top // 2 : edge, :] * gain)
         power = power.mean(-2, keepdim=True)
         guide = power / (power.sum(-3, keepdim=True) + TINY)
-        stage = Stage("ip2", self.n_iter, Banded(), normalize=True)
+        stage = Stage("ip2", self.n_iter, Banded(), normalize=True, spacing_hz=_SPACING_HZ)
         layer = IVA([stage], n_src=n_src, ref_mic=mic, backend=like.backend)
         upper = spectra[..., edge:, :]
         if n_mics == n_src == 2:

@@ -14,6 +14,10 @@ JOBS = {
     "crosstalk": Regression(5, 0, 2, 1e-2, 1e-3, one_target=True),
     "projection": Regression(6, -1, 0, 1e-2, one_target=True, split=True),
     "weighted split": Regression(3, -1, 2, 1e-2, 0.1, one_target=True, split=True),
+    "part of the residual": Regression(
+        6, -1, 0, 1e-2, one_target=True, split=True, residual_gain=0.3
+    ),
+    "few taps": Regression(4, 2, 2, 1e-2, 1e-2, 0.3, few_taps=2, low_bins=16),
 }
 FRAMES, TAPS = torch.tensor([90, 71]), torch.tensor([3, 2])
 BUILDS = ["native-avx512", "native-avx2", "native-baseline", "cuda"]
@@ -72,12 +76,20 @@ def test_backward_runs_no_tensor_fit(backend, device, monkeypatch):
             assert gradients(job, silent, None, backend, of)[1].isfinite().all()
 
 
-@on_every_kernel
-def test_one_fit_gives_a_split_and_its_residual(every_build, device):
-    job, mixture = JOBS["projection"], spectra(3, 19, 90, batch=(2,)).to(device)
-    counts, both = (FRAMES.to(device), TAPS.to(device)), replace(job, with_residual=True)
-    parts = [x(wide(mixture), *counts, "tensor") for x in (job, replace(job, split=False))]
-    assert error(both(mixture, *counts, every_build), torch.cat(parts, 1)) < 2e-4
-    expected = gradients(both, wide(mixture), None, "tensor")
-    assert error(expected[0], torch.cat(parts, 1)) < 1e-9
-    assert max(map(error, gradients(both, mixture, None, every_build), expected)) < 2e-4
+def test_a_split_shares_out_so_much_of_the_residual():
+    job, mixture = JOBS["projection"], wide(spectra(3, 19, 90, batch=(2,)))
+    whole, part, residual = (
+        x(mixture, FRAMES, TAPS, "tensor")
+        for x in (job, JOBS["part of the residual"], replace(job, split=False))
+    )
+    assert error((whole - part).sum(1, keepdim=True), 0.7 * residual) < 1e-9
+
+
+def test_few_taps_are_for_a_first_fit_and_the_high_bins():
+    job, mixture = JOBS["few taps"], wide(spectra(3, 19, 90, batch=(2,)))
+    once, few = replace(job, n_iter=1, few_taps=0), TAPS.clamp_max(2)
+    draft = once(mixture, FRAMES, few, "tensor")
+    power = draft.abs().square().sum(1)
+    second = replace(once, side_is_power=True).fit(mixture, FRAMES, TAPS, "tensor", power).result
+    expected = torch.cat([second[:, :, :16], draft[:, :, 16:]], 2)
+    assert error(job(mixture, FRAMES, TAPS, "tensor"), expected) < 1e-9

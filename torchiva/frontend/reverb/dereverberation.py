@@ -92,7 +92,7 @@ class Dereverberation(Portable):
         n_mics, n_bins = spectra.shape[-3:-1]
         low, high = min(round(_BAND_HZ[0] / bin_hz), n_bins // 2), round(_BAND_HZ[1] / bin_hz) + 1
         # Neighbouring bins say much the same.
-        band = torch.stack([x.mT[..., low:high:3] for x in (spectra, dry)]).mT
+        band = torch.stack([x.mT[..., low:high:6] for x in (spectra, dry)]).mT
         valid = length_mask(frames, band.shape[-1])[..., None, None, :]
         band = torch.view_as_real(torch.where(valid, band, 0))
         peak = band[0].detach().abs().amax((-4, -3, -2, -1), keepdim=True).clamp_min(TINY)

@@ -6,16 +6,12 @@ from functools import reduce
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...base.checks import check_count, check_positive, without_padding
 from ...base.choices import BACKENDS, check_choice
 from ...base.limits import MOST_TAPS
 from ...base.names import public
 from ...base.pickling import Portable
-from ...iva.core.pauses import noise_floor
-from ...linalg import squared_magnitude
-from ...linalg.basics import TINY
 from ..framing import SHORT_FRAME_SECONDS
 from ..stft import STFT, default_n_fft
 from .filters import FilterRecord
@@ -26,8 +22,8 @@ _CROSSTALK = Regression(most_taps=6, delay=0, n_iter=2, loading=1e-5, floor=1e-3
 _CROSSTALK_ONCE = replace(_CROSSTALK, n_iter=1, floor=3e-3, smoothing=0.3)
 # From one frame ahead to four behind. The loading stops a silent output fitting others' tails.
 _PROJECTION = Regression(most_taps=6, delay=-1, n_iter=0, loading=1e-2, one_target=True, split=True)
-# The noise's mean power over its tenth percentile, and a little more.
-_FLOOR_TO_NOISE = 2.2
+# In a conversation, the tail that the taps do not reach is left to the denoiser.
+_IN_TURNS = replace(_PROJECTION, most_taps=12, loading=1e-3)
 
 
 @public("torchiva.steps")
@@ -40,7 +36,7 @@ class Postfilter(Portable):
 
     Args:
         crosstalk_taps: How many frames of the others predict a talker. 0 cancels nothing.
-        least_gain: In a conversation, what passes of the noise that no talker explains.
+        least_gain: In a conversation, what passes of the sound that no talker explains.
         backend: As for :class:`WPE`.
         refit: Fit the crosstalk again with the first fit's weights, as :class:`Separator` does
             where no projection follows.
@@ -82,35 +78,42 @@ class Postfilter(Portable):
             filters: For :meth:`Separator.solve`, which runs the same filters again.
             n_talkers: Any sources after so many are noise, and only take part in the projection.
             gate: In a conversation, it silences the talkers' waveforms between their turns, before
-                the projection. That then passes only ``least_gain`` of the steady noise.
+                the projection. That then shares out only ``least_gain`` of the rest.
         """
         stft, filters = _stft(sample_rate), filters or FilterRecord()
         n_src, frames = dry.shape[-2], stft.frames_of(dry, samples)
-        n_talkers = n_talkers or n_src
+        n_talkers, projection, taps = n_talkers or n_src, _PROJECTION, None
         total = [] if echo is None else [dry.sum(-2, keepdim=True) + echo]
-        spectra = stft(torch.cat([dry, *total], dim=-2), samples)
-        talkers = self._without_crosstalk(spectra[..., :n_talkers, :, :], frames, strength, filters)
-        talkers += spectra.split(1, dim=-3)[n_talkers:n_src]
+        if gate is not None:
+            if self._cancels(n_talkers):
+                dry = self(dry, samples, sample_rate, None, strength, filters, n_talkers)
+            dry, projection = gate(dry), replace(_IN_TURNS, residual_gain=min(self.least_gain, 1))
+            taps = (frames // (FRAMES_PER_COEFFICIENT * n_src)).clamp_min(_PROJECTION.most_taps)
+            taps = taps.clamp_max(projection.most_taps)
+            channels = stft(torch.cat([dry, total[0] - dry.sum(-2, keepdim=True)], -2), samples)
+        else:
+            spectra = stft(torch.cat([dry, *total], dim=-2), samples)
+            talkers = self._without_crosstalk(
+                spectra[..., :n_talkers, :, :], frames, strength, filters
+            )
+            talkers += spectra.split(1, dim=-3)[n_talkers:n_src]
+            removed = [reduce(torch.sub, talkers, spectra[..., -1:, :, :])] if total else []
+            channels = _joined(*talkers, *removed)
         if echo is None:
             # Frames past an item's last still overlap its end.
-            result = without_padding(_joined(*talkers), None if samples is None else frames)
+            result = without_padding(channels, None if samples is None else frames)
         else:
-            if gate is not None:
-                cleaned = stft.inverse(_joined(*talkers), dry.shape[-1], samples)
-                talkers = [*stft(gate(cleaned), samples).split(1, dim=-3)]
-            removed = reduce(torch.sub, talkers, spectra[..., -1:, :, :])
-            projection = replace(_PROJECTION, with_residual=gate is not None)
-            channels = _joined(*talkers, removed)
-            result = filters.regress(projection, channels, frames, None, self.backend)
-            if gate is not None:
-                result = _without_noise(result, self.least_gain)
+            result = filters.regress(projection, channels, frames, taps, self.backend)
         return stft.inverse(result, dry.shape[-1], samples)
+
+    def _cancels(self, n_talkers: int) -> bool:
+        return n_talkers > 1 and self.crosstalk_taps > 0
 
     def _without_crosstalk(
         self, spectra: Tensor, frames: Tensor, strength: Tensor, filters: FilterRecord
     ) -> list[Tensor]:
         talkers, count = [*spectra.split(1, dim=-3)], spectra.shape[-3]
-        if count == 1 or not self.crosstalk_taps:
+        if not self._cancels(count):
             return talkers
         taps = (frames // (FRAMES_PER_COEFFICIENT * (count - 1))).clamp_max(self.crosstalk_taps)
         crosstalk = _CROSSTALK if self.refit else _CROSSTALK_ONCE
@@ -125,35 +128,6 @@ class Postfilter(Portable):
             weight = strength[..., None, None, None, None].to(pair[0].dtype)
             results.append(torch.view_as_complex(torch.lerp(*pair, weight)))
         return results
-
-
-def _without_noise(projected: Tensor, least_gain: float) -> Tensor:
-    """Take the noise out of the talkers' shares of the residual, which is the last channel.
-
-    The residual is reverberation and noise. A Wiener filter passes only the former.
-    """
-    talkers, residual = projected.split([projected.shape[-3] - 1, 1], -3)
-    peak = torch.view_as_real(talkers).amax((-4, -3, -2, -1)).clamp_min(TINY)
-    powers = squared_magnitude(projected * (1 / peak)[..., None, None, None])
-    shares, rest = powers[..., :-1, :, :] + TINY, powers[..., -1:, :, :]
-    rest = _local_mean(rest.mT).mT + TINY
-    noise = _FLOOR_TO_NOISE * noise_floor(rest, valid=rest > 2 * TINY)
-    removed = (noise / rest).clamp_max(max(1 - least_gain, 0))
-    shares *= removed / shares.sum(-3, keepdim=True)
-    return torch.addcmul(talkers, shares, residual, value=-1)
-
-
-def _local_mean(power: Tensor) -> Tensor:
-    """Over 3 frames and 5 bins of ``(..., frames, bins)``. Pooling takes five times as long."""
-    for dim, reach in (-2, 1), (-1, 2):
-        size, edges = power.shape[dim], (0, 0) * (dim == -2) + (reach, reach)
-        ones = power.new_ones(size, 1) if dim == -2 else power.new_ones(size)
-        total, count = (
-            reduce(torch.add, (x.narrow(dim, k, size) for k in range(2 * reach + 1)))
-            for x in (pad(power, edges), pad(ones, edges))
-        )
-        power = total / count
-    return power
 
 
 def _stft(sample_rate: float) -> STFT:

@@ -5,6 +5,7 @@
 
 from dataclasses import asdict, dataclass, fields
 from functools import partial, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +19,6 @@ from ...iva.backends import choose_regression_backend
 from ...iva.backends.compiled import choose_backend
 from ...iva.backends.cuda import RegressionBatch
 from ...iva.backends.native.batch import KernelBatch, address, strided
-from ...iva.backends.native.engine import needs_gradient
 from ...iva.backends.native.interface import FitArgs, RegressionArgs
 from ...linalg import identity_like, matmul, refuse_second_derivative, squared_magnitude, trace
 from ...linalg.basics import TINY
@@ -59,8 +59,10 @@ class Regression:
             channel is both.
         split: With one target, give each input plus its own terms of the fit and a share of the
             residual by power. Otherwise the result is the residual.
-        with_residual: A split also gives the residual, as its last channel.
+        residual_gain: How much of the residual a split shares out.
         side_is_power: The side input is the whole power in w_t, and not a factor of it.
+        few_taps: Unless 0, every fit but the last has at most so many taps.
+        low_bins: Then the bins from this multiple of 16 on get only such a fit, and only one.
     """
 
     most_taps: int
@@ -72,7 +74,9 @@ class Regression:
     one_target: bool = False
     split: bool = False
     side_is_power: bool = False
-    with_residual: bool = False
+    residual_gain: float = 1.0
+    few_taps: int = 0
+    low_bins: int = 0
 
     def __call__(
         self, spectra: Tensor, frames: Tensor | None, taps: Tensor | None, backend: str
@@ -125,7 +129,7 @@ class Regression:
             shares = squared_magnitude(self.parts(filters, _with_unit_peak(fitted)[0])[0])
             shares = shares if shares.shape[-1] == x.shape[-1] else shares.mean(-1, keepdim=True)
             parts, residual = self.parts(filters, x)
-            return without_padding(parts + residual * _shares(shares), frames)
+            return without_padding(parts + residual * self._shares(shares), frames)
         inputs, targets = (x[..., :-1, :, :], x[..., -1:, :, :]) if self.one_target else (x, x)
         delayed = self._delayed(inputs.transpose(-2, -3)).unbind(-2)[::-1]
         terms = reduce(torch.add, map(matmul, filters.unbind(-3), delayed))
@@ -141,21 +145,31 @@ class Regression:
     def sizes(self, n_channels: int) -> tuple[int, int, int]:
         """The numbers of inputs, of targets and of the result's channels."""
         n_inputs, n_targets = (n_channels - 1, 1) if self.one_target else (n_channels, n_channels)
-        return n_inputs, n_targets, n_inputs + self.with_residual if self.split else n_targets
+        return n_inputs, n_targets, n_inputs if self.split else n_targets
 
-    def _on_tensors(self, spectra: Tensor, side: Tensor | None, *counts: Tensor) -> Regressed:
+    def _on_tensors(
+        self, spectra: Tensor, side: Tensor | None, frames: Tensor, taps: Tensor
+    ) -> Regressed:
         n_parts = 1  # An exported graph would hold every part.
         if not torch.compiler.is_exporting():
             n_parts = min(spectra.numel() * self.most_taps // _PART_SIZE + 1, _MOST_PARTS)
-        parts = spectra.chunk(n_parts, dim=2)
-        sides = [None] * len(parts) if side is None else side.chunk(n_parts, dim=2)
-        fits = [self._fit_part(part, its, *counts) for part, its in zip(parts, sides, strict=True)]
+        n_bins, fits = spectra.shape[2], []
+        n_low = min(self.low_bins, n_bins) if self.few_taps else n_bins
+        size = -(-n_bins // n_parts)
+        for start, stop in pairwise([*range(0, n_low, size), *range(n_low, n_bins, size), n_bins]):
+            its = None if side is None else side[:, :, start:stop]
+            counts = self._taps_of_fits(taps, is_high=start >= n_low)
+            fits.append(self._fit_part(spectra[:, :, start:stop], its, frames, counts))
         return Regressed(
             torch.cat([f.result for f in fits], 2), torch.cat([f.filters for f in fits], 1)
         )
 
+    def _taps_of_fits(self, taps: Tensor, is_high: bool) -> list[Tensor]:
+        few = taps.clamp_max(self.few_taps) if self.few_taps else taps
+        return [few] if is_high else [*[few] * (self.n_iter - 1), taps]
+
     def _fit_part(
-        self, spectra: Tensor, side: Tensor | None, frames: Tensor, taps: Tensor
+        self, spectra: Tensor, side: Tensor | None, frames: Tensor, taps_of_fits: list[Tensor]
     ) -> Regressed:
         valid = length_mask(frames, spectra.shape[-1])[:, None, None]
         x, peak = _with_unit_peak(torch.where(valid, spectra, 0))
@@ -163,11 +177,14 @@ class Regression:
         inputs, targets = (x[:, :, :-1], x[:, :, -1:]) if self.one_target else (x, x)
         side = None if side is None else torch.where(valid, side.transpose(1, 2), 0)
 
-        in_use = length_mask(taps, self.most_taps).flip(-1)[:, None, None, :, None]
-        delayed = torch.where(in_use & valid.unsqueeze(-2), self._delayed(inputs), 0)
-        stacked, residual = delayed.flatten(2, 3), targets
-        n_regressors = (inputs.shape[2] * taps).clamp_min(1).view(-1, 1, 1, 1)
-        for _ in range(max(self.n_iter, 1)):
+        residual, taps = targets, None
+        for wanted in taps_of_fits:
+            if wanted is not taps:
+                taps = wanted
+                in_use = length_mask(taps, self.most_taps).flip(-1)[:, None, None, :, None]
+                delayed = torch.where(in_use & valid.unsqueeze(-2), self._delayed(inputs), 0)
+                stacked = delayed.flatten(2, 3)
+                n_regressors = (inputs.shape[2] * taps).clamp_min(1).view(-1, 1, 1, 1)
             weighted = stacked * self._weights(residual, side, frames) if self.n_iter else stacked
             covariance = matmul(weighted, stacked.mH)
             load = self.loading * trace(covariance) / n_regressors + NEGLIGIBLE
@@ -179,9 +196,12 @@ class Regression:
         filters = filters.unflatten(-1, (-1, self.most_taps)).flip(-1).movedim(-1, 2)
         if self.split:
             parts = torch.where(valid, self.parts(filters, x.transpose(1, 2))[0], 0)
-            parts = parts + result * _shares(squared_magnitude(parts))
-            result = torch.cat([parts, result], 1) if self.with_residual else parts
+            result = parts + result * self._shares(squared_magnitude(parts))
         return Regressed(result * peak, filters)
+
+    def _shares(self, power: Tensor) -> Tensor:
+        power = power + NEGLIGIBLE
+        return power * (self.residual_gain / power.sum(-3, keepdim=True))
 
     def _delayed(self, inputs: Tensor) -> Tensor:
         """``(..., T)`` to ``(..., taps, T)``, the longest delay first."""
@@ -209,8 +229,6 @@ def _fit(
 ) -> Regressed:
     """For a batch with one leading dimension, and the ``settings`` of a :class:`Regression`."""
     job = Regression(**settings)
-    if job.with_residual and needs_gradient(spectra, side):
-        backend = "tensor"  # The kernel's backward pass knows no such channel.
     call_type = _CALLS.get(choose_regression_backend(backend, Regression, spectra, side))
     if call_type is None:
         return job._on_tensors(spectra, side, frames, taps)
@@ -236,11 +254,6 @@ def _with_unit_peak(spectra: Tensor) -> tuple[Tensor, Tensor]:
     parts = torch.view_as_real(spectra.resolve_conj())
     peak = parts.detach().abs().amax((-4, -2, -1), keepdim=True).clamp_min(TINY)
     return torch.view_as_complex((parts / peak).contiguous()), peak.squeeze(-1)
-
-
-def _shares(power: Tensor) -> Tensor:
-    power = power + NEGLIGIBLE
-    return power / power.sum(-3, keepdim=True)
 
 
 def _solve(hermitian: Tensor, right: Tensor) -> Tensor:

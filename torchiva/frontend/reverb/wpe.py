@@ -23,6 +23,8 @@ from ...linalg.basics import TINY
 from ...migrations import State, wpe_solution_state
 from .regression import FRAMES_PER_COEFFICIENT, Regression
 
+_LOW_BINS = 256  # Up to 4 kHz. Above, a room rings about half as long.
+
 
 @public("torchiva")
 @dataclass(eq=False, repr=False)
@@ -145,14 +147,27 @@ class WPE(Portable):
             raise ValueError("Give WPE a power or a mask, but not both.")
         name, side = ("mask", mask) if power is None else ("power", power)
         side = None if side is None else _as_side(name, side, spectra, frames)
-        sizes = max(most_taps(self, n_mics, n_frames), 1), self.delay, self.n_iter
-        job = Regression(*sizes, self.loading, self.floor, self.smoothing)
+        job = self._job(n_mics, n_frames, has_mask=mask is not None)
         job = job if power is None else replace(job, n_iter=1, side_is_power=True)
         fit = job.fit(spectra, frames, taps_for(self, n_mics, frames), self.backend, side)
         return WPESolution(*fit, self.delay)
 
+    def _job(self, n_mics: int, n_frames: int, has_mask: bool) -> Regression:
+        taps = max(most_taps(self, n_mics, n_frames), 1)
+        return Regression(taps, self.delay, self.n_iter, self.loading, self.floor, self.smoothing)
+
     def extra_repr(self) -> str:
         return f"taps={self.taps}, delay={self.delay}, n_iter={self.n_iter}"
+
+
+class QuickWPE(WPE):
+    """Half the work on frames of 64 ms, for where a projection makes up for most of the loss."""
+
+    def _job(self, n_mics: int, n_frames: int, has_mask: bool) -> Regression:
+        job, half = super()._job(n_mics, n_frames, has_mask), (_wanted_taps(self, n_mics) + 1) // 2
+        # An array gains half a decibel by a second fit, unless a mask has told the first as much.
+        n_iter = 2 if n_mics > 2 and not has_mask else 1
+        return replace(job, n_iter=n_iter, few_taps=half, low_bins=_LOW_BINS)
 
 
 def most_taps(wpe: WPE, n_mics: int, n_frames: int) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-VERSION = 7
+VERSION = 8
 RULES = {None: 0, "evd": 1, "pairwise": 2, "fixed_point": 3, "ip": 4, "ip2": 5}
 STARTS = {"whitened": 0, "microphones": 1, "principal": 2}
 FACTORS = {"whitening": 0, "colouring": 1, "components": 2, "live": 3}
@@ -130,8 +130,9 @@ class RegressionArgs(Structure):
     _fields_ = (
         ("taps", c_void_p),
         ("side", Strided),
-        *fields(c_int64, "most_taps delay n_iter one_target split side_is_power with_residual"),
-        *fields(c_double, "loading floor smoothing"),
+        *fields(c_int64, "most_taps delay n_iter one_target split side_is_power"),
+        *fields(c_int64, "few_taps low_bins"),
+        *fields(c_double, "loading floor smoothing residual_gain"),
     )
 
 

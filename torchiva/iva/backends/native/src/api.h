@@ -6,7 +6,7 @@
 #define TORCHIVA_EXPORT extern "C" __attribute__((visibility("default")))
 
 // Raise this here and in interface.py whenever a structure or a signature changes.
-constexpr int kInterfaceVersion = 7;
+constexpr int kInterfaceVersion = 8;
 
 enum Status : int64_t { kDone, kOutOfMemory };
 enum Rule : int64_t { kKeep, kEvd, kPairwise, kFixedPoint, kIp, kIp2 };
@@ -126,12 +126,12 @@ struct MixtureGradient {
   int64_t accumulate;  // Whether to add to the result.
 };
 
-// Least squares on delayed frames. enhance/regression.py explains the fields.
+// Least squares on delayed frames. reverb/regression.py explains the fields.
 struct Regression {
   const int64_t* taps;  // For each item.
   Strided side;         // One real channel. Its data may be null.
-  int64_t most_taps, delay, n_iter, one_target, split, side_is_power, with_residual;
-  double loading, floor, smoothing;
+  int64_t most_taps, delay, n_iter, one_target, split, side_is_power, few_taps, low_bins;
+  double loading, floor, smoothing, residual_gain;
 };
 
 // What a regression gives, or the gradients of that. The filters are negated, and laid out as

@@ -1,4 +1,4 @@
-// Least squares on delayed frames in each bin: the twin of enhance/regression.py.
+// Least squares on delayed frames in each bin: the twin of reverb/regression.py.
 //
 // Sizes are known only at run time, so this is compiled once for all numbers of channels. A tile
 // is worked on from start to finish by one thread, or on a GPU by one block (see loops.h), and only
@@ -22,13 +22,9 @@ class TileRegression {
     n_inputs = batch.n_mics - (job.one_target != 0);
     n_targets = job.one_target ? 1 : n_inputs;
     n_frames = valid_frames(batch, item);
-    n_taps = greater(0, lesser(job.taps[item], job.most_taps));
-    size = n_inputs * n_taps;
     // The room taken is the same for every item. cuda/regression.py adds it up too.
     margin = greater(job.delay, -job.delay) + job.most_taps;
     stride = (batch.n_frames + 2 * margin) | 1;  // Odd, to spread channels over the cache's sets.
-    n_passes = greater(job.n_iter, 1);
-    load_per_trace = job.loading / greater(n_inputs * n_taps, 1);
     data = arena.take<Complex>(batch.n_mics * stride);
     weighted_chunk = arena.take<Complex>(kChunk);
     side = arena.take<Lanes>(batch.n_frames);
@@ -39,11 +35,12 @@ class TileRegression {
   void run(int64_t tile, const Fit& out) {
     read(tile);
     for (int64_t p = 0; p < n_passes; ++p) {
+      choose_taps(p);
       fit(p ? &pass : nullptr);
       if (!job.split || p + 1 < n_passes) find_residuals();
     }
     if (job.split) find_parts(), share_residual();
-    for (int c = 0; c < n_results() + (job.split && job.with_residual); ++c) {
+    for (int c = 0; c < n_results(); ++c) {
       Complex* const y = result(c);
       each(n_frames, [&](int64_t t) { y[t] = y[t] * peak; });
       write(y, out.result, tile, c);
@@ -67,6 +64,7 @@ class TileRegression {
   const Regression& job;
   int64_t item, n_frames, n_taps, n_passes, size, margin, stride;
   int n_inputs, n_targets;
+  bool is_high;
   float load_per_trace;
   Complex *data, *weighted_chunk;
   Lanes *side, *power, peak;
@@ -77,6 +75,14 @@ class TileRegression {
     return {arena.take<Complex>(n_channels * batch.n_frames),
             arena.take<Complex>(most * (most + 1) / 2 + n_targets * most),
             arena.take<Lanes>(stride)};
+  }
+
+  void choose_taps(int64_t p) {
+    const bool has_few = job.few_taps && (is_high || p + 1 < n_passes);
+    n_taps = greater(0, lesser(job.taps[item], job.most_taps));
+    if (has_few) n_taps = lesser(n_taps, job.few_taps);
+    size = n_inputs * n_taps;
+    load_per_trace = job.loading / greater(size, 1);
   }
 
   int n_results() const { return job.split ? n_inputs : n_targets; }
@@ -110,8 +116,10 @@ class TileRegression {
     each(margin, [&](int64_t t) { x[-1 - t] = Value{}, x[n_frames + t] = Value{}; });
   }
 
-  // Scales each bin to a peak of one.
+  // Begins a tile, and scales each bin to a peak of one.
   NOINLINE void read(int64_t tile) {
+    is_high = job.few_taps && tile * kLanes >= job.low_bins;
+    n_passes = is_high ? 1 : greater(job.n_iter, 1);
     Lanes most = splat(kSilence);
     for (int c = 0; c < batch.n_mics; ++c) {
       Complex* const x = channel(c);
@@ -372,8 +380,9 @@ class TileRegression {
 
   // Gives each part some of the residual, in proportion to its power.
   NOINLINE void share_residual() const {
+    const float gain = job.residual_gain;
     each(n_frames, [&](int64_t t) {
-      const Complex residual = result(n_inputs)[t] * per_total_power(t);
+      const Complex residual = result(n_inputs)[t] * (gain * per_total_power(t));
       for (int c = 0; c < n_inputs; ++c) result(c)[t] = result(c)[t] + residual * part_power(c, t);
     });
   }

@@ -16,7 +16,7 @@ class TileRegressionBackward : TileRegression {
  public:
   TileRegressionBackward(const Batch& batch, const Regression& job, int64_t item, Arena& arena)
       : TileRegression(batch, job, item, arena), last(pass), earlier(arena) {
-    for (int64_t p = 0; p + 1 < n_passes; ++p) take_pass(arena, n_targets);
+    for (int64_t p = 1; p < job.n_iter; ++p) take_pass(arena, n_targets);
     grad_data = arena.take<Complex>(batch.n_mics * batch.n_frames);
     grad_results = arena.take<Complex>(batch.n_mics * stride);
     all_h = arena.take<Complex>(n_targets * n_inputs * job.most_taps);
@@ -66,6 +66,7 @@ class TileRegressionBackward : TileRegression {
 
   // Makes pass p the present one, and returns the one before it.
   const Pass* go_to(int64_t p) {
+    choose_taps(p);
     Arena arena = earlier;
     for (int64_t skipped = 0; skipped < p; ++skipped) previous = take_pass(arena, n_targets);
     pass = p + 1 == n_passes ? last : take_pass(arena, n_targets);
@@ -76,9 +77,10 @@ class TileRegressionBackward : TileRegression {
 
   // Leaves for each input the gradient of its terms of F x, and after them the residual's.
   NOINLINE void undo_split() const {
+    const Lanes gain = splat(job.residual_gain);
     each(n_frames, [&](int64_t t) {
       const Lanes per_total = per_total_power(t);
-      const Complex residual = result(n_inputs)[t] * per_total;
+      const Complex residual = result(n_inputs)[t] * (gain * per_total);
       Complex mean = {};
       for (int c = 0; c < n_inputs; ++c) {
         mean = mean + grad_result(c)[t] * (part_power(c, t) * per_total);
@@ -86,9 +88,9 @@ class TileRegressionBackward : TileRegression {
       for (int c = 0; c < n_inputs; ++c) {
         Complex& grad = grad_result(c)[t];
         const Complex of_part = grad + result(c)[t] * (2 * real_inner(grad - mean, residual));
-        grad_channel(c)[t] = of_part, grad = mean - of_part;
+        grad_channel(c)[t] = of_part, grad = mean * gain - of_part;
       }
-      grad_result(n_inputs)[t] = mean;
+      grad_result(n_inputs)[t] = mean * gain;
     });
   }
 
