@@ -6,28 +6,36 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..iva.core.pauses import noise_floor
-from ..linalg import squared_magnitude
 from .framing import block_samples
 
 _BAND_BINS = 16  # Frequency bins that are pooled into one band.
 _REVERB_DECAY = 0.6  # Nats in a block, which is 60 dB in 1.5 s.
 
 
-def block_powers(
-    audio: Tensor, sample_rate: float, band_hz: tuple[float, float], width: int | None
-) -> Tensor:
-    """The power of ``(channels, samples)`` in whole blocks, ``(channels, bands, blocks)``.
+def block_spectra(audio: Tensor, sample_rate: float) -> Tensor:
+    """Of ``(channels, samples)`` in whole blocks, ``(channels, blocks, bins)``."""
+    size = block_samples(sample_rate)
+    audio = (
+        audio.detach()
+        if audio.shape[-1] >= size
+        else pad(audio.detach(), (0, size - audio.shape[-1]))
+    )
+    window = torch.hann_window(size, dtype=audio.dtype, device=audio.device)
+    return torch.fft.rfft(audio.unfold(-1, size, size) * window)
 
-    Each band has ``width`` bins, or all of ``band_hz``. The result is in float64, on the host.
-    """
+
+def band_bins(sample_rate: float, band_hz: tuple[float, float]) -> slice:
+    """Those of :func:`block_spectra`. Even at the lowest rates there are some."""
     size = block_samples(sample_rate)
     low, high = (round(hertz * size / sample_rate) for hertz in band_hz)
-    frames = pad(audio.detach(), (0, max(size - audio.shape[-1], 0))).unfold(-1, size, size)
-    window = torch.hann_window(size, dtype=audio.dtype, device=audio.device)
-    spectra = torch.fft.rfft(frames * window)[..., max(min(low, size // 8), 1) : high]
-    power = squared_magnitude(spectra.cpu().to(torch.complex128))
-    width = min(width or size, power.shape[-1])
-    return power.unfold(-1, width, width).sum(-1).mT
+    return slice(max(min(low, size // 8), 1), high)
+
+
+def block_powers(spectra: Tensor, width: int | None = None) -> Tensor:
+    """``(channels, bands, blocks)`` in float64, on the host. A band is ``width`` bins, or all."""
+    squares = torch.view_as_real(spectra).flatten(-2).cpu().double().square()
+    size = min(2 * (width or spectra.shape[-1]), squares.shape[-1])
+    return squares.unfold(-1, size, size).sum(-1).mT
 
 
 def speech_bands(audio: Tensor | np.ndarray, sample_rate: float) -> Tensor:
@@ -35,7 +43,8 @@ def speech_bands(audio: Tensor | np.ndarray, sample_rate: float) -> Tensor:
     audio, size = torch.as_tensor(audio, device="cpu"), block_samples(sample_rate)
     if not len(audio):
         audio = audio.new_zeros(1, audio.shape[1])
-    return block_powers(audio, sample_rate, (120, 4200), _BAND_BINS) * (16 / 3 / size**2)
+    spectra = block_spectra(audio, sample_rate)[..., band_bins(sample_rate, (120, 4200))]
+    return block_powers(spectra, _BAND_BINS) * (16 / 3 / size**2)
 
 
 def least_speech(power: Tensor, margin_db: float) -> Tensor:

@@ -36,6 +36,15 @@ def default_iva(
     return IVA(blind_stages(prior), **options)
 
 
+def guided_iva(prior: Callable[..., Tensor] | None, **options: Any) -> IVA:
+    """For a guide under which each source is heard alone. The start from it does most of the work."""
+    if is_joint(prior):
+        return default_iva(prior=prior, **options)
+    stages = [Stage("ip2", 2, Banded(), normalize=True, repair=True)]
+    stages += [] if prior is None else [_refinement(prior)]
+    return IVA(stages, start="principal", skip_pauses=True, **options)
+
+
 def blind_stages(prior: Callable[..., Tensor] | None) -> list[Stage]:
     """A wide view of the spectrum keeps a talker's bins together; a narrow one separates best."""
     wide = Banded(width_hz=2000.0, broadband=0.3)

@@ -175,9 +175,14 @@ def denoiser_of(config: Configuration, blind: bool) -> Denoiser | None:
     return on_device(denoiser, device_of(config))
 
 
-def layer_of(config: Configuration, n_src: int | None, ref_mic: int | str) -> IVA:
+def layer_of(
+    config: Configuration,
+    n_src: int | None,
+    ref_mic: int | str,
+    recipe: Callable[..., IVA] = default_iva,
+) -> IVA:
     if config.iva is None:
-        return default_iva(n_src=n_src, prior=config.prior, ref_mic=ref_mic, backend=config.backend)
+        return recipe(n_src=n_src, prior=config.prior, ref_mic=ref_mic, backend=config.backend)
     layer = config.iva if config.prior is None else refined_iva(config.iva, config.prior)
     backend = None if config.backend == AUTO else config.backend
     return adapted(layer, n_src=n_src, ref_mic=ref_mic, backend=backend)

@@ -8,13 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.choices import OWN
+from ..base.choices import AUTO, OWN
 from ..base.runs import widened
 from ..frontend.building import FrontEnd
+from ..frontend.denoise import Denoiser
 from ..frontend.framing import block_samples, prior_seconds, segment_frame_seconds
+from ..frontend.reverb import Postfilter
+from ..frontend.separator import regression_backend
 from ..frontend.stft import default_n_fft
 from ..iva.layers import adapted
-from ..iva.recipes import with_repair
+from ..iva.recipes import default_iva, guided_iva, with_repair
 from .configuration import (
     Configuration,
     denoiser_of,
@@ -33,6 +36,8 @@ from .speakers import Speakers
 
 _TAIL_BLOCKS = 3  # A dry talker's gate closes so much sooner.
 _EXCERPT_BLOCKS = 64  # Of a talker for whom a segment has no output.
+_ALONE_BLOCKS = 40
+_UNEXPLAINED_SHARE = 0.5  # What the filters leave is about half speech, unless a denoiser picks.
 _UNSURE_SHARE = 1e-3  # Of a lone microphone, for whoever does not seem to talk.
 
 
@@ -49,7 +54,7 @@ class TalkerSeparator:
     def kind(self, segment: Segment) -> tuple[Any, ...]:
         """Segments of one kind can be separated in a batch."""
         talkers = len(segment.rows) if self._mics is None else segment.rows
-        return segment.mics, talkers, self._frame_seconds(segment)
+        return segment.mics, talkers, self._frame_seconds(segment), self._is_guided(segment)
 
     @torch.no_grad()
     def __call__(self, segments: list[Segment]) -> list[np.ndarray]:
@@ -90,6 +95,11 @@ class TalkerSeparator:
         wanted = segment_frame_seconds(len(segment.mics), seconds)
         return default_n_fft(self._rate, wanted) / self._rate
 
+    def _is_guided(self, segment: Segment) -> bool:
+        """Whether each talker is heard alone for long enough that the turns all but give the filters."""
+        active = self.active[:, segment.blocks][segment.rows]
+        return bool(((active & (active.sum(0) == 1)).sum(1) >= _ALONE_BLOCKS).all())
+
     def _own_mics(self, segment: Segment) -> np.ndarray | None:
         """Each talker's, among the segment's. The next best stands in for one that is dead."""
         if (shares := self._speakers.shares) is None:
@@ -99,13 +109,22 @@ class TalkerSeparator:
     def _front_end(self, segment: Segment) -> FrontEnd:
         config, mics = self._config, self._own_mics(segment)
         reference = self._recording.reference_among(segment.mics)
-        iva = with_repair(layer_of(config, len(segment.rows), reference))
+        is_guided = self._is_guided(segment)
+        recipe = guided_iva if is_guided else default_iva
+        iva = with_repair(layer_of(config, len(segment.rows), reference, recipe))
         if mics is not None:
             own = mics[segment.rows].tolist()
             iva = adapted(iva, n_src=len(own), ref_mic=OWN, microphones=own)
         treble = treble_of(config, self._rate, self._recording.clean.seconds)
         frame = None if prior_seconds(iva) else self._frame_seconds(segment)
-        return front_end_of(config, self._rate, iva, treble=treble, frame_seconds=frame)
+        options: dict[str, Any] = {"treble": treble, "frame_seconds": frame}
+        if config.postfilter == AUTO and reverb_of(config) == "keep" and mics is None:
+            postfilter = options["postfilter"] = Postfilter(backend=regression_backend(iva))
+            if is_guided and len(segment.mics) > len(segment.rows):
+                postfilter.crosstalk_taps = 0  # Spare microphones leave next to none.
+            if self._denoiser is None or not self._denoiser.limit_db:
+                postfilter.least_gain = _UNEXPLAINED_SHARE
+        return front_end_of(config, self._rate, iva, **options)
 
     def _gate(self, segment: Segment, sources: Tensor, sample_rate: float) -> np.ndarray:
         """Silences the dry ``sources`` in place, and gives the blocks in which they sound."""
@@ -154,7 +173,9 @@ class TalkerSeparator:
             sources, heard = tracks[rows].unsqueeze(1), mixture[mics[rows]]
         if reverb_of(self._config) == "remove":
             heard = sources.sum(-2)  # The microphone holds what the crosstalk filter took away.
-        tracks[rows] = self._denoiser(sources, heard, self._rate).view(len(rows), -1)
+        # A subclass may not take it.
+        options = {"wanted": is_open[rows]} if type(self._denoiser) is Denoiser else {}
+        tracks[rows] = self._denoiser(sources, heard, self._rate, **options).view(len(rows), -1)
         return tracks
 
     def _followed(

@@ -26,18 +26,14 @@ _OWN_ERROR = 0.1  # Up to this share of the tracks' power, the rest may be only 
 _INAUDIBLE = 1e-4  # Of the mean band's power.
 
 
-def with_rest(
-    result: Result, recording: Prepared, check: Callable[..., Any] | None, is_wanted: bool
-) -> Result:
+def with_rest(result: Result, recording: Prepared, is_wanted: bool, has_lost: bool) -> Result:
     """With the rest, if that ``is_wanted`` or holds more than steady noise, and word of it."""
-    rest, found = recording.without(result.tracks), []
-    if check is not None:
-        found = _lost(result, recording, check)
-        # At close microphones the rest is mostly bleed, whose talkers the tracks do hold.
-        if not found and recording.ref_mic != OWN and _is_unsteady(rest, recording.microphone):
-            found = [_NOISE]
-    if is_wanted or found:
-        result = replace(result, rest=rest, findings=result.findings + found)
+    rest = recording.without(result.tracks)
+    # At close microphones the rest is mostly bleed, whose talkers the tracks do hold.
+    if not has_lost and recording.ref_mic != OWN and _is_unsteady(rest, recording.microphone):
+        result = replace(result, rest=rest, findings=[*result.findings, _NOISE])
+    elif is_wanted or has_lost:
+        result = replace(result, rest=rest)
     if recording.earlier is not None:
         before = replace(recording, whole=recording.earlier).microphone
         if is_wanted or _is_unsteady(before, before):
@@ -47,7 +43,7 @@ def with_rest(
     return result
 
 
-def _lost(result: Result, recording: Prepared, check: Callable[..., Any]) -> list[Finding]:
+def lost_sound(result: Result, recording: Prepared, check: Callable[..., Any]) -> list[Finding]:
     found = []
     for start, end in check(recording.whole, result.tracks, recording.ref_mic):
         is_inside = result.blind or any(x.start <= start and end <= x.end for x in result.turns)

@@ -171,7 +171,7 @@ def separate_talkers(
 def _as_warning(finding: Finding) -> Finding:
     """Warnings are all that `separate_talkers` gives, so a change to the channels must be one."""
     advice = finding.advice.replace(KEPT, "torchiva.Pipeline gives it as the rest")
-    return replace(finding, advice=advice, is_warning=finding.is_warning or finding.kind != "noise")
+    return replace(finding, advice=advice, is_warning=True)
 
 
 @torch.autocast("cpu", enabled=False)  # The checks on the host need their precision.
@@ -191,14 +191,13 @@ def _run(
             every, layout = _open_arrays(config, audio, sample_rate)
         recording = prepare(config, every, layout, scratch, _turns(turns, layout), is_whole)
         parallelism = parallelism_for(config, recording.signal)
-        result = separate_recording(config, recording, scratch, parallelism)
+        result = separate_recording(config, recording, scratch, parallelism, gives_rest=is_whole)
 
         def loaded(signal: Signal) -> Any:
             array = scratch.array(signal)
             return array if like is None else torch.from_numpy(array).to(like.device)
 
-        rests = (result.rest, result.rest_before) if is_whole else (None, None)
-        rest, before = (part and loaded(part)[0] for part in rests)
+        rest, before = (part and loaded(part)[0] for part in (result.rest, result.rest_before))
         return replace(result, tracks=loaded(result.tracks), rest=rest, rest_before=before)
 
 

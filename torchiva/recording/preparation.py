@@ -71,6 +71,8 @@ class Prepared:
             return audio.sum(0, keepdims=True)
         peaks = np.maximum.reduceat(np.abs(audio), np.arange(0, stop - start, block), axis=1)
         live = is_alive(peaks)
+        if live[int(self.ref_mic)].all():
+            return audio[[int(self.ref_mic)]]
         rows = np.where(live[int(self.ref_mic)], int(self.ref_mic), live.argmax(0))
         return np.take_along_axis(audio, rows.repeat(block)[None, : stop - start], 0)
 

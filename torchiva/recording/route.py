@@ -19,7 +19,7 @@ from .configuration import Configuration, device_of, diarizer_of, is_told_nothin
 from .conversation import TalkerSeparator
 from .findings import Finding
 from .liveness import stretches
-from .losses import with_rest
+from .losses import lost_sound, with_rest
 from .places import by_place, dealt_out
 from .preparation import Prepared
 from .result import Result, named, named_after_inputs, of_sources, of_talkers
@@ -56,6 +56,7 @@ def separate_recording(
     parallelism: Parallelism,
     advance: Callable[[float], None] = lambda seconds: None,
     sources: np.ndarray | None = None,
+    gives_rest: bool = True,
 ) -> Result:
     """A result that holds signals. ``sources`` are a blind clip's, if a batch has given them."""
     signal, count, findings = recording.clean, talker_range(config.n_src), [*recording.findings]
@@ -64,7 +65,7 @@ def separate_recording(
     # Who speaks when?
     speakers = None
     if not recording.is_blind:
-        speakers = find_speakers(recording, diarizer_of(config), count, config.follower is not None)
+        speakers = find_speakers(recording, diarizer_of(config), count, config.follower)
         if not speakers.names and recording.turns is None and is_told_nothing(config):
             speakers = None
             findings.append(_NO_SPEECH)
@@ -101,7 +102,10 @@ def separate_recording(
         findings += count_findings(speakers, recording, count)
     if not result.speakers:  # That there is no talker says it all.
         findings = [one for one in findings if one.kind != "silent"]
-    result = with_rest(replace(result, findings=findings), recording, config.check, config.rest)
+    lost = lost_sound(result, recording, config.check) if config.check is not None else []
+    result = replace(result, findings=findings + lost)
+    if gives_rest:
+        result = with_rest(result, recording, config.rest, has_lost=bool(lost))
     findings = [
         replace(one, end=signal.seconds) if one.end == math.inf else one for one in result.findings
     ]

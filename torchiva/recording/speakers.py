@@ -18,6 +18,7 @@ from .findings import Finding
 from .preparation import Prepared
 from .segments import Excerpts
 from .spans import spans_in_seconds
+from .stillness import sit_still
 from .talkers.diarization import GIVE_COUNT, Diarizer
 from .talkers.turns import Diarization, Turn, checked_turn, from_turns, turns_in, with_paths
 
@@ -56,9 +57,9 @@ def find_speakers(
     recording: Prepared,
     diarizer: Callable[..., Any] | None,
     count: tuple[int, int] | None,
-    wants_paths: bool,
+    follower: object,
 ) -> Speakers:
-    """``count`` has the fewest and the most talkers. ``wants_paths`` also for given turns."""
+    """``count`` has the fewest and the most talkers. A ``follower`` needs their paths."""
     clean, is_own = recording.clean, recording.ref_mic == OWN
     sets = [*channel_sets(recording.alive, clean.sample_rate, is_own)]
     if not isinstance(diarizer, Diarizer) and len(sets) > 1:
@@ -77,7 +78,10 @@ def find_speakers(
         turns = [*map(checked_turn, found)]
         names = sorted({turn.speaker for turn in turns})
         given = from_turns(turns, names, clean)
-        if wants_paths and not is_own and len(names) > 1:
+        may_move = follower is not None and not is_own and len(names) > 1
+        if may_move and not sit_still(
+            given.presence > 0, signal, getattr(follower, "steadiness", 2)
+        ):
             device = diarizer.device if isinstance(diarizer, Diarizer) else None
             given = with_paths(given, Diarizer(len(names), device=device)(signal))
         speakers = Speakers(names, given, diarized, turns)

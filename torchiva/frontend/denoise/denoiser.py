@@ -1,8 +1,10 @@
 """The learned post-filter."""
 
 import functools
+import math
 import os
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,10 +13,13 @@ from ...base.choices import NOISE_LIMIT_DB, check_limit
 from ...base.limits import MOST_CHANNELS
 from ...base.names import public
 from ...base.pickling import Portable
+from ...base.runs import widened
 from ...linalg.basics import TINY
 from ..reverb.filters import FilterRecord
 from .bands import ShortSTFT, as_pairs, from_pairs, gram, weighted_sum
-from .networks import DENOISER_FILE, Networks
+from .networks import DENOISER_FILE, GainNetwork, Networks
+
+_SAMPLE_STEP = 12
 
 
 @public("torchiva")
@@ -56,6 +61,8 @@ class Denoiser(Portable):
         sample_rate: float,
         lengths: Lengths | None = None,
         filters: FilterRecord | None = None,
+        *,
+        wanted: np.ndarray | None = None,
     ) -> Tensor:
         """Filter the talkers ``(..., sources, samples)``.
 
@@ -65,6 +72,8 @@ class Denoiser(Portable):
             sample_rate: In hertz.
             lengths: Each item's valid samples, ``(...)``. The rest is ignored and comes out zero.
             filters: For :meth:`Separator.solve`, which runs the same gains again.
+            wanted: For a gate that follows, the blocks of 64 ms in which each source is open,
+                ``(sources, blocks)``. The network passes over most of the others.
         """
         self._check(sources, microphone, sample_rate)
         size, stft = sources.shape[-1], ShortSTFT(sample_rate)
@@ -81,7 +90,9 @@ class Denoiser(Portable):
         pairs = as_pairs(stft(signals / peak))
         talkers, heard = pairs[..., :-1, :, :], pairs[..., -1:, :, :]
         frames = None if samples is None else stft.n_frames(samples)
-        a, b, c = (filters or FilterRecord()).constant(lambda: self._gains(talkers, heard, frames))
+        a, b, c = (filters or FilterRecord()).constant(
+            lambda: self._gains(talkers, heard, frames, wanted)
+        )
         if a.shape[-2] != pairs.shape[-2]:
             raise ValueError(
                 'The gains of noise="remove" change from frame to frame, so they serve only a '
@@ -90,14 +101,21 @@ class Denoiser(Portable):
         result = weighted_sum((a - b, b - c, c), (talkers, talkers.sum(-3, keepdim=True), heard))
         return stft.inverse(from_pairs(result), size, samples) * peak
 
-    def _gains(self, talkers: Tensor, heard: Tensor, frames: Tensor | None) -> Tensor:
+    def _gains(
+        self, talkers: Tensor, heard: Tensor, frames: Tensor | None, wanted: np.ndarray | None
+    ) -> Tensor:
         """Of y, o and r, within the limit, ``(3, ..., sources, frames, bands)``."""
         products, valid = gram(talkers, heard), None
         if frames is not None:
             valid = length_mask(frames, talkers.shape[-2]).unsqueeze(-2).expand(talkers.shape[:-1])
-        flat = products.flatten(1, -3), None if valid is None else valid.flatten(0, -2)
+        flat, network = products.flatten(1, -3), self.networks.gains
+        if wanted is None:
+            logits = network(flat, None if valid is None else valid.flatten(0, -2))
+        else:
+            each = zip(flat.split(1, 1), wanted, strict=True)
+            logits = torch.cat([_logits_where(network, *source) for source in each], 1)
         least = 10 ** (-self.limit_db / 20)
-        a, b, c = (1 - least) * self.networks.gains(*flat).sigmoid().view_as(products[:3])
+        a, b, c = (1 - least) * logits.sigmoid().view_as(products[:3])
         gains = torch.stack([a + least, b, c])
         return gains if valid is None else gains * valid.unsqueeze(-1)
 
@@ -123,6 +141,18 @@ class Denoiser(Portable):
 
     def extra_repr(self) -> str:
         return f"limit_db={self.limit_db:g}"
+
+
+def _logits_where(network: GainNetwork, products: Tensor, wanted: np.ndarray) -> Tensor:
+    """For one source. Some of the other frames stand for them all in the network's means."""
+    n_frames = products.shape[-2]
+    is_wanted = widened(np.append(wanted.repeat(2), False)[None, :n_frames], 1, 1)[0]
+    is_kept = is_wanted | (np.arange(n_frames) % _SAMPLE_STEP == 0)
+    n_stood_for = (~is_wanted).sum() / max((is_kept & ~is_wanted).sum(), 1)
+    weights = torch.from_numpy(np.where(is_wanted, 1, n_stood_for)[is_kept]).to(products)
+    kept = torch.from_numpy(np.flatnonzero(is_kept)).to(products.device)
+    logits = products.new_full((3, *products.shape[1:]), -math.inf)
+    return logits.index_copy_(2, kept, network(products.index_select(2, kept), weights[None]))
 
 
 @functools.cache

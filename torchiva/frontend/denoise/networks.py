@@ -1,6 +1,7 @@
 """The two networks: one gives the gains for a talker, and the other rates a separator's outputs.
 
-Tensors are ``(items, frames, ...)``. ``valid`` is ``(items, frames)``, or None for all frames.
+Tensors are ``(items, frames, ...)``. ``valid`` is ``(items, frames)``, or None for all frames. It is
+a mask, or the weight of each frame in the means over time.
 """
 
 from pathlib import Path
@@ -218,13 +219,16 @@ def _normalised(hidden: Tensor) -> Tensor:
 
 
 def _masked(values: Tensor, valid: Tensor | None) -> Tensor:
-    if valid is None:
+    if valid is None or valid.is_floating_point():
         return values
     return torch.where(valid.view(*valid.shape, *[1] * (values.ndim - 2)), values, 0)
 
 
 def _mean(values: Tensor, valid: Tensor | None) -> Tensor:
     """Over the valid frames."""
+    if valid is not None and valid.is_floating_point():
+        shares = (valid / valid.sum(1, keepdim=True)).to(values.dtype).unsqueeze(1)
+        return (shares @ values.flatten(2)).unflatten(2, values.shape[2:])
     mean = _masked(values, valid).mean(1, keepdim=True)
     return (
         mean

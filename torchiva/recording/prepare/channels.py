@@ -22,6 +22,7 @@ from ...base.errors import as_value_error
 from ...base.limits import MOST_MICS, check_audio
 from ...base.names import public
 from ...base.samples import as_array
+from ...frontend.activity import block_spectra
 from ...frontend.channels import DEAD_DB, least_level, live_and_copied
 from ...frontend.framing import block_samples, in_blocks
 from ...frontend.stft import STFT
@@ -266,7 +267,7 @@ class ChannelCheck(NonNegativeFields):
 def reference_findings(clip: Tensor, rate: float, ref_mic: int, is_named: bool) -> list[Finding]:
     """The part of the check that tells whether the reference of ``(mics, samples)`` will serve."""
     check, levels, rows = ChannelCheck(), Levels(len(clip), rate), range(len(clip))
-    levels.add(clip)
+    levels.add(block_spectra(clip, rate))
     if levels.close_microphones(rows, check.swing_db):
         return [] if is_named else placement_findings(as_signal(clip, rate)) or [OWN_MICS]
     silent, _ = levels.dropouts(_least_blocks(check, rate), rows)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...base.runs import runs, widened
-from ...frontend.activity import block_powers
+from ...frontend.activity import band_bins, block_powers, block_spectra
 from ...iva.core.pauses import noise_floor
 from ...linalg.basics import CPU_FLOAT
 from .speech_like import speech_like
@@ -37,7 +37,8 @@ def uneven(batch: Tensor, sample_rate: float, swing_db: float) -> Tensor:
 
     In the others, no channel's level strays from another's by half of ``swing_db``.
     """
-    power = block_powers(batch, sample_rate, _BAND_HZ, None)[..., 0, :]
+    spectra = block_spectra(batch, sample_rate)[..., band_bins(sample_rate, _BAND_HZ)]
+    power = block_powers(spectra)[..., 0, :]
     power /= power.mean(-1, keepdim=True) + 1e-300
     loudest = power.amax(1)
     is_apart = (loudest > 1e-2) & (loudest >= 10 ** ((swing_db / 2 - 1) / 10) * power.amin(1))
@@ -53,13 +54,14 @@ class Levels:
         # For each pair, the blocks in which the first holds speech, and is so many decibels louder.
         self._counts = torch.zeros(n_channels, n_channels, 2 * _MOST_DB + 1, **CPU_FLOAT)
 
-    def add(self, audio: Tensor, running: np.ndarray | None = None) -> None:
-        """Some seconds more, ``(channels, samples)``, and the blocks in which each recorder ran."""
-        power = block_powers(audio, self._sample_rate, _BAND_HZ, None)[:, 0] + 1e-300
+    def add(self, spectra: Tensor, running: np.ndarray | None = None) -> None:
+        """Some seconds more of :func:`block_spectra`, and the blocks in which each recorder ran."""
+        band = band_bins(self._sample_rate, _BAND_HZ)
+        power = block_powers(spectra := spectra[..., band].cpu())[:, 0] + 1e-300
         self._parts.append(power.sqrt().float().numpy())
         loud = power > _ABOVE_FLOOR * noise_floor(power)
         loud &= power > 1e-2 * power.mean(-1, keepdim=True)
-        loud = speech_like(audio, self._sample_rate, _BAND_HZ, loud)
+        loud = speech_like(spectra, band.start, self._sample_rate, loud)
         self._spoken.append(loud.any(0).numpy())
         level = 10 * power.log10()
         steps = (level.unsqueeze(1) - level).nan_to_num().round().clamp(-_MOST_DB, _MOST_DB)

@@ -21,6 +21,7 @@ _LOOSE_DB, _PER_SHARED_DB = -4, 6
 # changes only the level.
 _LEVEL_OVER_PHASE = 1.8
 _MOST_LATENCY = 1.0  # Seconds by which a mix may lag or lead its channels.
+_SEARCH_SECONDS = 15  # The loudest so many show that.
 
 
 def find_mixes(audio: np.ndarray, sample_rate: float, may_vary: bool) -> list[int]:
@@ -77,7 +78,9 @@ def _with_varying_gain(spectra: Tensor, covariance: Tensor) -> list[int]:
 def _without_delays(audio: np.ndarray, sample_rate: float) -> np.ndarray:
     """A device's processing takes some milliseconds."""
     *others, last = Signal.of(audio, sample_rate).split()
-    wider = -_MOST_LATENCY, last.seconds + _MOST_LATENCY
-    found = [gcc_phat(last, (0, last.seconds), other, wider) for other in others]
+    spans = last.spans(_SEARCH_SECONDS)
+    start, stop = np.divide(max(spans, key=lambda span: last.read(*span).var()), sample_rate)
+    wider = start - _MOST_LATENCY, stop + _MOST_LATENCY
+    found = [gcc_phat(last, (start, stop), other, wider) for other in others]
     shifts = [-round(lag * sample_rate) * is_clear(power) for lag, power in found]
     return np.stack([*map(np.roll, audio, [*shifts, 0])])

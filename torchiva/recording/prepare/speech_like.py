@@ -17,9 +17,7 @@ _SHARED, _VOICED = 0.45, 0.24
 _PITCH_HZ, _PERIODS = (70, 450), 1024  # The periods of pitch are tried in so many steps a block.
 
 
-def speech_like(
-    audio: Tensor, sample_rate: float, band_hz: tuple[float, float], loud: Tensor
-) -> Tensor:
+def speech_like(spectra: Tensor, first_bin: int, sample_rate: float, loud: Tensor) -> Tensor:
     """Those of the ``loud`` ``(channels, blocks)`` that reach a neighbour or are voiced.
 
     A whisper passes the first test, and a caller, whom no other channel hears, the second.
@@ -27,13 +25,10 @@ def speech_like(
     found, size = torch.zeros_like(loud), block_samples(sample_rate)
     if loud.shape[1] < _GROUP:
         return found
-    low, high = (round(hertz * size / sample_rate) for hertz in band_hz)
-    low = min(low, size // 8)
-    blocks = (audio / (audio.abs().max() + TINY)).detach().cpu().float().unfold(-1, size, size)
-    window = torch.hann_window(size, dtype=blocks.dtype, device="cpu")
-    spectra = torch.fft.rfft(blocks * window)[..., low:high]
-    norms = torch.view_as_real(spectra).norm(dim=(-2, -1)) + TINY
-    spectra = spectra / norms.unsqueeze(-1)
+    parts = torch.view_as_real(spectra)
+    parts = (parts / (parts.abs().max() + TINY)).float()
+    norms = parts.norm(dim=(-2, -1)) + TINY
+    spectra = torch.view_as_complex(parts / norms[..., None, None])
     for row in (loud.sum(1) >= _GROUP).nonzero().flatten().tolist():
         # Blocks with a like difference in level have one source.
         order = (norms[row] / norms[row - 1]).argsort()
@@ -41,7 +36,7 @@ def speech_like(
         own, other = spectra[row, order], spectra[row - 1, order]
         shared = squared_magnitude(_means(own * other.conj()))
         shared /= _means(squared_magnitude(other)) + TINY
-        voiced = _means(harmonicity(own.abs(), low, sample_rate / size))
+        voiced = _means(harmonicity(own.abs(), first_bin, sample_rate / size))
         first = _GROUP // 2
         found[row, order[first:][: len(voiced)]] = (shared.sum(1) > _SHARED) | (voiced > _VOICED)
     return found

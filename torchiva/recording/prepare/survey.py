@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ...base.runs import runs
-from ...frontend.activity import block_powers
+from ...frontend.activity import band_bins, block_powers, block_spectra
 from ...frontend.framing import block_samples, in_blocks
 from ...io.signal import Signal
 from .clipping import clipped_shares
@@ -26,11 +26,8 @@ class Survey:
 
     def __init__(self, signal: Signal, running: np.ndarray | None) -> None:
         self.signal, self.running = signal, running
-        count, rate, block = (
-            signal.n_channels,
-            signal.sample_rate,
-            block_samples(signal.sample_rate),
-        )
+        count, rate = signal.n_channels, signal.sample_rate
+        block = block_samples(rate)
         self.covariance, self.levels = np.zeros((count, count)), Levels(count, rate)
         self.treble, self.clipped = np.zeros((2, count))
         self._blocks, energies = in_blocks(_PART_SECONDS, rate), []
@@ -38,8 +35,8 @@ class Survey:
             centred = audio - audio.mean(axis=1, keepdims=True, dtype=np.float64)
             self.covariance += (products := centred @ centred.T)
             ran = None if running is None else running[:, number * self._blocks :]
-            self.levels.add(samples := torch.from_numpy(audio), ran)
-            bands = block_powers(samples, rate, _TREBLE_HZ, None)
+            self.levels.add(spectra := block_spectra(torch.from_numpy(audio), rate), ran)
+            bands = block_powers(spectra[..., band_bins(rate, _TREBLE_HZ)])
             self.treble += bands.sum((1, 2)).numpy() * (16 / 3 / block)
             self.clipped += clipped_shares(audio) * (audio.shape[1] / signal.n_samples)
             energies.append(products.diagonal())

@@ -83,14 +83,14 @@ class Diarizer:
         least = min(least, _LEAST_SHARE * signal.seconds) * RATE / BLOCK
         with on_host():
             clustering = Clustering(LINKER_FILE.shared(), fewest, most, least)
-            tracker, voices, size = TRACKER_FILE.shared(), None, 1
+            tracker, voices, size = TRACKER_FILE.shared(), VOICE_FILE.shared(), 1
             if self.device is not None:
                 device, size = torch.device(self.device), _DEVICE_WINDOWS
-                tracker, voices = on_device(tracker, device), on_device(VOICE_FILE.shared(), device)
+                tracker, voices = on_device(tracker, device), on_device(voices, device)
 
             def track(places: list[Place]) -> list[list[Tracklet]]:
                 with on_host():
-                    heard = tracklets_in(places, tracker, embedders_of(self), voices)
+                    heard = tracklets_in(places, tracker, voices, embedders_of(self)[1:])
                     return [[tracklet for tracklet, _ in own] for own in heard]
 
             # Nothing says that another's embedder may be called from two threads at once.

@@ -25,7 +25,7 @@ BLOCK = 1024  # Samples, or 64 ms.
 N_BANDS = 8  # The tracker's trained weights depend on this.
 # From 125 Hz to 6.6 kHz, thinned out towards the top.
 BINS = [*range(8, 136), *range(136, 328, 2), *range(328, 424, 3)]
-_N_CANDIDATES = 32  # The most directions that are kept as candidates.
+_N_CANDIDATES = 20  # The most directions that are kept as candidates.
 _GROUP = 8  # Frames that propose a direction together.
 _LONGEST_DELAY, _UPSAMPLING = 200, 2  # In samples between microphones, and lags per sample.
 _LOADING = 0.2  # Of the whitening, to keep a lone talker in view.
@@ -155,11 +155,15 @@ class Window:
     @cached_property
     def directions(self) -> Tensor:
         """The candidates ``(C, 2, M)``, which between them fit every moment's onsets best."""
-        scatter = self._group_scatter(self.onsets)
+        scatter = _group_scatter(self.vectors, self.onsets)
         first = fit_directions(scatter)
         points = self._white.unflatten(1, (-1, _GROUP))
         explained = squared_magnitude(points @ self._steered(first).conj().unsqueeze(-1)).flatten(1)
-        second = fit_directions(self._group_scatter(self.onsets * (1 - explained).square()))
+        # Half the groups propose another, where the first leaves most unexplained.
+        left = self.onsets * (1 - explained).square()
+        groups = left.sum(0).view(-1, _GROUP).sum(1).topk((len(scatter) + 1) // 2).indices
+        frames = (_GROUP * groups.unsqueeze(1) + torch.arange(_GROUP, device="cpu")).flatten()
+        second = fit_directions(_group_scatter(self.vectors[:, frames], left[:, frames]))
         proposals, heard = torch.cat([first, second]), self.signatures[::2] + self.signatures[1::2]
         signatures = outer(self._steered(proposals))
         scores, products = (signatures @ heard.T).relu(), signatures @ signatures.T
@@ -209,10 +213,11 @@ class Window:
         """Whitened unit vectors ``(F, count, M)``."""
         return whitened(steering(directions).transpose(0, 1), self._whitening)
 
-    def _group_scatter(self, weights: Tensor) -> Tensor:
-        """``(groups, F, M, M)``, with the bins innermost in memory."""
-        rows = scaled(self.vectors, weights.sqrt()).unflatten(1, (-1, _GROUP))
-        return (rows.mT @ rows.conj()).movedim(0, -1).contiguous().movedim(-1, 1)
+
+def _group_scatter(vectors: Tensor, weights: Tensor) -> Tensor:
+    """``(groups, F, M, M)``, with the bins innermost in memory."""
+    rows = scaled(vectors, weights.sqrt()).unflatten(1, (-1, _GROUP))
+    return (rows.mT @ rows.conj()).movedim(0, -1).contiguous().movedim(-1, 1)
 
 
 def _covering(scores: Tensor, products: Tensor) -> list[int]:

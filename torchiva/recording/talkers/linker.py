@@ -1,8 +1,7 @@
 """The network that says which tracklets are one talker's, and which are nobody's.
 
 It weighs voice, direction, reverberant tail and time together, and each pair against all others:
-a voice
-that is like another counts for less in a recording where all are alike.
+a voice that is like another counts for less in a recording where all are alike.
 """
 
 from collections.abc import Sequence
@@ -24,7 +23,7 @@ _N_LAYERS, _N_HEADS = 4, 12
 # Which of a pair's values hold their tails' cosine, the time between them, and the time in both.
 _TAIL, _GAP, OVERLAP = 7, 10, 11
 # The gap over which closeness decays, and the cosine above which direct sounds alone are alike.
-_NEAR_BLOCKS, _DRY = 300, 0.8
+NEAR_BLOCKS, _DRY = 300, 0.8
 _SAME_SEAT, _SEAT_ODDS = 0.4, 3.0  # The tails' cosine at one seat, and the most log odds it adds.
 
 
@@ -85,10 +84,19 @@ def seat_mates(relations: Relations, same: Tensor) -> Tensor:
 def steadiness_of(relations: Relations, same: Tensor) -> Tensor:
     """Each tracklet's mean cosine with the tail of its talker's others in the seconds around."""
     weights = (same.square() * relations.blocks * _closeness(relations)).fill_diagonal_(0)
-    whole, tail = relations.pairs[..., _TAIL - 1 : _TAIL + 1].unbind(-1)
-    # Where there is no tail, the direct sound alone must be all but the same.
-    alike = (tail / 3).maximum(2 * (whole / 3 - _DRY))
+    alike = _same_seat(*relations.pairs[..., _TAIL - 1 : _TAIL + 1].unbind(-1))
     return ((weights * alike).sum(1) + 1) / (weights.sum(1) + 1)
+
+
+def seat_cosines(scatter: Tensor) -> Tensor:
+    """What :func:`steadiness_of` goes by, between P onset scatters ``(F, P, M, M)``."""
+    whole, tail, *_ = _tails(scatter, whitening_of(unit_trace(scatter.sum(1))))
+    return _same_seat(whole, tail)
+
+
+def _same_seat(whole: Tensor, tail: Tensor) -> Tensor:
+    # Where there is no tail, the direct sound alone must be all but the same.
+    return (tail / 3).maximum(2 * (whole / 3 - _DRY))
 
 
 def _tails(scatter: Tensor, whitening: Tensor) -> list[Tensor]:
@@ -135,7 +143,7 @@ def _seated(relations: Relations) -> Tensor:
 
 
 def _closeness(relations: Relations) -> Tensor:
-    return (-(3 * relations.pairs[..., _GAP] + 3).expm1() / _NEAR_BLOCKS).exp()
+    return (-(3 * relations.pairs[..., _GAP] + 3).expm1() / NEAR_BLOCKS).exp()
 
 
 class _Member(nn.Module):

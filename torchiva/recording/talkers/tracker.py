@@ -145,9 +145,11 @@ class _Layer(nn.Module):
     def forward(self, hidden: Tensor, near: Tensor) -> Tensor:
         now = relu(_normalised(hidden))
         around = (near @ now.flatten(2)).view_as(now)
-        moment = in_context(torch.cat([now.mean(1), now.max(1).values], -1), self.step)
-        change = self.local(torch.cat([in_context(now, self.step), around], -1))
-        return hidden + change + self.moment(moment).unsqueeze(1) + self.overall(now.mean(2, True))
+        moment = in_context(torch.cat([now.mean(1), now.amax(1)], -1), self.step)
+        change = self.local(in_context(now, self.step, around))
+        change += self.moment(moment).unsqueeze(1)
+        change += self.overall(now.mean(2, True))
+        return hidden + change
 
 
 def _matched(guess: Tensor, matches: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Follows the direct sound through a recording, in tracklets: a second or two of one talker."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -21,10 +22,10 @@ from .tracker import TrackerNetwork, evidence_of, logits_of
 from .turns import Trajectory
 from .voices import RATE, Embedder, VoiceNetwork, embeddings
 
-# A window, its context on each side, and the blocks to which a short last one is extended back.
-_WINDOW_BLOCKS, _MARGIN_BLOCKS, _LAST_WINDOW = 224, 16, 160
+# The longest window, and its context on each side.
+_WINDOW_BLOCKS, _MARGIN_BLOCKS = 240, 16
 WINDOW_SAMPLES = (_WINDOW_BLOCKS + 2 * _MARGIN_BLOCKS) * BLOCK
-_MOST_MICS = 8  # More add little but cost.
+_MOST_MICS = 6  # More add little but cost.
 _SHORTEST, _LONGEST = 3, 40  # A tracklet's length, in blocks.
 # A path keeps to logits above the first, and no block counts for more than the second.
 _LEAST_LOGIT, _MOST_LOGIT = -1.5, 2.0
@@ -80,10 +81,12 @@ def channel_gains(signal: Signal) -> Tensor:
 def windows_of(signal: Signal, gains: Tensor) -> Iterator[Place]:
     """Each one's first block, the blocks for which it is not a margin, and itself."""
     n_blocks, ratio = int(np.ceil(signal.seconds * RATE / BLOCK)), signal.sample_rate / RATE
-    edges = range(_WINDOW_BLOCKS + _MARGIN_BLOCKS, n_blocks - _MARGIN_BLOCKS, _WINDOW_BLOCKS)
+    inner = max(n_blocks - 2 * _MARGIN_BLOCKS, 1)  # The recording's ends need no margin.
+    size = math.ceil(inner / math.ceil(inner / _WINDOW_BLOCKS))
+    edges = range(size + _MARGIN_BLOCKS, n_blocks - _MARGIN_BLOCKS, size)
     for start, stop in pairwise([0, *edges, n_blocks]):
         last = min(stop + _MARGIN_BLOCKS, n_blocks)
-        first = max(min(start - _MARGIN_BLOCKS, last - _LAST_WINDOW), 0)
+        first = max(last - size - 2 * _MARGIN_BLOCKS, 0)
         audio = signal.read(*(round(edge * BLOCK * ratio) for edge in (first, last)))
         yield (
             first,
@@ -102,8 +105,8 @@ def at_rate(audio: np.ndarray, sample_rate: float) -> Tensor:
 def tracklets_in(
     places: Sequence[Place],
     tracker: TrackerNetwork,
-    embedders: list[Embedder],
-    voice_network: VoiceNetwork | None = None,
+    voice_network: VoiceNetwork,
+    embedders: Sequence[Embedder] = (),
 ) -> list[list[tuple[Tracklet, np.ndarray]]]:
     """Each window's, with their candidate in every block. See also :func:`embeddings`."""
     evidence = [evidence_of(window) for *_, window in places]

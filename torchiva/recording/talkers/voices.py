@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize, pad, relu, rms_norm
-from torch.nn.utils.rnn import pad_sequence
 
 from ...base.network_files import NetworkFile
 from ...frontend.stft import STFT
@@ -36,31 +35,44 @@ class VoiceNetwork(nn.Module):
         self.attention = nn.Linear(width, 8)
         self.write = nn.Linear(4 * width, size)
 
-    def forward(self, power: Tensor, valid: Tensor | None = None) -> Tensor:
-        """From a power spectrogram ``(items, frames, bins)``, unit vectors ``(items, size)``.
+    def forward(self, power: Tensor) -> Tensor:
+        """From a power spectrogram ``(items, frames, bins)``, unit vectors ``(items, size)``."""
+        return self._vectors(_statistics(*self._frames(_levels(power), 1)))
 
-        Frames that are not ``valid`` ``(items, frames, 1)`` are padding, and must be zero.
-        """
+    def each(self, powers: Sequence[Tensor]) -> Tensor:
+        """The same for ``(frames, bins)`` of several lengths. End to end, they need no padding."""
+        gap, device = len(self.layers), self.read.weight.device
+        levels = torch.cat([pad(_levels(x), (0, 0, 0, gap)) for x in powers])
+        valid = torch.cat([pad(torch.ones_like(x[:, :1]), (0, 0, 0, gap)) for x in powers])
+        found = self._frames(levels.to(device), valid.to(device))
+        parts = zip(*(x.split([len(power) + gap for power in powers]) for x in found), strict=True)
+        return self._vectors(torch.stack([_statistics(x[:-gap], y[:-gap]) for x, y in parts]))
 
-        def masked(values: Tensor, fill: float = 0) -> Tensor:
-            return values if valid is None else values.where(valid, fill)
-
-        with torch.autocast(power.device.type, enabled=False):
-            bands = power @ _bands().to(power)
-            share = 1 if valid is None else valid.float().mean(1, keepdim=True)
-            usual = bands.mean((1, 2), keepdim=True) / share
-            levels = (bands / (usual + 1e-30) + _FLOOR).log() / 3 + 1.5
-        hidden = self.read(in_context(masked(levels), 1))
+    def _frames(self, levels: Tensor, valid: Tensor | int) -> tuple[Tensor, Tensor]:
+        """Each frame's values, and its logits for each head of attention."""
+        hidden = self.read(in_context(levels, 1))
         for step, layer in enumerate(self.layers, 1):
-            now = masked(relu(rms_norm(hidden, hidden.shape[-1:])))
+            now = valid * relu(rms_norm(hidden, hidden.shape[-1:]))
             hidden = hidden + layer(in_context(now, step))
         hidden = rms_norm(hidden, hidden.shape[-1:])
-        weights = masked(self.attention(hidden), -torch.inf).softmax(1).unsqueeze(-1)
-        values = relu(self.widen(hidden)).unflatten(-1, (weights.shape[2], -1))
-        mean, square = ((weights * x).sum(1).flatten(1).float() for x in (values, values * values))
-        spread = (square - mean.square()).clamp_min(1e-4).sqrt()
-        statistics = torch.cat([mean, spread], -1)
+        return relu(self.widen(hidden)), self.attention(hidden)
+
+    def _vectors(self, statistics: Tensor) -> Tensor:
         return normalize(self.write(statistics - statistics.mean(-1, keepdim=True)).float(), dim=-1)
+
+
+def _levels(power: Tensor) -> Tensor:
+    with torch.autocast(power.device.type, enabled=False):
+        bands = power @ _bands().to(power)
+        return (bands / (bands.mean((-2, -1), keepdim=True) + 1e-30) + _FLOOR).log() / 3 + 1.5
+
+
+def _statistics(values: Tensor, logits: Tensor) -> Tensor:
+    """The mean and the spread over frames. Each head weighs its part of the values."""
+    values = values.unflatten(-1, (logits.shape[-1], -1))
+    weighted = logits.softmax(-2).unsqueeze(-1) * values
+    mean, square = (x.sum(-3).flatten(-2).float() for x in (weighted, weighted * values))
+    return torch.cat([mean, (square - mean.square()).clamp_min(1e-4).sqrt()], -1)
 
 
 VOICE_FILE = NetworkFile(
@@ -88,18 +100,12 @@ def embed(waveform: Tensor) -> Tensor:
 
 
 def embeddings(
-    embedders: Sequence[Embedder], waveforms: Sequence[Tensor], network: VoiceNetwork | None = None
+    others: Sequence[Embedder], waveforms: Sequence[Tensor], network: VoiceNetwork
 ) -> list[list[Tensor]]:
-    """Each waveform's by each embedder. A ``network`` stands in for the first, in one batch."""
-    if network is None or not waveforms:
-        return [[embedding(embedder, x) for embedder in embedders] for x in waveforms]
+    """Each waveform's by the ``network``, which takes them all at once, and by the ``others``."""
     powers = [squared_magnitude(spectra_of(x[None]))[0] for x in waveforms]
-    valid = [torch.ones_like(power[:, :1], dtype=torch.bool) for power in powers]
-    batch = (
-        pad_sequence(x, batch_first=True).to(network.read.weight.device) for x in (powers, valid)
-    )
-    others = embeddings(embedders[1:], waveforms)
-    return [[ours, *theirs] for ours, theirs in zip(network(*batch).cpu(), others, strict=True)]
+    pairs = zip(network.each(powers).cpu() if powers else [], waveforms, strict=True)
+    return [[ours, *(embedding(other, x) for other in others)] for ours, x in pairs]
 
 
 def embedding(embedder: Embedder, waveform: Tensor) -> Tensor:
@@ -134,10 +140,10 @@ def cosines(samples: Sequence[Sequence[Tensor]]) -> Tensor:
     return scaled.clamp(-1, 1).fill_diagonal_(1)
 
 
-def in_context(values: Tensor, step: int) -> Tensor:
-    """Each frame of ``(..., frames, width)`` beside those ``step`` before and after it."""
+def in_context(values: Tensor, step: int, *more: Tensor) -> Tensor:
+    """Each frame of ``(..., frames, width)`` beside those ``step`` before and after, and ``more``."""
     padded = pad(values, (0, 0, step, step))
-    return torch.cat([padded[..., : -2 * step, :], values, padded[..., 2 * step :, :]], -1)
+    return torch.cat([padded[..., : -2 * step, :], values, padded[..., 2 * step :, :], *more], -1)
 
 
 @functools.cache

@@ -21,7 +21,7 @@ from ..talkers.direct_sound import BLOCK
 from ..talkers.linker import LINKER_FILE, OVERLAP, Relations, relations_of
 from ..talkers.tracker import TRACKER_FILE
 from ..talkers.tracklets import Tracklet, channel_gains, tracklets_in, windows_of
-from ..talkers.voices import RATE, cosines, embed
+from ..talkers.voices import RATE, VOICE_FILE, cosines
 from .tracking import true_paths
 from .voices import split_voices
 
@@ -48,7 +48,7 @@ def labelled_tracklets(meeting: Meeting, scene: Scene) -> list[tuple[Tracklet, T
     signal, tracker, found = Signal.of(scene.mixture.numpy(), RATE), TRACKER_FILE.shared(), []
     for first, own, window in windows_of(signal, channel_gains(signal)):
         paths = true_paths(window, scene, first, meeting.n_walkers)
-        for tracklet, path in tracklets_in([(first, own, window)], tracker, [embed])[0]:
+        for tracklet, path in tracklets_in([(first, own, window)], tracker, VOICE_FILE.shared())[0]:
             theirs = paths[:, tracklet.path.start - first : tracklet.path.stop - first]
             near = window.nearness[torch.from_numpy(path), theirs].where(theirs >= 0, -1)
             # Alone in a turn, a talker gives a tracklet its voice even if its direction is off.
