@@ -206,7 +206,7 @@ class TalkerSeparator:
         tracks[rows] = better
         if (gate := self._config.gate) is not None:  # Fixed filters misled it about who is heard.
             is_open[rows] = gate(better, self.active[rows, first:last], self._rate, self._is_given)
-        doubts = doubts_about(better, found, first, self._rate)
+        doubts = doubts_about(found, first, self._rate)
         if len(unsure := rows[doubts.numpy() > 0]):
             theirs = mixture[segment.mics.index(reference)] - tracks.sum(0) + tracks[unsure].sum(0)
             weights = doubts[doubts > 0, None].to(tracks)

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from ..base.checks import NonNegativeFields
 from ..base.names import public
@@ -25,9 +26,8 @@ from .talkers.voices import RATE, embed, on_host
 
 _MARGIN_BLOCKS = 8  # On each side of a chunk, so that neighbours can be cross-faded.
 _LEAST_BLOCKS = 16  # Who talks less in a chunk has no say in whether it is separated anew.
-# The doubt about two walkers rises as their voices' cosine, and the share of their talk that
-# overlaps, go through these ranges. In simulated scenes, no others were mixed up.
-_MOST_DOUBT, _ALIKE, _OVERLAPPING = 0.7, (0.62, 0.8), (0.1, 0.3)
+_OVERLAPPING = 0.1, 0.3  # Two walkers can be mixed up as so much of their talk overlaps.
+_LEAST_DOUBT, _MOST_DOUBT = 0.05, 0.7
 
 
 @public("torchiva.steps")
@@ -91,22 +91,22 @@ class Follower(NonNegativeFields):
         return result
 
 
-def doubts_about(tracks: Tensor, found: Diarization, first: int, sample_rate: float) -> Tensor:
+def doubts_about(found: Diarization, first: int, sample_rate: float) -> Tensor:
     """How far each track should go back to the microphone, from 0 to 1.
 
-    People who talk at once while they walk are known only by voice. Where that tells little they
-    may have traded tracks, which is worse than no separation.
+    People who talk at once while they walk may have traded tracks, which is worse than no
+    separation. The least error comes from giving each the other by the probability of that.
     """
+    if not found.paths:
+        return torch.zeros(len(found.presence), device="cpu")
     block_seconds = block_samples(sample_rate) / sample_rate
     start, stop = first * block_seconds, (first + found.presence.shape[1]) * block_seconds
     walks = _steadiness(found, start, stop) < Follower.steadiness
     talk = torch.from_numpy((found.presence > 0) & walks[:, None]).float()
     overlap = 2 * matmul(talk, talk.T) / (talk.sum(1) + talk.sum(1, keepdim=True) + 1)
-    doubts = ramp(overlap, _OVERLAPPING).fill_diagonal_(0)
-    if doubts.any():
-        voices = voices_of(tracks, sample_rate)
-        doubts *= ramp(matmul(voices, voices.T), _ALIKE)
-    return _MOST_DOUBT * doubts.amax(1)
+    own = talk.new_tensor([paths[0].confusion if paths else 0 for paths in found.paths])
+    doubts = ramp(overlap, _OVERLAPPING).fill_diagonal_(0) * (own + own.unsqueeze(1))
+    return threshold(doubts.amax(1), _LEAST_DOUBT, 0).clamp_max(_MOST_DOUBT)
 
 
 def voices_of(tracks: Tensor, sample_rate: float) -> Tensor:

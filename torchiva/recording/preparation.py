@@ -27,6 +27,7 @@ from .talkers.turns import Turn
 
 # For each channel. At 32 kb/s, Opus, AAC and MP3 all cost about half of the gain.
 _LOW_BIT_RATE, _LOW_BITS_PER_SAMPLE = 36_000, 2
+_OFF_DB = 80.0  # Even a gust on one microphone leaves another, in a pause, less far behind.
 _NOTABLE_SECONDS = 0.1  # Between a file's start and that of its sound or its picture.
 
 
@@ -69,11 +70,14 @@ class Prepared:
         audio, block = self.whole.read(start, stop), block_samples(self.whole.sample_rate)
         if self.ref_mic == OWN:
             return audio.sum(0, keepdims=True)
-        peaks = np.maximum.reduceat(np.abs(audio), np.arange(0, stop - start, block), axis=1)
-        live = is_alive(peaks)
-        if live[int(self.ref_mic)].all():
-            return audio[[int(self.ref_mic)]]
-        rows = np.where(live[int(self.ref_mic)], int(self.ref_mic), live.argmax(0))
+        mic, blocks = int(self.ref_mic), np.arange(start, stop, block) // block
+        live = is_alive(
+            np.maximum.reduceat(np.abs(audio), np.arange(0, stop - start, block), 1), _OFF_DB
+        )
+        live[self.rows] &= self.alive[:, blocks]
+        if live[mic].all():
+            return audio[[mic]]
+        rows = np.where(live[mic] | ~live.any(0), mic, live.argmax(0))
         return np.take_along_axis(audio, rows.repeat(block)[None, : stop - start], 0)
 
     @property

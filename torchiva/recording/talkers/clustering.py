@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .linker import Linker, relations_of, seat_mates, steadiness_of
+from .linker import Linker, far_apart, relations_of, seat_mates, steadiness_of
 from .sharing import Remark
 from .tracklets import Tracklet
 from .turns import Trajectory
@@ -53,7 +53,8 @@ class Clustering:
     groups: list[Group] = field(default_factory=list)
     _waiting: list[Tracklet] = field(default_factory=list)
     # Between groups: weighted sums of the linker's probabilities, of ones and of voices' cosines.
-    _sums: np.ndarray = field(default_factory=lambda: np.zeros((3, 0, 0)))
+    # Then the first two again, for the pairs that are far apart.
+    _sums: np.ndarray = field(default_factory=lambda: np.zeros((5, 0, 0)))
 
     @property
     def links(self) -> np.ndarray:
@@ -96,7 +97,19 @@ class Clustering:
         if not any((group.certainty > _SURE * group.n_blocks).any() for group in self.groups):
             order = order[:0]  # A crowd can pass for one faint talker.
         self.groups, self._sums = [self.groups[k] for k in order], self._sums[:, order][..., order]
+        self._note_confusions()
         return is_doubtful, is_capped
+
+    def _note_confusions(self) -> None:
+        """The links across two groups against those within them. One more pair, a sure one, counts."""
+        sums, counts = self._sums[3], self._sums[4] + _VOICE_BLOCKS**2
+        own_sums, own_counts = sums.diagonal() + _VOICE_BLOCKS**2, counts.diagonal()
+        within = np.add.outer(own_sums, own_sums) / np.add.outer(own_counts, own_counts)
+        across = sums / counts * (1 - np.eye(len(sums)))
+        shares = across / (across + within)
+        for group, confusion in zip(self.groups, shares.max(1, initial=0).tolist(), strict=True):
+            paths = (path._replace(confusion=confusion) for path in group.paths)
+            group.remarks = [x._replace(path=y) for x, y in zip(group.remarks, paths, strict=True)]
 
     @property
     def _sizes(self) -> np.ndarray:
@@ -133,7 +146,9 @@ class Clustering:
         weights[:n_old, :n_old] = 0  # These pairs have been counted.
         more = len(self.groups) - self._sums.shape[1]
         self._sums = np.pad(self._sums, ((0, 0), (0, more), (0, more)))
-        self._sums += members @ (np.stack([same, np.ones_like(same), voices]) * weights) @ members.T
+        is_far = far_apart(relations)
+        terms = np.stack([same, np.ones_like(same), voices, same * is_far, is_far])
+        self._sums += members @ (terms * weights) @ members.T
 
     def _merge(self) -> bool:
         """Join the likest groups while they are likely one talker. Was any a close call?"""

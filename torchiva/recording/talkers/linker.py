@@ -24,6 +24,7 @@ _N_LAYERS, _N_HEADS = 4, 12
 _TAIL, _GAP, OVERLAP = 7, 10, 11
 # The gap over which closeness decays, and the cosine above which direct sounds alone are alike.
 NEAR_BLOCKS, _DRY = 300, 0.8
+_FAR_BLOCKS = 30
 _SAME_SEAT, _SEAT_ODDS = 0.4, 3.0  # The tails' cosine at one seat, and the most log odds it adds.
 
 
@@ -79,6 +80,11 @@ def relations_of(tracklets: Sequence[Tracklet], voices: Tensor) -> Relations:
 def seat_mates(relations: Relations, same: Tensor) -> Tensor:
     """The pairs that are one talker's at the very same seat."""
     return (same > 0.5) & (relations.pairs[..., _TAIL] / 3 > _SAME_SEAT)
+
+
+def far_apart(relations: Relations) -> Tensor:
+    """The pairs with some seconds between them, so that no path leads from one to the other."""
+    return _gaps(relations) > _FAR_BLOCKS
 
 
 def steadiness_of(relations: Relations, same: Tensor) -> Tensor:
@@ -143,7 +149,11 @@ def _seated(relations: Relations) -> Tensor:
 
 
 def _closeness(relations: Relations) -> Tensor:
-    return (-(3 * relations.pairs[..., _GAP] + 3).expm1() / NEAR_BLOCKS).exp()
+    return (-_gaps(relations) / NEAR_BLOCKS).exp()
+
+
+def _gaps(relations: Relations) -> Tensor:
+    return (3 * relations.pairs[..., _GAP] + 3).expm1()
 
 
 class _Member(nn.Module):

@@ -36,12 +36,14 @@ class Trajectory(NamedTuple):
         directions: ``(blocks, 2, M)``.
         onsets: How many are theirs, ``(blocks,)``.
         steadiness: The cosine between their reflections here and in the seconds around.
+        confusion: The probability that they are taken for the likest other talker after a while.
     """
 
     start: int
     directions: Tensor
     onsets: np.ndarray
     steadiness: float = 1.0
+    confusion: float = 0.0
 
     @property
     def stop(self) -> int:
