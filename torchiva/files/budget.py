@@ -10,7 +10,7 @@ from ..frontend.stft import default_n_fft
 from ..io.reading import AudioLayout
 from ..iva.backends import choose_backend
 from ..recording.segments import Segmenter, samples_held
-from ..recording.threads import BYTES_PER_SAMPLE
+from ..recording.threads import BYTES_PER_SAMPLE, bytes_in_turns
 from .request import Options, Settings
 
 # Peak bytes for a sample on the tensor backend, whose outer products grow with the microphones.
@@ -40,7 +40,9 @@ def item_bytes(layout: AudioLayout, settings: Settings, options: Options) -> int
     if settings.hop_length:
         n_samples = n_samples * n_fft // (_DEFAULT_OVERLAP * settings.hop_length)
     if on_cpu(options) and options.backend in ("auto", "native") and _kernel_serves(n_mics):
-        return n_mics * n_samples * BYTES_PER_SAMPLE
+        if settings.blind:
+            return n_mics * n_samples * BYTES_PER_SAMPLE
+        return bytes_in_turns(n_mics, n_samples, layout.sample_rate)
     n_samples += n_mics * n_fft // 2  # Each bin's small matrices, which matter in a short clip.
     for_reverb = _TENSOR_REVERB_BYTES * (settings.reverb_in_effect != "ignore")
     return n_mics * n_samples * (_TENSOR_BYTES + _TENSOR_BYTES_PER_MIC * n_mics + for_reverb)

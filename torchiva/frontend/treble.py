@@ -99,13 +99,11 @@ def _separated_pair(
 ) -> Tensor:
     """A pair has little else to cancel reverberation with than its last frame."""
     both = torch.cat([spectra.mT, pad(spectra.mT, (0, 0, 1, -1))], -3).mT
-    # As real pairs in memory order, which torch takes three times as fast.
-    parts = torch.view_as_real(layer(both, frames, guide=guide).mT)
-    first, second = parts.unbind(-4)
-    rest = torch.view_as_real(spectra.mT).select(-4, int(layer.ref_mic)) - first - second
-    own, other = (squared_magnitude(torch.view_as_complex(parts) * gain) + 1e-20).unbind(-3)
-    taken = rest * (own / (own + other)).unsqueeze(-1)
-    return torch.view_as_complex(torch.stack([first + taken, second + rest - taken], -4)).mT
+    sources, heard = layer(both, frames, guide=guide).mT, spectra.mT.select(-3, int(layer.ref_mic))
+    own, other = (squared_magnitude(sources * gain) + 1e-20).unbind(-3)
+    first, second = sources.unbind(-3)
+    first = first + (heard - first - second) * (own / (own + other))
+    return torch.stack([first, heard - first], -3).mT
 
 
 def splits(treble: Treble, sample_rate: float, seconds: Any) -> Any:

@@ -28,7 +28,7 @@ from .speakers import count_findings, find_speakers, turns_of
 from .stitching import Stitcher
 from .talkers.diarization import embedders_of
 from .talkers.enrolment import read_samples
-from .threads import BYTES_PER_SAMPLE, map_on_threads, threads_for
+from .threads import bytes_in_turns, map_on_threads, threads_for
 
 _DEVICE_BATCH = 4  # Segments at once on a GPU, whose free memory a pipeline does not ask for.
 _NO_SPEECH = Finding(
@@ -126,7 +126,7 @@ def parallelism_for(config: Configuration, signal: Signal) -> Parallelism:
         return Parallelism(1, 1)
     segmenter, n_channels = config.segmenter or Segmenter(), signal.n_channels
     held = samples_held(segmenter, n_channels, signal.sample_rate, blind=False)
-    return Parallelism(1, threads_for(BYTES_PER_SAMPLE * n_channels * held))
+    return Parallelism(1, threads_for(bytes_in_turns(n_channels, held, signal.sample_rate)))
 
 
 def _separated(

@@ -15,16 +15,22 @@ from ..base.limits import MEMORY_MIB
 MOST_AT_ONCE = 4  # Beyond this, threads mostly wait for the interpreter's lock.
 # Peak bytes for each sample of each channel that the kernel separates.
 BYTES_PER_SAMPLE = 128
-_PER_THREAD = 2.5  # Each thread has a heap of its own, and the networks' buffers.
+# Turns need fewer, but the networks take more for each second.
+_IN_TURNS, _NETWORKS = 80, 2.7e6
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _controller = cache(ThreadpoolController)
 
 
+def bytes_in_turns(n_channels: int, n_samples: int, sample_rate: float) -> int:
+    """The peak for a segment of a conversation, on the kernel."""
+    return round(n_samples * (_IN_TURNS * n_channels + _NETWORKS / sample_rate))
+
+
 def threads_for(n_bytes: float, memory_mib: float = MEMORY_MIB) -> int:
     """How many parts of ``n_bytes`` to work on side by side."""
-    fitting = int(memory_mib * 2**20 / max(_PER_THREAD * n_bytes, 1))
+    fitting = int(memory_mib * 2**20 / max(n_bytes, 1))
     return max(min(torch.get_num_threads(), fitting, MOST_AT_ONCE), 1)
 
 

@@ -40,13 +40,8 @@ def from_pairs(pairs: Tensor) -> Tensor:
 
 def product(first: Tensor, second: Tensor) -> Tensor:
     """``Re(x y*)`` in each band, ``(..., frames, bands)``, for two of :func:`as_pairs`."""
-    terms = first[..., : 2 * N_BINS] * second[..., : 2 * N_BINS]
-    if terms.shape[-1] < 2 * N_BINS:
-        terms = pad(terms, (0, 2 * N_BINS - terms.shape[-1]))
-    groups = terms.split([2 * count * width for count, width in _LAYOUT], -1)
-    return torch.cat(
-        [_sums(x, 2 * width) for x, (_, width) in zip(groups, _LAYOUT, strict=True)], -1
-    )
+    groups = zip(_groups(first), _groups(second), _LAYOUT, strict=False)
+    return torch.cat([_sums(x * y, 2 * width) for x, y, (_, width) in groups], -1)
 
 
 def weighted_sum(gains: Iterable[Tensor], parts: Iterable[Tensor]) -> Tensor:
@@ -56,13 +51,21 @@ def weighted_sum(gains: Iterable[Tensor], parts: Iterable[Tensor]) -> Tensor:
     """
     sums: list[Tensor] = []
     for gain, part in zip(gains, parts, strict=True):
-        below, above = part[..., : 2 * N_BINS], part[..., 2 * N_BINS :]
         groups = zip(gain.split([count for count, _ in _LAYOUT], -1), _LAYOUT, strict=True)
-        spread = torch.cat([matmul(x, _members(x, n, 2 * width).T) for x, (n, width) in groups], -1)
-        treble = gain[..., _TREBLE].mean(-1, keepdim=True)
-        terms = (spread[..., : below.shape[-1]], below), (treble, above)
-        sums = [sums[k].addcmul(*x) if sums else torch.mul(*x) for k, x in enumerate(terms)]
-    return torch.cat(sums, -1)
+        spread = [matmul(x, _members(x, n, 2 * width).T) for x, (n, width) in groups]
+        terms = zip(
+            [*spread, gain[..., _TREBLE].mean(-1, keepdim=True)], _groups(part), strict=True
+        )
+        sums = [sums[k].addcmul_(*x) if sums else torch.mul(*x) for k, x in enumerate(terms)]
+    return torch.cat(sums, -1)[..., : part.shape[-1]]
+
+
+def _groups(pairs: Tensor) -> tuple[Tensor, ...]:
+    """The pairs in each group of like bands, and lastly those above all bands."""
+    if (size := pairs.shape[-1]) < 2 * N_BINS:
+        pairs = pad(pairs, (0, 2 * N_BINS - size))
+    sizes = [2 * count * width for count, width in _LAYOUT]
+    return pairs.split([*sizes, max(size - 2 * N_BINS, 0)], -1)
 
 
 def gram(talkers: Tensor, microphone: Tensor) -> Tensor:
