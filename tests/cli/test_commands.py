@@ -1,5 +1,6 @@
 """The commands and their options."""
 
+import os
 import re
 import subprocess
 import sys
@@ -78,6 +79,19 @@ def test_a_finished_job_imports_no_torch():
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.stdout.endswith("already done)\nFalse\n")
+
+
+@pytest.mark.parametrize(("flag", "status"), [("--version", 0), ("--unknown", 2)])
+def test_the_quick_exit_keeps_the_status_the_output_and_the_exit_handlers(flag, status):
+    script = (
+        "import atexit; from torchiva.cli import main\n"
+        "try: main()\n"
+        "finally: atexit.register(print, 'handled', end='')"
+    )
+    command, buffered = [sys.executable, "-c", script, flag], os.environ | {"PYTHONUNBUFFERED": ""}
+    run = subprocess.run(command, capture_output=True, text=True, env=buffered)
+    assert run.returncode == status
+    assert run.stdout.endswith("handled")
 
 
 def test_blind_sources_are_the_librarys():

@@ -47,7 +47,7 @@ class Console(Listener):
             return
         # The garbage collector would walk torch's objects many times over, now and at exit.
         gc.disable()
-        importlib.import_module("torch")
+        importlib.import_module("..files.execute", __package__)
         gc.freeze()
         gc.enable()
         self._is_ours = True
