@@ -3,6 +3,7 @@ import gc
 import numpy as np
 import pytest
 import soundfile
+import soxr
 import torch
 from helpers import slow
 from hypothesis import given, settings
@@ -41,7 +42,8 @@ def test_more_microphones(n_mics, n_src):
     assert snr(last(sources, 4), last(output, 4)).amax(1).min() > 6
 
 
-def test_outputs_stay_near_the_microphone_while_both_talkers_walk():
+@pytest.mark.parametrize("louder", [1.0, 1.5])
+def test_outputs_stay_near_the_best_microphone_while_both_talkers_walk(louder):
     speech, rng = soundfile.read(RECORDING)[0].T[2:4], np.random.default_rng(0)
     speech = np.stack([np.resize(voice, 9 * 16000) for voice in speech])
     # Each is at a new place every half second.
@@ -54,10 +56,23 @@ def test_outputs_stay_near_the_microphone_while_both_talkers_walk():
         )[..., : len(steps)]
         for k in range(steps[-1] + 1)
     )
+    images[0, 1] *= louder  # Then the second microphone is the first talker's best.
     mixture = torch.from_numpy(images.sum(0))
     output = run(Stream(16000, 2, latency=0.016, realtime=False), mixture)
+    torch.testing.assert_close(output.sum(0), mixture[0], rtol=0, atol=0.01 * mixture.max())
     late = (x[:, 4 * 16000 :] for x in (images[:, 0], mixture.numpy(), output.numpy()))
     assert leads_over_microphones(*late).min() > -1
+
+
+@slow
+def test_speech_that_was_resampled_to_48_khz_is_separated():
+    speech = soundfile.read(RECORDING)[0].T[2:4]
+    speech = np.stack([np.resize(voice, 9 * 16000) for voice in speech])
+    responses = np.stack([response(seat, 2) for seat in (25, 150)])
+    images = oaconvolve(speech[:, None], responses, axes=2)[..., : speech.shape[1]]
+    images = torch.from_numpy(np.stack([soxr.resample(x.T, 16000, 48000).T for x in images]))
+    output = run(Stream(48000, 2, latency=0.016, realtime=False), images.sum(0))
+    assert snr(images[:, 0, 6 * 48000 :], output[:, 6 * 48000 :]).amax(1).min() > 10
 
 
 def test_takes_any_layer():

@@ -4,16 +4,18 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
+from torch.nn.functional import pad
 
 from ..frontend.stft import default_n_fft
 
 
 def convolved(taps: np.ndarray, signals: Tensor, lead: int = 0) -> Tensor:
     """All of ``(inputs, samples)`` through ``(outputs, inputs, taps)``, ``lead`` samples early."""
-    size = default_n_fft(signals.shape[1] + taps.shape[-1], 1.15)
-    spectra = rfft(signals, size)
-    rows = [(rfft(row, size) * spectra).sum(0) for row in torch.from_numpy(taps).to(signals)]
-    return irfft(torch.stack(rows))[:, lead : lead + signals.shape[1]]
+    n_taps, size = taps.shape[-1], default_n_fft(taps.shape[-1], 4)
+    spectra = rfft(pad(signals, (n_taps, size + lead)).unfold(1, size, size - n_taps))
+    filters = rfft(torch.from_numpy(taps).to(signals), size).unsqueeze(2)
+    frames = irfft(torch.stack([(row * spectra).sum(0) for row in filters]))
+    return frames[..., n_taps:].flatten(1)[:, lead : lead + signals.shape[1]]
 
 
 def partitions(taps: np.ndarray, size: int) -> np.ndarray:

@@ -8,9 +8,9 @@ from ..base.choices import NOISE_LIMIT_DB
 from .layout import Layout
 
 # How often the gains are updated, and the time constants of the two smoothed powers.
-_UPDATE_SECONDS, _FAST_SECONDS, _SLOW_SECONDS = 0.012, 0.02, 0.2
+_UPDATE_SECONDS, _FAST_SECONDS, _SLOW_SECONDS = 0.016, 0.02, 0.2
 # Uncorrelated parts add up to the microphone's power, within this factor.
-_TOLERANCE = 1.1
+_TOLERANCE = 1.2
 # The noise floor is the least slow power. It rises by so many nats a second, and out of digital
 # silence by this share of the power.
 _FLOOR_RISE, _FLOOR_START = 0.5, 2e-3
@@ -41,10 +41,10 @@ class Gains:
         has_own: Whether each output is at a microphone of its own, and x is no measure for them.
     """
 
-    doubt, has_own, _evened = 0.0, False, 0.0
+    doubt, has_own, _evened, _tolerance = 0.0, False, 0.0, 1.1  # As in the pickles of 0.4.
 
     def __init__(self, layout: Layout, denoises: bool) -> None:
-        self.keeps_rest, self._denoises = False, denoises
+        self.keeps_rest, self._denoises, self._tolerance = False, denoises, _TOLERANCE
         n_outputs, size = layout.n_outputs, layout.hop + layout.overlap
         slope = np.sin(np.pi / 2 * (np.arange(layout.overlap) + 0.5) / layout.overlap)
         self._window = np.concatenate([slope, np.ones(layout.hop - len(slope)), slope[::-1]])
@@ -103,7 +103,7 @@ class Gains:
             self._floor = np.minimum(raised, slow)
             if self._denoises or self.keeps_rest:
                 wiener = np.maximum(1 - _FLOOR_TO_NOISE * self._floor / fast, 0)
-        trust = np.minimum(_TOLERANCE * slow[-1] / slow[:-1].sum(0), 1) ** 4
+        trust = np.minimum(self._tolerance * slow[-1] / slow[:-1].sum(0), 1) ** 4
         if self.has_own:
             trust[:] = 1
         self._evened += min(max(self.doubt - self._evened, -self._step), self._step)

@@ -11,6 +11,7 @@ from ..frontend.stft import default_n_fft
 
 # In seconds: bounds on the overlap of hops, and on a filter's look-ahead.
 _SHORT_OVERLAP, _LONGEST_OVERLAP, _LONGEST_LEAD = 0.001, 0.008, 0.192
+_HOP_SHARE, _LONGEST_HOP = 0.63, 0.024  # Bounds on a hop: of the latency, and in seconds.
 LONGEST_FILTER = 0.384  # In seconds.
 
 
@@ -32,16 +33,17 @@ class Layout:
     @cached_property
     def overlap(self) -> int:
         """Of the frames in which the gains are applied."""
-        # Short hops cost time, but arrays gain from the look-ahead that they leave.
         short = max(self.latency // 16, round(_SHORT_OVERLAP * self.sample_rate))
-        most = min(self.latency // 8, round(_LONGEST_OVERLAP * self.sample_rate))
-        most = min(most, short) if len(self.mics) > 2 else most
+        most = min(short, self.latency // 8, round(_LONGEST_OVERLAP * self.sample_rate))
         return max(odd << (most // odd).bit_length() - 1 for odd in (1, 3, 5) if odd <= most)
 
     @cached_property
     def hop(self) -> int:
         """The audio is filtered so much at a time."""
-        return 3 * self.overlap
+        # Short hops cost time, but arrays gain from the look-ahead that they leave.
+        longest = min(_HOP_SHARE * self.latency, _LONGEST_HOP * self.sample_rate)
+        longer = (4, 5, 8, 10) if len(self.mics) <= 2 else ()
+        return self.overlap * max((k for k in longer if k * self.overlap <= longest), default=3)
 
     @cached_property
     def block(self) -> int:

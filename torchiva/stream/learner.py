@@ -21,6 +21,8 @@ from .path import FilterSet
 _OVER_FLOOR, _FLOOR_BLOCKS, _HANGOVER = 2.5, 32, 2
 # Fits come after so many seconds of sound, and then whenever this share of the memory is new.
 _EARLY_SECONDS, _NEW_SHARE = (0.5, 1.0, 1.5, 2.2, 3.2, 4.3, 5.4, 8.0, 12.0, 18.0), 0.65
+# From this age, a filter in little doubt lasts so many times its age, or for a whole new memory.
+_SETTLED_SECONDS, _LITTLE_DOUBT, _LASTS = 8.0, 0.25, 1.25
 _FEWEST_SECONDS, _SECONDS_PER_TALKER = 1.0, 0.4  # A fit needs the longer of these.
 # Page's cumulative sum of the decibels by which crosstalk exceeds this percentile of its past.
 _USUAL, _DRIFT, _ALARM = 70, 1.2, 2.5
@@ -60,7 +62,7 @@ class Learner:
         model = self._rival if self._rival and self._lead > _AHEAD else self.model
         echo = None if self._echo is None else self._echo.by_hop
         return FilterSet(
-            model.by_hop, echo, model.keeps_rest, model.n_talkers, model.doubt.share, model.has_own
+            model.by_hop, echo, model.keeps_rest, model.n_talkers, model.doubt, model.has_own
         )
 
     @property
@@ -75,7 +77,8 @@ class Learner:
         if self._echo is not None:
             self._echo.fit_if_due()
         model = self._rival or self.model
-        if model.age >= model.due:
+        is_false_alarm = self._rival is not None and self._lead < 0 and not self._excess
+        if model.age >= model.due and not is_false_alarm:
             self._fit(model)
 
     def _hear(self, number: int, audio: np.ndarray) -> None:
@@ -91,7 +94,8 @@ class Learner:
             outputs = self._convolver.output(model.by_block).astype(float)
             model.add(Block(number, audio, np.square(outputs).sum(1)))
             if model.is_fitted and not self._n_quiet:
-                scores.append(model.score(outputs, microphone))
+                is_calm = self._is_settled(model) and not self._excess and self._rival is None
+                scores.append(model.score(outputs, microphone, mics, is_calm))
         if scores:
             self._watch(number, scores, float(np.linalg.norm(microphone.astype(float))))
         if self._rival is not None:
@@ -131,9 +135,16 @@ class Learner:
         elif is_overdue or (is_due and not self._excess):
             self._rival, self._excess = None, 0.0
 
+    def _is_settled(self, model: Model) -> bool:
+        is_old = model.age >= self._layout.blocks(_SETTLED_SECONDS)
+        is_whole = model.n_talkers == self._layout.n_outputs
+        return is_old and is_whole and model.doubt.share < _LITTLE_DOUBT
+
     def _fit(self, model: Model) -> None:
         early = [n for n in map(self._layout.blocks, _EARLY_SECONDS) if n > model.age]
         later = model.age + max(round(_NEW_SHARE * min(model.age, self._capacity)), 2)
+        if self._is_settled(model):
+            early, later = [], model.age + min(round(_LASTS * model.age), self._capacity)
         model.history.trim(self._capacity)
         try:
             model.fit(self._fewest)

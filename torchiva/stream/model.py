@@ -21,7 +21,8 @@ from .offline import OfflineSteps
 from .ordering import outputs_for
 from .wiener import WienerHopf
 
-_ITERATIONS_PER_PATH, _MOST_ITERATIONS = 2.5, 30  # A path is from a microphone to an output.
+# A path is from a microphone to an output.
+_ITERATIONS_PER_PATH, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 2.5, 16, 30
 # Filters grow from so many seconds, by a tap per so many samples times the root of the microphones.
 _SHORTEST_FILTER, _SAMPLES_PER_TAP = 0.128, 8
 _ARRAY_FILTER = 0.256  # Spare microphones make up for taps.
@@ -30,6 +31,7 @@ _SMALL_REST = 0.05  # Of the microphone's power.
 _EXCERPT_SECONDS, _SETTLED_SECONDS = 5.0, 6.0
 # So many of the latest crosstalk scores are kept, from this age on.
 _N_SCORES, _FIRST_SCORE_SECONDS = 80, 3.2
+_DOUBT_SECONDS = 2.0  # Younger filters are poor in any room, and say nothing of the next.
 # While an output is free, the others should pass as little else as they can.
 _LOADING, _WAITING_LOADING = 1e-5, 1e-2
 
@@ -98,14 +100,17 @@ class Model:
         self.history.blocks.append(block)
         self.age += 1
 
-    def score(self, outputs: np.ndarray, microphone: np.ndarray) -> float:
+    def score(
+        self, outputs: np.ndarray, microphone: np.ndarray, mics: np.ndarray, is_calm: bool
+    ) -> float:
         """The crosstalk in its ``outputs`` for a new block, which also renew its doubt."""
-        rate = self._layout.sample_rate
         if self.has_own:
             microphone, self.doubt = outputs.sum(0), Doubt()
-        elif self._steps.suits_speech_models:
-            self.doubt = self.doubt.after(outputs, microphone, rate)
-        score = crosstalk(outputs, microphone, rate)
+        elif self._steps.suits_speech_models and self.age > self._layout.blocks(_DOUBT_SECONDS):
+            pair = mics if self._steps.keeps_all and len(mics) == len(outputs) == 2 else []
+            signals = np.vstack([outputs, microphone, *pair])
+            self.doubt = self.doubt.after(signals, self._layout, is_calm)
+        score = crosstalk(outputs, microphone, self._layout.sample_rate)
         if self.age > self._layout.blocks(_FIRST_SCORE_SECONDS):
             self.scores.append(score)
         return score
@@ -127,7 +132,7 @@ class Model:
         change = Change(self.taps, excerpts, voices, self.n_talkers)
         rival = Model(self._layout, self._steps, self._echo, self.taps, change)
         rival.n_talkers, rival.keeps_rest = self.n_talkers, self.keeps_rest
-        rival.doubt, rival.has_own = Doubt(self.doubt.share), self.has_own
+        rival.doubt, rival.has_own = self.doubt._replace(waiting=()), self.has_own
         for block in new:
             rival.add(block)
         return rival
@@ -190,11 +195,8 @@ class Model:
 
     def _imitate(self, targets: Targets) -> np.ndarray:
         """The filter that comes nearest to the tracks. Less audio bears fewer taps."""
-        layout, (n_mics, n_samples), n_tracks = (
-            self._layout,
-            targets.mics.shape,
-            len(targets.tracks),
-        )
+        layout, n_tracks = self._layout, len(targets.tracks)
+        n_mics, n_samples = targets.mics.shape
         seconds = n_samples / layout.sample_rate / (_SAMPLES_PER_TAP * n_mics**0.5)
         longest = LONGEST_FILTER if n_mics < n_tracks + 2 else _ARRAY_FILTER
         seconds = min(max(seconds, _SHORTEST_FILTER), longest)
@@ -211,8 +213,9 @@ class Model:
         start *= self.is_fitted and self.has_own == (targets.own is not None)
         n_iter = min(round(_ITERATIONS_PER_PATH * n_mics * max(n_tracks, 2)), _MOST_ITERATIONS)
         loading = _LOADING if heard(targets.powers)[targets.outputs].all() else _WAITING_LOADING
-        equations = WienerHopf(targets.mics, wanted, size, lead, loading)
-        found = equations.solve(pad(start, (0, size - start.shape[-1])), n_iter)
+        equations = WienerHopf(targets.mics, wanted, size, lead, loading, layout.sample_rate)
+        start = pad(start, (0, size - start.shape[-1]))
+        found = equations.solve(start, max(n_iter, _FEWEST_ITERATIONS))
         # The history holds no offset, so nothing else keeps the filter from passing one.
         found -= found.sum(-1, keepdim=True) * found.new_tensor(np.hanning(size) * 2 / (size - 1))
         taps = np.zeros((layout.n_outputs, n_mics, first + size), np.float32)

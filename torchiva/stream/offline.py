@@ -17,6 +17,7 @@ from ..frontend.framing import block_samples, frame_length
 from ..frontend.reverb import WPE, Dereverberation, Postfilter
 from ..frontend.separator import regression_backend
 from ..frontend.stft import STFT
+from ..frontend.treble import Treble, splits
 from ..io.signal import Signal
 from ..iva.layers import IVA, adapted
 from ..linalg import squared_magnitude
@@ -33,6 +34,7 @@ _INCAUTIOUS_SECONDS = 4.0  # Shorter audio gets an incautious WPE where reverber
 _SHORT_SECONDS = 7.0
 _LEAST_KEPT = 0.3  # The denoiser leaves less of a source that is not speech.
 _LOWEST_SPEECH_RATE = 8000
+_TREBLE = Treble(least_seconds=2.0)
 
 
 @dataclass(frozen=True)
@@ -117,12 +119,14 @@ class OfflineSteps:
         options: dict[str, Any] = {"reverb": self.reverb, "noise": self.noise}
         longest = frame_length(self.sample_rate, seconds=seconds / _FRAMES_PER_FIT)
         if longest < frame_length(self.sample_rate, layer, n_dry_mics=n_mics):
-            options["n_fft"] = longest
+            options["frame_seconds"] = longest / self.sample_rate
+        if n_mics == 2 and splits(_TREBLE, self.sample_rate, seconds):
+            options["treble"] = _TREBLE
         if self.reverb == "keep":  # Second fits gain the stream up to 0.7 dB, in the background.
             backend = regression_backend(layer)
             step = _Incautious if seconds < _INCAUTIOUS_SECONDS else Dereverberation
             options["dereverberation"] = step(WPE(n_iter=2, backend=backend))
-            options["postfilter"] = Postfilter(backend=backend, refit=True)
+            options["postfilter"] = Postfilter(backend=backend, refit=n_mics > 2)
         return build_front_end(self.sample_rate, layer, self.device, **options)
 
     def count(self, mics: Tensor) -> int:

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .convolution import Convolver, FadingFilter
+from .doubt import Doubt
 from .far_end import ECHO_SECONDS
 from .gains import Gains
 from .layout import Layout
 
 _FADE_SECONDS = 0.032  # New filters are faded in over this time.
+_LEAN_RATE, _LEAST_LEAN = 0.04, 1e-3  # How far a lean goes towards a new one in a hop.
 
 
 class FilterSet(NamedTuple):
@@ -18,7 +20,7 @@ class FilterSet(NamedTuple):
     Attributes:
         separating: From the microphones to the outputs.
         echo: From the far end to the microphones, if there is one.
-        keeps_rest: With ``doubt`` and ``has_own``, as for :class:`Gains`.
+        keeps_rest: With ``has_own``, as for :class:`Gains`.
         n_talkers: How many outputs are known to hold a talker.
     """
 
@@ -26,12 +28,14 @@ class FilterSet(NamedTuple):
     echo: np.ndarray | None
     keeps_rest: bool
     n_talkers: int
-    doubt: float = 0.0
+    doubt: Doubt = Doubt()
     has_own: bool = False
 
 
 class AudioPath:
     """Cancels the far end, separates, and applies the gains, a hop at a time."""
+
+    _doubt, _lean, _side = Doubt(), np.zeros(3), np.zeros(0)
 
     def __init__(self, layout: Layout, filters: FilterSet, denoises: bool) -> None:
         self._n_mics, hop = len(layout.mics), layout.hop
@@ -42,12 +46,14 @@ class AudioPath:
             convolver = Convolver(len(layout.far_end), hop, layout.samples(ECHO_SECONDS))
             self._echo = FadingFilter(convolver, filters.echo, n_fade)
         self._microphone = np.zeros(layout.lead + hop, np.float32)
+        self._side = np.zeros(layout.lead + layout.overlap)
         self.gains = Gains(layout, denoises)
         self.use(filters)
 
     def use(self, filters: FilterSet) -> None:
         self._separate.wanted, self.gains.keeps_rest = filters.separating, filters.keeps_rest
-        self.gains.doubt, self.gains.has_own = filters.doubt, filters.has_own
+        self.gains.doubt, self.gains.has_own = filters.doubt.share, filters.has_own
+        self._doubt = filters.doubt
         if self._echo is not None and filters.echo is not None:
             self._echo.wanted = filters.echo
 
@@ -57,4 +63,15 @@ class AudioPath:
         if self._echo is not None:
             mics = mics - self._echo(channels[self._n_mics :])
         self._microphone = np.concatenate([self._microphone[hop:], mics[0]])
-        return self.gains(self._separate(mics), self._microphone[:hop])
+        outputs = self.gains(self._separate(mics), self._microphone[:hop])
+        lean = max(abs(self._doubt.share * self._doubt.lean[0]), abs(self._lean[0]))
+        if lean > _LEAST_LEAN and len(self._side):  # A pickle of 0.4 has no room for one.
+            outputs += self._leaning(mics)
+        return outputs
+
+    def _leaning(self, pair: np.ndarray) -> np.ndarray:
+        """What the first output gains and the second loses, as late as they are."""
+        self._lean = self._lean + _LEAN_RATE * (self._doubt.share * self._doubt.lean - self._lean)
+        side = np.concatenate([self._side, self._lean[:2] @ pair + self._lean[2]])
+        now, self._side = side[: pair.shape[1]], side[pair.shape[1] :]
+        return np.array([now, -now])

@@ -9,6 +9,7 @@ from ..linalg import identity_like, matmul
 
 # The loading's spectrum is smoothed by a lag window so wide. Its white part outweighs rounding.
 _SMOOTHING_LAGS, _WHITE_LOADING = 100, 2e-5
+_SPEECH_RATE = 16000  # Higher rates need more of it: in an empty band, the solver would diverge.
 # Bounds on the linear predictor's order: per input, and for all inputs together.
 _MOST_ORDER, _MOST_PREDICTORS = 192, 896
 
@@ -26,14 +27,20 @@ class WienerHopf:
     """
 
     def __init__(
-        self, inputs: Tensor, targets: Tensor, n_taps: int, lead: int, loading: float = 1e-5
+        self,
+        inputs: Tensor,
+        targets: Tensor,
+        n_taps: int,
+        lead: int,
+        loading: float = 1e-5,
+        sample_rate: float = _SPEECH_RATE,
     ) -> None:
         signals = torch.cat([pad(inputs, (0, lead)), pad(targets, (lead, 0))])
         own, self._cross = _correlations(signals, len(inputs), n_taps).tensor_split([len(inputs)])
         lags = torch.cat([pad(own, (0, 1)), own.transpose(0, 1)[..., 1:].flip(-1)], -1)
         distance = n_taps - torch.arange(-n_taps, n_taps, device=lags.device).abs().to(lags)
         noise = loading * (-(distance / _SMOOTHING_LAGS).square()).exp()
-        noise[0] += _WHITE_LOADING
+        noise[0] += _WHITE_LOADING * max(sample_rate / _SPEECH_RATE, 1) ** 2
         lags.diagonal().add_((noise * lags.diagonal().mean(-1)).unsqueeze(-1))
 
         self._order = min(_MOST_ORDER, _MOST_PREDICTORS // len(inputs), n_taps // 4)
