@@ -2,7 +2,8 @@
 
 Times the default ``Separator``, without and with backward, and a step of ``torchiva train``; or
 with ``--calls``, ``separate`` and ``separate_talkers``; or with ``--recipes``, the blind solver and
-the speech prior. Each tree runs in a process of its own, and needs its kernel built.
+the speech prior. ``--stream`` and ``--command`` give the processor time of a live ``Stream`` and of
+``torchiva separate``. Each tree runs in a process of its own, and needs its kernel built.
 """
 
 import argparse
@@ -17,12 +18,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import soundfile
 import soxr
 import torch
 
 from benchmarks.common import conversations, scenes, timing
 from benchmarks.common.inputs import speech_mixture
 from benchmarks.common.scenes import SAMPLE_RATE
+from benchmarks.common.stream_scenes import Setting
 from torchiva.frontend.stft import STFT
 
 THIS_TREE = Path(__file__).resolve().parents[1]
@@ -135,6 +138,49 @@ def training_step(tree: Path, scratch: Path, speech: Path) -> float:
     return (train(many) - train(few)) / (many - few)
 
 
+_STREAM = """
+import time, soundfile, torchiva
+x, rate = soundfile.read("input.wav", dtype="float32")
+stream = torchiva.Stream(rate, 2, latency=0.016, realtime=False)
+start = time.process_time()
+for block in x.reshape(-1, rate // 100, 2):
+    stream(block.T)
+print(time.process_time() - start)
+"""
+
+
+def stream_rows(data_dir: Path, trees: list[Path], scratch: Path, repeats: int) -> list[Any]:
+    """A minute of two who talk at once, in blocks of 10 ms as a sound card gives them."""
+
+    def taken(tree: Path) -> float:
+        command = [sys.executable, "-c", _STREAM]
+        return float(subprocess.check_output(command, **in_tree(tree, scratch)))
+
+    rows, x = [], Setting(data_dir, 2).still(60).mixture.numpy().T
+    for rate in SAMPLE_RATE, 48000:
+        soundfile.write(scratch / "input.wav", soxr.resample(x, SAMPLE_RATE, rate), rate)
+        best = timing.best_of({tree: functools.partial(taken, tree) for tree in trees}, repeats)
+        rows.append(_row(f"`Stream`, a minute of stereo at {rate // 1000} kHz", *best.values()))
+    return rows
+
+
+def command_rows(data_dir: Path, trees: list[Path], scratch: Path, repeats: int) -> list[Any]:
+    """From start to exit, with bytecode as an installed package has it."""
+
+    def taken(tree: Path) -> float:
+        options, before = in_tree(tree, scratch), os.times()
+        options["env"] |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(scratch)}
+        command = [sys.executable, "-m", "torchiva", "separate", "input.wav", "-o"]
+        subprocess.check_output([*command, tempfile.mkdtemp(dir=scratch)], **options)
+        after = os.times()
+        user = after.children_user - before.children_user
+        return user + after.children_system - before.children_system
+
+    soundfile.write(scratch / "input.wav", Setting(data_dir, 2).still(5).mixture.T, SAMPLE_RATE)
+    best = timing.best_of({tree: functools.partial(taken, tree) for tree in trees}, repeats + 1)
+    return [_row("`torchiva separate`, 5 s of stereo", *best.values())]
+
+
 def _row(name: str, theirs: float, ours: float) -> list[object]:
     return [name, f"{1e3 * theirs:.1f}", f"{1e3 * ours:.1f}", theirs / ours]
 
@@ -145,6 +191,10 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=4, help="timed rounds (default: 4)")
     parser.add_argument("--calls", action="store_true", help="time the two functions instead")
     parser.add_argument("--recipes", action="store_true", help="time the two recipes instead")
+    for flag, rows_of in ("--stream", stream_rows), ("--command", command_rows):
+        parser.add_argument(
+            flag, dest="rows", action="store_const", const=rows_of, help="time that instead"
+        )
     scenes.add_data_option(parser)
     args = parser.parse_args()
     if not (args.folder / "torchiva" / "__init__.py").is_file():
@@ -155,8 +205,11 @@ def main() -> None:
     speech = speech if speech.is_dir() else speech.with_name("speech")
     with tempfile.TemporaryDirectory() as name:
         cases = call_cases if args.calls else recipe_cases if args.recipes else separator_cases
-        rows = timed_rows(cases(args.data), trees, Path(name), args.repeats)
-        if speech.is_dir() and cases is separator_cases:
+        if args.rows:
+            rows = args.rows(args.data, trees, Path(name), args.repeats)
+        else:
+            rows = timed_rows(cases(args.data), trees, Path(name), args.repeats)
+        if speech.is_dir() and cases is separator_cases and not args.rows:
             steps = (training_step(tree, Path(name), speech) for tree in trees)
             rows.append(_row("A step of `torchiva train`", *steps))
     timing.print_table("One thread", ["", "The other, ms", "This tree, ms", "Speed-up"], rows)
