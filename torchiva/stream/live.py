@@ -238,9 +238,10 @@ class Stream:
 
     def _checked(self, chunk: object) -> np.ndarray:
         # What a sound card gives needs no tensor, which costs as much as filtering it.
-        is_plain = type(chunk) is np.ndarray and chunk.dtype == np.float32
-        if is_plain and chunk.shape[:-1] == (self._n_mics,) and np.isfinite(chunk).all():
-            return chunk.take(self._channels, 0)
+        if type(chunk) is np.ndarray and chunk.dtype == np.float32:
+            fits = chunk.shape[:-1] == (self._n_mics,)
+            if fits and np.isfinite(chunk).all():
+                return chunk.take(self._channels, 0)
         if isinstance(chunk, np.ndarray) and chunk.dtype.kind in "iufc":
             chunk = from_numpy(chunk)
         if not isinstance(chunk, Tensor):

@@ -107,8 +107,8 @@ class Model:
         if self.has_own:
             microphone, self.doubt = outputs.sum(0), Doubt()
         elif self._steps.suits_speech_models and self.age > self._layout.blocks(_DOUBT_SECONDS):
-            pair = mics if self._steps.keeps_all and len(mics) == len(outputs) == 2 else []
-            signals = np.vstack([outputs, microphone, *pair])
+            may_lean = self._steps.keeps_all and len(mics) == len(outputs) == 2
+            signals = np.vstack([outputs, microphone, *(mics if may_lean else ())])
             self.doubt = self.doubt.after(signals, self._layout, is_calm)
         score = crosstalk(outputs, microphone, self._layout.sample_rate)
         if self.age > self._layout.blocks(_FIRST_SCORE_SECONDS):
