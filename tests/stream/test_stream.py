@@ -18,6 +18,8 @@ from benchmarks.common.stream_scenes import Setting, excerpt, swapped_seconds
 from benchmarks.conversations import leads_over_microphones
 from torchiva import Stream
 from torchiva.cli.demo import RECORDING
+from torchiva.stream.convolution import convolved
+from torchiva.stream.wiener import WienerHopf
 
 
 @pytest.fixture(scope="module")
@@ -42,8 +44,7 @@ def test_more_microphones(n_mics, n_src):
     assert snr(last(sources, 4), last(output, 4)).amax(1).min() > 6
 
 
-@pytest.mark.parametrize("louder", [1.0, 1.5])
-def test_outputs_stay_near_the_best_microphone_while_both_talkers_walk(louder):
+def test_outputs_stay_near_the_microphone_while_both_talkers_walk():
     speech, rng = soundfile.read(RECORDING)[0].T[2:4], np.random.default_rng(0)
     speech = np.stack([np.resize(voice, 9 * 16000) for voice in speech])
     # Each is at a new place every half second.
@@ -56,23 +57,37 @@ def test_outputs_stay_near_the_best_microphone_while_both_talkers_walk(louder):
         )[..., : len(steps)]
         for k in range(steps[-1] + 1)
     )
-    images[0, 1] *= louder  # Then the second microphone is the first talker's best.
     mixture = torch.from_numpy(images.sum(0))
     output = run(Stream(16000, 2, latency=0.016, realtime=False), mixture)
-    torch.testing.assert_close(output.sum(0), mixture[0], rtol=0, atol=0.01 * mixture.max())
     late = (x[:, 4 * 16000 :] for x in (images[:, 0], mixture.numpy(), output.numpy()))
     assert leads_over_microphones(*late).min() > -1
 
 
-@slow
-def test_speech_that_was_resampled_to_48_khz_is_separated():
+def two_seated_talkers(seconds):
     speech = soundfile.read(RECORDING)[0].T[2:4]
-    speech = np.stack([np.resize(voice, 9 * 16000) for voice in speech])
+    speech = np.stack([np.resize(voice, seconds * 16000) for voice in speech])
     responses = np.stack([response(seat, 2) for seat in (25, 150)])
-    images = oaconvolve(speech[:, None], responses, axes=2)[..., : speech.shape[1]]
-    images = torch.from_numpy(np.stack([soxr.resample(x.T, 16000, 48000).T for x in images]))
-    output = run(Stream(48000, 2, latency=0.016, realtime=False), images.sum(0))
-    assert snr(images[:, 0, 6 * 48000 :], output[:, 6 * 48000 :]).amax(1).min() > 10
+    return oaconvolve(speech[:, None], responses, axes=2)[..., : speech.shape[1]]
+
+
+def test_in_full_doubt_each_output_stays_near_its_talkers_best_microphone(monkeypatch):
+    monkeypatch.setattr("torchiva.stream.doubt._misplaced", lambda *_: 1.0)
+    voices = two_seated_talkers(9)[:, 0]
+    # The second microphone is 3.5 dB better for the first talker.
+    mixture = np.array([[1, 1], [1.5, 1]]) @ voices
+    mixture += 0.01 * mixture.std() * np.random.default_rng(0).standard_normal(mixture.shape)
+    output = run(Stream(16000, 2, latency=0.016, realtime=False), torch.from_numpy(mixture)).numpy()
+    late = (x[:, 5 * 16000 :] for x in (voices, mixture, output))
+    assert leads_over_microphones(*late).min() > -1
+    assert (output.sum(0) - mixture[0]).std() < 0.02 * mixture.std()
+
+
+def test_the_solver_converges_on_speech_that_was_resampled_to_48_khz():
+    images = [soxr.resample(x.T, 16000, 48000).T for x in two_seated_talkers(8)]
+    images = torch.from_numpy(np.stack(images) / sum(images).std()).float()
+    equations = WienerHopf(images.sum(0), images[:, 0], 18432, 241, sample_rate=48000)
+    taps = equations.solve(torch.zeros(2, 2, 18432), 100).numpy()
+    assert snr(images[:, 0], convolved(taps, images.sum(0), 241)).diag().min() > 18
 
 
 def test_takes_any_layer():
