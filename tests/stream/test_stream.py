@@ -3,6 +3,7 @@ import gc
 import numpy as np
 import pytest
 import soundfile
+import soxr
 import torch
 from helpers import slow
 from hypothesis import given, settings
@@ -17,6 +18,8 @@ from benchmarks.common.stream_scenes import Setting, excerpt, swapped_seconds
 from benchmarks.conversations import leads_over_microphones
 from torchiva import Stream
 from torchiva.cli.demo import RECORDING
+from torchiva.stream.convolution import convolved
+from torchiva.stream.wiener import WienerHopf
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +61,33 @@ def test_outputs_stay_near_the_microphone_while_both_talkers_walk():
     output = run(Stream(16000, 2, latency=0.016, realtime=False), mixture)
     late = (x[:, 4 * 16000 :] for x in (images[:, 0], mixture.numpy(), output.numpy()))
     assert leads_over_microphones(*late).min() > -1
+
+
+def two_seated_talkers(seconds):
+    speech = soundfile.read(RECORDING)[0].T[2:4]
+    speech = np.stack([np.resize(voice, seconds * 16000) for voice in speech])
+    responses = np.stack([response(seat, 2) for seat in (25, 150)])
+    return oaconvolve(speech[:, None], responses, axes=2)[..., : speech.shape[1]]
+
+
+def test_in_full_doubt_each_output_stays_near_its_talkers_best_microphone(monkeypatch):
+    monkeypatch.setattr("torchiva.stream.doubt._misplaced", lambda *_: 1.0)
+    voices = two_seated_talkers(9)[:, 0]
+    # The second microphone is 3.5 dB better for the first talker.
+    mixture = np.array([[1, 1], [1.5, 1]]) @ voices
+    mixture += 0.01 * mixture.std() * np.random.default_rng(0).standard_normal(mixture.shape)
+    output = run(Stream(16000, 2, latency=0.016, realtime=False), torch.from_numpy(mixture)).numpy()
+    late = (x[:, 5 * 16000 :] for x in (voices, mixture, output))
+    assert leads_over_microphones(*late).min() > -1
+    assert (output.sum(0) - mixture[0]).std() < 0.02 * mixture.std()
+
+
+def test_the_solver_converges_on_speech_that_was_resampled_to_48_khz():
+    images = [soxr.resample(x.T, 16000, 48000).T for x in two_seated_talkers(8)]
+    images = torch.from_numpy(np.stack(images) / sum(images).std()).float()
+    equations = WienerHopf(images.sum(0), images[:, 0], 18432, 241, sample_rate=48000)
+    taps = equations.solve(torch.zeros(2, 2, 18432), 100).numpy()
+    assert snr(images[:, 0], convolved(taps, images.sum(0), 241)).diag().min() > 18
 
 
 def test_takes_any_layer():
