@@ -66,3 +66,7 @@ def test_automatic_gain_is_named():
 def test_three_seconds_show_no_drift_by_chance(start):
     cut, _ = soundfile.read(RECORDING.with_name("meeting.flac"), 3 * RATE, start * RATE)
     assert align(cut.T, RATE).drifts == (0, 0)
+
+
+def test_one_turn_each_shows_no_drift_by_chance():
+    assert align(talk(*in_turns([0, 1])).mixture, RATE).drifts == (0, 0)

@@ -102,6 +102,9 @@ class _Blocks:
         if not is_sure and abs(change) * n_blocks * self.spacing < _SWAY_SECONDS:
             near = float(self._likeness(reflections, range(1, 2), change))
             least = max(least, _SWAY_LIKENESS, _PERSISTENCE * near)
+        # Where few blocks have the same talker, chance alone moves a broad peak so far.
+        if not is_sure and likeness.max() - likeness[n_steps] < _CHANCE_LIKENESS / n_pairs**0.5 / 2:
+            change = 0 * change
         return float(change), float(likeness.max()) > least
 
     def compensated(self, drift: float) -> "_Blocks":
