@@ -14,6 +14,7 @@ import numpy as np
 import soundfile
 from click.testing import CliRunner
 from scipy.optimize import linear_sum_assignment
+from scipy.signal import butter, sosfiltfilt
 
 import torchiva
 from benchmarks.common import conversations, scenes, tables, timing
@@ -25,11 +26,12 @@ from torchiva.training.simulation.corpus import find_corpus
 
 SHORT = "short-clip"
 _SECONDS = 30
+_HIGH_PASS = butter(4, 300, "high", fs=SAMPLE_RATE, output="sos")
 _HEARD = 1.0  # Who says less in a drawn conversation need not be counted, but may be.
 
 
 def cases(args: argparse.Namespace) -> None:
-    """Each talker's SDR on their best track: overall, and in the spans that the case names."""
+    """Each talker's SDR on their best track: overall, above 300 Hz, and in the case's spans."""
     rows = []
     for path in sorted((args.data.parent / "awkward" / "tracks").glob("*/case.json")):
         folder, case = path.parent, json.loads(path.read_text())
@@ -52,13 +54,22 @@ def cases(args: argparse.Namespace) -> None:
         found = found[linear_sum_assignment(conversations.sdr_table(images, found), True)[1]]
         spans = [slice(*(round(s * SAMPLE_RATE) for s in span)) for span in case.get("spans", [])]
         scores = [_sdrs(images[:, span], found[:, span]) for span in [slice(None), *spans]]
+        high = _sdrs(*(sosfiltfilt(_HIGH_PASS, x) for x in (images, found)))
         kinds = sorted({one["kind"] for one in line.get("findings", [])})
         said = line.get("error") or ", ".join(kinds)
         raw = ", ".join(map(str, case["raw_sdr"]))
-        rows.append([folder.name, len(tracks), raw, scores[0], "; ".join(scores[1:]), said])
+        rows.append([folder.name, len(tracks), raw, scores[0], high, "; ".join(scores[1:]), said])
     if not rows:
         raise FileNotFoundError(f"there is no such case in {args.data.parent}")
-    header = ["Case", "Tracks", "Raw SDR (dB)", "SDR (dB)", "In each span", "Findings"]
+    header = [
+        "Case",
+        "Tracks",
+        "Raw SDR (dB)",
+        "SDR (dB)",
+        "Above 300 Hz",
+        "In each span",
+        "Findings",
+    ]
     timing.print_table("Awkward recordings", header, rows)
 
 

@@ -42,6 +42,7 @@ calls = {
     "backward": lambda x, _: separator(x.detach().requires_grad_())[0].square().sum().backward(),
     "separate": lambda x, rate: torchiva.separate(x, rate, n_src=2),
     "separate_talkers": torchiva.separate_talkers,
+    "given_turns": lambda x, rate: torchiva.separate_talkers(x[0], rate, turns=x[1]),
     "solver": lambda x, _: separator.iva(x),
     "blind": torchiva.separate,
     "trained": lambda x, rate: torchiva.separate(x, rate, prior=prior),
@@ -58,7 +59,7 @@ for line in sys.stdin:
 CONVERSATIONS = {2: "talk2x2", 4: "talk3x4", 8: "talk4x8"}
 
 # A name, the input, the call and the rate. "a/b" is call a in the other tree and b in this one.
-Case = tuple[str, torch.Tensor, str, int]
+Case = tuple[str, Any, str, int]
 
 
 def in_tree(tree: Path, scratch: Path) -> dict[str, Any]:
@@ -93,6 +94,9 @@ def call_cases(data_dir: Path) -> Iterator[Case]:
             x = torch.from_numpy(soxr.resample(scene.mixture.T, SAMPLE_RATE, rate).T.copy())
             hiss = 3e-3 * x.std() * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
             yield f"`{call}`, {n_mics} microphones at {rate // 1000} kHz", x + hiss, call, rate
+            if call == "separate_talkers":
+                turns = [(str(k), float(start), float(end)) for k, start, end in scene.turns]
+                yield "The same with given turns", (x + hiss, turns), "given_turns", rate
 
 
 def timed_rows(

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from .recording.training.api import train
     from .stream import Stream
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "IVA",

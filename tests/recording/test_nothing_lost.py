@@ -215,3 +215,12 @@ def test_earlier_results_that_the_new_tracks_would_not_match_are_not_added_to():
     before = written()
     assert "other talkers than were now found" in torchiva(*command).stderr
     assert written() == before
+
+
+@pytest.mark.usefixtures("recwarn")
+def test_a_gust_on_another_microphone_stays_out_of_the_rest():
+    scene = talk(*in_turns([0, 1]), snr_db=40)
+    x = scene.mixture.copy()
+    x[1, : RATE // 3] += 10 * x.std() * np.random.default_rng(7).standard_normal(RATE // 3)
+    result = Pipeline(rest=True, ref_mic=0)(x, RATE, turns=scene.turns)
+    assert error(result.tracks.sum(0) + result.rest, x[0]) < 1e-6

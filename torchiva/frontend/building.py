@@ -92,13 +92,14 @@ def build_front_end(
     *,
     treble: Treble | None = None,
     frame_seconds: float | None = None,
+    n_hops: int = 4,
     **options: Any,
 ) -> FrontEnd:
     """The ``options`` are those of :class:`Separator`.
 
     Args:
         treble: It is left out where the band above would lack a step, or a frame was asked for.
-        frame_seconds: The frame, three hops long, unless the ``options`` set one.
+        frame_seconds: The frame, ``n_hops`` long, unless the ``options`` set one.
     """
     reuse_pages()
     has_frame = any(options.get(name) is not None for name in ("n_fft", "hop_length", "window"))
@@ -107,8 +108,8 @@ def build_front_end(
         treble = None
     rate = sample_rate if treble is None else rate_below(sample_rate)
     if frame_seconds is not None and not has_frame:
-        hop_length = default_n_fft(rate, frame_seconds / 3)
-        options |= {"n_fft": 3 * hop_length, "hop_length": hop_length}
+        hop_length = default_n_fft(rate, frame_seconds / n_hops)
+        options |= {"n_fft": n_hops * hop_length, "hop_length": hop_length}
     if options.get("noise") == "remove" and options.get("denoiser") is None:
         options["denoiser"] = shared_denoiser()
     return FrontEnd(on_device(Separator(rate, iva, **options), device), treble, sample_rate)

@@ -37,7 +37,7 @@ def default_iva(
 
 
 def guided_iva(prior: Callable[..., Tensor] | None, **options: Any) -> IVA:
-    """For a guide under which each source is heard alone. The start from it does most of the work."""
+    """For a guide that has each source alone for a time. Its start does most of the work."""
     if is_joint(prior):
         return default_iva(prior=prior, **options)
     stages = [Stage("ip2", 2, Banded(), normalize=True, repair=True)]

@@ -96,7 +96,7 @@ class TalkerSeparator:
         return default_n_fft(self._rate, wanted) / self._rate
 
     def _is_guided(self, segment: Segment) -> bool:
-        """Whether each talker is heard alone for long enough that the turns all but give the filters."""
+        """Whether each is heard alone for so long that the turns all but give the filters."""
         active = self.active[:, segment.blocks][segment.rows]
         return bool(((active & (active.sum(0) == 1)).sum(1) >= _ALONE_BLOCKS).all())
 
@@ -117,7 +117,7 @@ class TalkerSeparator:
             iva = adapted(iva, n_src=len(own), ref_mic=OWN, microphones=own)
         treble = treble_of(config, self._rate, self._recording.clean.seconds)
         frame = None if prior_seconds(iva) else self._frame_seconds(segment)
-        options: dict[str, Any] = {"treble": treble, "frame_seconds": frame}
+        options: dict[str, Any] = {"treble": treble, "frame_seconds": frame, "n_hops": 3}
         if config.postfilter == AUTO and reverb_of(config) == "keep" and mics is None:
             postfilter = options["postfilter"] = Postfilter(backend=regression_backend(iva))
             if is_guided and len(segment.mics) > len(segment.rows):

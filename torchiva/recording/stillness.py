@@ -41,7 +41,7 @@ def sit_still(active: np.ndarray, signal: Signal, steadiness: float) -> bool:
 
 
 def _steadiness(samples: np.ndarray, signal: Signal) -> Tensor:
-    """Each one's mean cosine with its talker's others, or 0. A row is a start, a stop and a talker."""
+    """For rows of start, stop and talker: the mean cosine with that talker's others, or 0."""
     starts, stops, talkers = torch.from_numpy(samples).T
     audio = Segment(0, 0, [], samples[:, :2].tolist()).read(signal)
     audio /= audio.std(1, keepdims=True, dtype=float) + 1e-30

@@ -57,6 +57,8 @@ def map_on_threads(
         return
     waiting: deque[Future[_Result]] = deque()
     pool = pool_of(n_threads, max(torch.get_num_threads() // n_threads, 1))
+    # The caller's idle threads would spin on the pool's cores.
+    alone = _controller().limit(limits=1, user_api="openmp")
     try:
         for item in chain((first.pop(0) for _ in range(2)), items):
             waiting.append(pool.submit(function, item))
@@ -66,3 +68,4 @@ def map_on_threads(
             yield waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+        alone.restore_original_limits()

@@ -147,3 +147,12 @@ def test_the_file_is_small_and_a_pickle_holds_the_weights(denoiser, tmp_path):
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_frames_behind_a_gate_can_be_passed_over(denoiser):
+    sources, microphone, talker = noisy()
+    wanted, inside = np.arange(79)[None] < 40, slice(39 * 1024)
+    sources = sources * (torch.arange(sources.shape[1]) < 40 * 1024)
+    every, some = (denoiser(sources, microphone, RATE, wanted=x) for x in (None, wanted))
+    assert not torch.equal(some, every)
+    assert sdr(talker[:, inside], some[:, inside]) > sdr(talker[:, inside], every[:, inside]) - 0.3

@@ -78,6 +78,7 @@ def clustered(monkeypatch, owners, same, counts=(1, 8), voices=(0, 1, 2), doubte
 
     monkeypatch.setattr(clustering, "relations_of", relations)
     monkeypatch.setattr(clustering, "seat_mates", lambda _, same: same > 0.9)
+    monkeypatch.setattr(clustering, "far_apart", lambda found: found.pairs >= 0)
     monkeypatch.setattr(clustering, "steadiness_of", lambda found, _: found.blocks)
 
     def linker(found):
@@ -94,6 +95,18 @@ def clustered(monkeypatch, owners, same, counts=(1, 8), voices=(0, 1, 2), doubte
     verdict = found.finish()
     assert sum(group.n_blocks for group in found.groups) == 16 * len(owners)
     return [{owners[path.start // 16] for path in group.paths} for group in found.groups], verdict
+
+
+def test_confusion_is_the_share_of_links_that_cross_between_two_talkers(monkeypatch):
+    def noting(self, finish=clustering.Clustering.finish):
+        verdict = finish(self)
+        confusions.extend(path.confusion for group in self.groups for path in group.paths)
+        return verdict
+
+    confusions = []
+    monkeypatch.setattr(clustering.Clustering, "finish", noting)
+    clustered(monkeypatch, [0, 1] * 20, 0.2 + 0.6 * np.eye(2))
+    assert confusions == pytest.approx([0.2] * 40, abs=0.01)
 
 
 def test_talkers_are_kept_through_many_sections_and_long_silences(monkeypatch):

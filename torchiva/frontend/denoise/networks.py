@@ -1,7 +1,7 @@
 """The two networks: one gives the gains for a talker, and the other rates a separator's outputs.
 
-Tensors are ``(items, frames, ...)``. ``valid`` is ``(items, frames)``, or None for all frames. It is
-a mask, or the weight of each frame in the means over time.
+Tensors are ``(items, frames, ...)``. ``valid`` is ``(items, frames)``, or None for all frames.
+It is a mask, or the weight of each frame in the means over time.
 """
 
 from pathlib import Path

@@ -101,7 +101,7 @@ class Clustering:
         return is_doubtful, is_capped
 
     def _note_confusions(self) -> None:
-        """The links across two groups against those within them. One more pair, a sure one, counts."""
+        """Links across two groups against those within them, with a sure pair added to each."""
         sums, counts = self._sums[3], self._sums[4] + _VOICE_BLOCKS**2
         own_sums, own_counts = sums.diagonal() + _VOICE_BLOCKS**2, counts.diagonal()
         within = np.add.outer(own_sums, own_sums) / np.add.outer(own_counts, own_counts)

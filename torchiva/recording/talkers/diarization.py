@@ -1,5 +1,6 @@
 """Who spoke when, by each talker's direct sound and voice."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from numbers import Real
@@ -88,8 +89,9 @@ class Diarizer:
                 device, size = torch.device(self.device), _DEVICE_WINDOWS
                 tracker, voices = on_device(tracker, device), on_device(voices, device)
 
-            def track(places: list[Place]) -> list[list[Tracklet]]:
+            def track(batch: list[Callable[[], Place]]) -> list[list[Tracklet]]:
                 with on_host():
+                    places = [make() for make in batch]
                     heard = tracklets_in(places, tracker, voices, embedders_of(self)[1:])
                     return [[tracklet for tracklet, _ in own] for own in heard]
 

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...linalg import squared_magnitude
+
 _CHUNK, _CONTEXT = 512, 64  # In samples, as the pretrained detector takes them.
 # The detector is recurrent, and many times quicker on short stretches side by side.
 _STRETCH, _RUN_UP = 64, 16  # In chunks.
@@ -22,7 +24,10 @@ def speech_probabilities(audio: Tensor) -> Tensor:
     model = _detector()
     # The model's own call takes a chunk at a time, which costs ten times as much.
     with torch.no_grad(), torch.jit.optimized_execution(False):
-        features = model.encoder(model.stft(padded.unfold(0, _CONTEXT + _CHUNK, _CHUNK)))[..., 0]
+        chunks = model.stft.padding(padded.unfold(0, _CONTEXT + _CHUNK, _CHUNK))
+        window = model.stft.forward_basis_buffer[0, 0]  # Its own transform is a slow convolution.
+        spectra = torch.fft.rfft(chunks.unfold(1, len(window), model.stft.hop_length) * window)
+        features = model.encoder(squared_magnitude(spectra).sqrt().mT)[..., 0]
         stretches = features.unfold(0, _RUN_UP + _STRETCH, _STRETCH).transpose(1, 2)
         cell, zeros = model.decoder.rnn, features.new_zeros(1, len(stretches), features.shape[1])
         weights = cell.weight_ih, cell.weight_hh, cell.bias_ih, cell.bias_hh

@@ -1,8 +1,9 @@
 """Follows the direct sound through a recording, in tracklets: a second or two of one talker."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -79,19 +80,22 @@ def channel_gains(signal: Signal) -> Tensor:
     return torch.from_numpy(1 / (np.maximum(levels, least_level(levels)) + 1e-30)).float()[:, None]
 
 
-def windows_of(signal: Signal, gains: Tensor) -> Iterator[Place]:
-    """Each one's first block, the blocks for which it is not a margin, and itself."""
+def windows_of(signal: Signal, gains: Tensor) -> Iterator[Callable[[], Place]]:
+    """Calls, for any thread, that give each one's first block, its own blocks, and itself."""
     n_blocks, ratio = int(np.ceil(signal.seconds * RATE / BLOCK)), signal.sample_rate / RATE
     inner = max(n_blocks - 2 * _MARGIN_BLOCKS, 1)  # The recording's ends need no margin.
     size = math.ceil(inner / math.ceil(inner / _WINDOW_BLOCKS))
     edges = range(size + _MARGIN_BLOCKS, n_blocks - _MARGIN_BLOCKS, size)
     n_candidates = N_CANDIDATES if len(edges) < 2 else _FEWER_CANDIDATES
-    for start, stop in pairwise([0, *edges, n_blocks]):
+
+    def place(start: int, stop: int) -> Place:
         last = min(stop + _MARGIN_BLOCKS, n_blocks)
         first = max(last - size - 2 * _MARGIN_BLOCKS, 0)
         audio = signal.read(*(round(edge * BLOCK * ratio) for edge in (first, last)))
         window = Window.of(at_rate(audio * gains.numpy(), signal.sample_rate), n_candidates)
-        yield first, range(start, stop), window
+        return first, range(start, stop), window
+
+    return (partial(place, *span) for span in pairwise([0, *edges, n_blocks]))
 
 
 def at_rate(audio: np.ndarray, sample_rate: float) -> Tensor:

@@ -141,7 +141,7 @@ def cosines(samples: Sequence[Sequence[Tensor]]) -> Tensor:
 
 
 def in_context(values: Tensor, step: int, *more: Tensor) -> Tensor:
-    """Each frame of ``(..., frames, width)`` beside those ``step`` before and after, and ``more``."""
+    """Each frame of ``(..., frames, width)`` beside those ``step`` away, and ``more``."""
     padded = pad(values, (0, 0, step, step))
     return torch.cat([padded[..., : -2 * step, :], values, padded[..., 2 * step :, :], *more], -1)
 

@@ -46,7 +46,8 @@ class LinkedScene(NamedTuple):
 def labelled_tracklets(meeting: Meeting, scene: Scene) -> list[tuple[Tracklet, Tensor]]:
     """What the shipped tracker and voice model find, each with the talkers' shares in it."""
     signal, tracker, found = Signal.of(scene.mixture.numpy(), RATE), TRACKER_FILE.shared(), []
-    for first, own, window in windows_of(signal, channel_gains(signal)):
+    for make in windows_of(signal, channel_gains(signal)):
+        first, own, window = make()
         paths = true_paths(window, scene, first, meeting.n_walkers)
         for tracklet, path in tracklets_in([(first, own, window)], tracker, VOICE_FILE.shared())[0]:
             theirs = paths[:, tracklet.path.start - first : tracklet.path.stop - first]
