@@ -22,6 +22,6 @@ def test_the_loss_is_that_of_the_output_that_holds_the_talker():
 
 def test_the_recognisers_loss_trains_the_prior():
     talkers = images(seconds=2)
-    data = [(talkers.sum(0), talkers)] * 3
+    data = [(talkers.sum(0), talkers)] * 7
     losses = list(fine_tune(torchiva.priors.speech(), loudest_band, data, rate=1e-4))
-    assert losses[-1] < losses[0]
+    assert sum(losses[-3:]) / 3 < 0.9 * losses[0]  # Single steps go up as well as down.

@@ -138,7 +138,7 @@ def test_a_rest_that_would_clip_is_not_turned_down_alone(monkeypatch):
     Path("t.rttm").write_text("SPEAKER a 1 0 0.5 <NA> <NA> source_1 <NA> <NA>")
     command = "a.wav", "--turns", "t.rttm", "--bits", 16, "--noise", "keep"
     with monkeypatch.context() as patch:  # As if the rest were only steady noise.
-        patch.setattr("torchiva.recording.route.with_rest", lambda result, *_: result)
+        patch.setattr("torchiva.recording.route.with_rest", lambda result, *_, **__: result)
         assert "turned down" not in separate(*command).stdout
     before = written()
     assert "all must be turned down" in separate(*command, "--rest", exit_code=1).stderr

@@ -20,7 +20,7 @@ RATE = objects.RATE
 STREAM_PARTS = """
     convolution.Convolver convolution.FadingFilter gains.Gains history.AudioHistory history.Block
     layout.Layout learner.Learner model.Model offline.OfflineSteps path.AudioPath path.FilterSet
-    worker.Worker
+    worker.Worker doubt.Doubt
 """
 
 

@@ -24,7 +24,6 @@ from .denoise.spare import SpareRuns, n_talkers_with_spare
 from .framing import ARRAY_FRAME_SECONDS, frame_length, spare_frame_length
 from .reverb import WPE, Dereverberation, Postfilter
 from .reverb.filters import FilterRecord, filtered, rows_of
-from .reverb.wpe import QuickWPE
 from .separation import Call, Separation, Side, WaveformSubarrays
 from .stft import STFT, Window, frame_arguments
 from .waveforms import prepare
@@ -62,8 +61,8 @@ class Separator(Portable):
         reverb: What to do about reverberation that outlasts a frame. ``"remove"`` runs
             :class:`WPE` first, and gives the dry talkers. ``"keep"`` then gives each talker theirs
             back, as the reference microphone heard it. ``"ignore"`` does neither, and is fastest.
-        wpe: The :class:`WPE` for that, which gets frames of about 64 ms. None fits twice, or with
-            ``"keep"`` takes shortcuts that halve the time.
+        wpe: The :class:`WPE` for that, which gets frames of about 64 ms. None fits twice, and with
+            ``"keep"`` is ``quick``.
         noise: ``"remove"`` gives the noise an output of its own where a microphone is spare, picks
             the talkers by speech, and runs a :class:`Denoiser`. ``"keep"`` is linear.
         denoiser: The :class:`Denoiser` for that. None is ``Denoiser()``.
@@ -128,7 +127,7 @@ class Separator(Portable):
         # The projection makes up for most of what second fits would gain.
         is_projected = reverb == "keep" and not gives_own(self)
         if dereverberation == AUTO:
-            usual = QuickWPE(backend=backend) if is_projected else WPE(n_iter=2, backend=backend)
+            usual = WPE(n_iter=2, backend=backend, quick=is_projected)
             dereverberation = Dereverberation(wpe or usual)
         if postfilter == AUTO:
             postfilter = Postfilter(backend=backend, refit=not is_projected)

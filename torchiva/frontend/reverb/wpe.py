@@ -23,7 +23,7 @@ from ...linalg.basics import TINY
 from ...migrations import State, wpe_solution_state
 from .regression import FRAMES_PER_COEFFICIENT, Regression
 
-_LOW_BINS = 256  # Up to 4 kHz. Above, a room rings about half as long.
+_LOW_BINS = 256  # Up to 4 kHz on frames of 64 ms. Above, a room rings about half as long.
 
 
 @public("torchiva")
@@ -79,6 +79,8 @@ class WPE(Portable):
         loading: Added to the covariance's diagonal, as a fraction of its mean. In complex64,
             less than 1e-7 is lost to rounding.
         backend: As for :class:`IVA`. What ``"cuda"`` cannot take runs on tensors.
+        quick: Halve the time, as ``reverb="keep"`` does. Early fits have half the taps. So have the
+            bins from 256 on, which are fitted only once, as are stereo and input with a mask.
 
     Example:
         >>> spectra = torch.randn(4, 2, 513, 300, dtype=torch.complex64)
@@ -96,6 +98,7 @@ class WPE(Portable):
         floor: float = 1e-2,
         loading: float = 1e-5,
         backend: str = "auto",
+        quick: bool = False,
     ) -> None:
         super().__init__()
         if taps is not None:
@@ -109,7 +112,7 @@ class WPE(Portable):
         check_choice("backend", backend, BACKENDS)
         self.taps, self.delay, self.n_iter = taps, delay, n_iter
         self.smoothing, self.floor, self.loading = smoothing, floor, loading
-        self.backend = backend
+        self.backend, self.quick = backend, quick
 
     def forward(
         self,
@@ -154,20 +157,16 @@ class WPE(Portable):
 
     def _job(self, n_mics: int, n_frames: int, has_mask: bool) -> Regression:
         taps = max(most_taps(self, n_mics, n_frames), 1)
-        return Regression(taps, self.delay, self.n_iter, self.loading, self.floor, self.smoothing)
+        job = Regression(taps, self.delay, self.n_iter, self.loading, self.floor, self.smoothing)
+        if not self.quick:
+            return job
+        # An array gains half a decibel by a second fit, unless a mask has told the first as much.
+        n_iter = self.n_iter if n_mics > 2 and not has_mask else 1
+        half = (_wanted_taps(self, n_mics) + 1) // 2
+        return replace(job, n_iter=n_iter, few_taps=half, low_bins=_LOW_BINS)
 
     def extra_repr(self) -> str:
         return f"taps={self.taps}, delay={self.delay}, n_iter={self.n_iter}"
-
-
-class QuickWPE(WPE):
-    """Half the work on frames of 64 ms, for where a projection makes up for most of the loss."""
-
-    def _job(self, n_mics: int, n_frames: int, has_mask: bool) -> Regression:
-        job, half = super()._job(n_mics, n_frames, has_mask), (_wanted_taps(self, n_mics) + 1) // 2
-        # An array gains half a decibel by a second fit, unless a mask has told the first as much.
-        n_iter = 2 if n_mics > 2 and not has_mask else 1
-        return replace(job, n_iter=n_iter, few_taps=half, low_bins=_LOW_BINS)
 
 
 def most_taps(wpe: WPE, n_mics: int, n_frames: int) -> int:
