@@ -25,7 +25,7 @@ BLOCK = 1024  # Samples, or 64 ms.
 N_BANDS = 8  # The tracker's trained weights depend on this.
 # From 125 Hz to 6.6 kHz, thinned out towards the top.
 BINS = [*range(8, 136), *range(136, 328, 2), *range(328, 424, 3)]
-N_CANDIDATES = 32  # The most directions that are kept as candidates.
+_N_CANDIDATES = 32  # The most directions that are kept as candidates.
 _GROUP = 8  # Frames that propose a direction together.
 _LONGEST_DELAY, _UPSAMPLING = 200, 2  # In samples between microphones, and lags per sample.
 _LOADING = 0.2  # Of the whitening, to keep a lone talker in view.
@@ -110,10 +110,9 @@ class Window:
     floor: Tensor
     onsets: Tensor
     sounds: Tensor
-    n_candidates: int
 
     @staticmethod
-    def of(audio: Tensor, n_candidates: int = N_CANDIDATES) -> "Window":
+    def of(audio: Tensor) -> "Window":
         audio = _in_groups(audio)
         spectra = spectra_in_blocks(audio)
         vectors = spectra.mT[..., BINS].permute(2, 1, 0).contiguous()
@@ -125,7 +124,7 @@ class Window:
         onsets = (1 - (2 * before + 4 * floor) / power).relu()
         sounds = (1 - 8 * floor / power).relu()
         vectors = scaled(vectors, power.rsqrt())
-        return Window(audio, spectra, vectors, power, floor, onsets, sounds, n_candidates)
+        return Window(audio, spectra, vectors, power, floor, onsets, sounds)
 
     @cached_property
     def speech(self) -> Tensor:
@@ -170,14 +169,14 @@ class Window:
         signatures = outer(self._steered(proposals))
         scores, products = (signatures @ heard.T).relu(), signatures @ signatures.T
         # Who stays put is placed better by all the moments that they lead.
-        best = scores[_covering(scores, products, self.n_candidates)]
+        best = scores[_covering(scores, products)]
         weights = (best * (best >= 0.8 * best.amax(0))).unflatten(1, (len(scatter), -1)).sum(-1)
         parts = torch.view_as_real(scatter.movedim(1, -1))
         pooled = torch.view_as_complex(torch.tensordot(weights, parts, 1)).movedim(-1, 1)
         more = outer(self._steered(pooled := fit_directions(pooled)))
         scores, across = torch.cat([(more @ heard.T).relu(), scores]), more @ signatures.T
         rows = torch.cat([more @ more.T, across], 1), torch.cat([across.T, products], 1)
-        return torch.cat([pooled, proposals])[_covering(scores, torch.cat(rows), self.n_candidates)]
+        return torch.cat([pooled, proposals])[_covering(scores, torch.cat(rows))]
 
     @cached_property
     def nearness(self) -> Tensor:
@@ -222,15 +221,15 @@ def _group_scatter(vectors: Tensor, weights: Tensor) -> Tensor:
     return (rows.mT @ rows.conj()).movedim(0, -1).contiguous().movedim(-1, 1)
 
 
-def _covering(scores: Tensor, products: Tensor, count: int) -> list[int]:
-    """So many directions that explain most of the onsets between them.
+def _covering(scores: Tensor, products: Tensor) -> list[int]:
+    """The directions that explain most of the onsets between them.
 
     ``scores`` say how well each does in every two blocks, and ``products`` are their signatures'.
     They are chosen greedily, and one that is nearly an earlier one is worth little.
     """
     apart = 1 - products.numpy() / len(BINS)
     left, worth, chosen = scores.square().numpy(), np.ones(len(scores)), []
-    for _ in range(min(count, len(left))):
+    for _ in range(min(_N_CANDIDATES, len(left))):
         chosen.append(int(((left.sum(1) + 1e-3) * worth).argmax()))
         worth = np.minimum(worth, np.square(apart[chosen[-1]] / _DISTINCT).clip(1e-9))
         left, worth[chosen] = (left - left[chosen[-1]]).clip(0), -1

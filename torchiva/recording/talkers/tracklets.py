@@ -18,7 +18,7 @@ from ...frontend.stft import STFT
 from ...io.signal import Signal
 from ...linalg import squared_magnitude
 from ..prepare.speech_like import harmonicity
-from .direct_sound import BINS, BLOCK, N_CANDIDATES, Window, steering
+from .direct_sound import BINS, BLOCK, Window, steering
 from .tracker import TrackerNetwork, evidence_of, logits_of
 from .turns import Trajectory
 from .voices import RATE, Embedder, VoiceNetwork, embeddings
@@ -26,7 +26,6 @@ from .voices import RATE, Embedder, VoiceNetwork, embeddings
 # The longest window, and its context on each side.
 _WINDOW_BLOCKS, _MARGIN_BLOCKS = 240, 16
 WINDOW_SAMPLES = (_WINDOW_BLOCKS + 2 * _MARGIN_BLOCKS) * BLOCK
-_FEWER_CANDIDATES = 20  # In a longer recording, where no single path decides who is who.
 _MOST_MICS = 6  # More add little but cost.
 _SHORTEST, _LONGEST = 3, 40  # A tracklet's length, in blocks.
 # A path keeps to logits above the first, and no block counts for more than the second.
@@ -86,13 +85,12 @@ def windows_of(signal: Signal, gains: Tensor) -> Iterator[Callable[[], Place]]:
     inner = max(n_blocks - 2 * _MARGIN_BLOCKS, 1)  # The recording's ends need no margin.
     size = math.ceil(inner / math.ceil(inner / _WINDOW_BLOCKS))
     edges = range(size + _MARGIN_BLOCKS, n_blocks - _MARGIN_BLOCKS, size)
-    n_candidates = N_CANDIDATES if len(edges) < 2 else _FEWER_CANDIDATES
 
     def place(start: int, stop: int) -> Place:
         last = min(stop + _MARGIN_BLOCKS, n_blocks)
         first = max(last - size - 2 * _MARGIN_BLOCKS, 0)
         audio = signal.read(*(round(edge * BLOCK * ratio) for edge in (first, last)))
-        window = Window.of(at_rate(audio * gains.numpy(), signal.sample_rate), n_candidates)
+        window = Window.of(at_rate(audio * gains.numpy(), signal.sample_rate))
         return first, range(start, stop), window
 
     return (partial(place, *span) for span in pairwise([0, *edges, n_blocks]))

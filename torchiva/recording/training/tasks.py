@@ -5,6 +5,7 @@ import zlib
 from torch import Tensor, nn
 
 from ...base.tensor_files import checksum
+from ...frontend.reverb import Postfilter
 from ...priors import Neural
 from ...training.denoising import DenoisingTask
 from ...training.prior_tasks import NeuralTask, PriorTask
@@ -24,7 +25,8 @@ class DenoiserTask(DenoisingTask):
 
     def in_turns(self, scene: Scene) -> Tensor:
         turns = [(str(talker), start, end) for talker, start, end in scene.script]
-        return tracks_of(scene, turns, noise="keep")
+        # As the denoiser gets them, with little of what the filters leave.
+        return tracks_of(scene, turns, noise="keep", postfilter=Postfilter())
 
 
 TASKS: dict[str, type[Task]] = {
