@@ -27,6 +27,7 @@ class Manifest:
     """The keys of the stored JSON.
 
     Version 1 ends at ``version``, 2 at ``speakers``, 3 at ``rest`` and 4 at ``turn_files``.
+    Version 5 has the others, but for ``rest_before`` and the setting ``blind``.
     From 6 on, blind sources come only with ``blind`` in the settings, or where nobody speaks.
     ``warnings`` and ``notes`` sum up the ``findings`` in the command's words.
     """

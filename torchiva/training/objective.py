@@ -1,4 +1,8 @@
-"""A prior's loss: separate a batch, and compare its sources with the talkers."""
+"""A prior's loss: separate a batch, and compare its sources with the talkers.
+
+It is the error-to-signal ratio in decibels, overall plus bin by bin, in the best order. That cannot
+see past a swapped band, so the network also learns each talker's true share of every band.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,5 @@
-// The nearest matrix with orthonormal rows, (W Wᴴ)^(-1/2) W.
+// The nearest matrix with orthonormal rows, (W Wᴴ)^(-1/2) W: a closed form for 2×2, and otherwise
+// weighted Halley steps (Nakatsukasa, Bai and Gygi), or one-sided Jacobi where W is too singular.
 #pragma once
 
 #include "jacobi.h"

@@ -1,4 +1,4 @@
-// Loads an item and whitens it, as whitening.py does.
+// Loads an item and whitens it, as whitening.py does, by one-sided Jacobi on the covariance.
 #pragma once
 
 #include <math.h>
