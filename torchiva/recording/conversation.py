@@ -37,6 +37,7 @@ from .speakers import Speakers
 _TAIL_BLOCKS = 3  # A dry talker's gate closes so much sooner.
 _EXCERPT_BLOCKS = 64  # Of a talker for whom a segment has no output.
 _ALONE_BLOCKS = 40
+_CEILING_DB = 10.0  # Talkers can cancel each other in a band, but seldom by more.
 _UNEXPLAINED_SHARE = 0.5  # What the filters leave is about half speech, unless a denoiser picks.
 _UNSURE_SHARE = 1e-3  # Of a lone microphone, for whoever does not seem to talk.
 
@@ -173,8 +174,9 @@ class TalkerSeparator:
             sources, heard = tracks[rows].unsqueeze(1), mixture[mics[rows]]
         if reverb_of(self._config) == "remove":
             heard = sources.sum(-2)  # The microphone holds what the crosstalk filter took away.
-        # A subclass may not take it.
-        options = {"wanted": is_open[rows]} if type(self._denoiser) is Denoiser else {}
+        options = {}
+        if type(self._denoiser) is Denoiser:  # A subclass may not take them.
+            options = {"wanted": is_open[rows], "ceiling_db": _CEILING_DB}
         tracks[rows] = self._denoiser(sources, heard, self._rate, **options).view(len(rows), -1)
         return tracks
 

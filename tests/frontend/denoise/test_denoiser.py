@@ -156,3 +156,13 @@ def test_frames_behind_a_gate_can_be_passed_over(denoiser):
     every, some = (denoiser(sources, microphone, RATE, wanted=x) for x in (None, wanted))
     assert not torch.equal(some, every)
     assert sdr(talker[:, inside], some[:, inside]) > sdr(talker[:, inside], every[:, inside]) - 0.3
+
+
+def test_a_ceiling_takes_out_what_the_microphone_never_heard(denoiser):
+    sources, microphone, talker = noisy()
+    thumped, thump = sources.clone(), slice(2 * RATE, 2 * RATE + 1600)
+    thumped[:, thump] += 1000 * microphone.std() * torch.randn(1600)
+    free, held = (denoiser(thumped, microphone, RATE, ceiling_db=x) for x in (None, 10))
+    assert held[:, thump].std() < 4 * microphone[thump].std() < free[:, thump].std()
+    plain, alike = (denoiser(sources, microphone, RATE, ceiling_db=x) for x in (None, 10))
+    assert sdr(talker, alike) == pytest.approx(sdr(talker, plain), abs=0.05)

@@ -86,6 +86,12 @@ def gram(talkers: Tensor, microphone: Tensor) -> Tensor:
     return torch.stack([yy, oo, rr.expand_as(yy), ys - yy, yr, sr - yr])
 
 
+def power_of(gains: Tensor, gram: Tensor) -> Tensor:
+    """That of ``a y + b o + c r``, from ``gains`` ``(3, ...)`` and :func:`gram`."""
+    (a, b, c), (yy, oo, rr, yo, yr, o_r) = gains, gram
+    return a * (a * yy + 2 * (b * yo + c * yr)) + b * (b * oo + 2 * c * o_r) + c * c * rr
+
+
 def coarse_gram(
     runs: Sequence[Tensor], microphone: Tensor, stft: STFT, sample_rate: float
 ) -> tuple[Tensor, int]:

@@ -16,7 +16,7 @@ from ...base.pickling import Portable
 from ...base.runs import widened
 from ...linalg.basics import TINY
 from ..reverb.filters import FilterRecord
-from .bands import ShortSTFT, as_pairs, from_pairs, gram, weighted_sum
+from .bands import ShortSTFT, as_pairs, from_pairs, gram, power_of, weighted_sum
 from .networks import DENOISER_FILE, GainNetwork, Networks
 
 _SAMPLE_STEP = 12
@@ -63,6 +63,7 @@ class Denoiser(Portable):
         filters: FilterRecord | None = None,
         *,
         wanted: np.ndarray | None = None,
+        ceiling_db: float | None = None,
     ) -> Tensor:
         """Filter the talkers ``(..., sources, samples)``.
 
@@ -74,6 +75,8 @@ class Denoiser(Portable):
             filters: For :meth:`Separator.solve`, which runs the same gains again.
             wanted: For a gate that follows, the blocks of 64 ms in which each source is open,
                 ``(sources, blocks)``. The network passes over most of the others.
+            ceiling_db: How far a band of the result may exceed the microphone's, whatever the
+                limit. What does is another microphone's sound, such as a thump.
         """
         self._check(sources, microphone, sample_rate)
         size, stft = sources.shape[-1], ShortSTFT(sample_rate)
@@ -91,7 +94,7 @@ class Denoiser(Portable):
         talkers, heard = pairs[..., :-1, :, :], pairs[..., -1:, :, :]
         frames = None if samples is None else stft.n_frames(samples)
         a, b, c = (filters or FilterRecord()).constant(
-            lambda: self._gains(talkers, heard, frames, wanted)
+            lambda: self._gains(talkers, heard, frames, wanted, ceiling_db)
         )
         if a.shape[-2] != pairs.shape[-2]:
             raise ValueError(
@@ -102,7 +105,12 @@ class Denoiser(Portable):
         return stft.inverse(from_pairs(result), size, samples) * peak
 
     def _gains(
-        self, talkers: Tensor, heard: Tensor, frames: Tensor | None, wanted: np.ndarray | None
+        self,
+        talkers: Tensor,
+        heard: Tensor,
+        frames: Tensor | None,
+        wanted: np.ndarray | None,
+        ceiling_db: float | None,
     ) -> Tensor:
         """Of y, o and r, within the limit, ``(3, ..., sources, frames, bands)``."""
         products, valid = gram(talkers, heard), None
@@ -117,6 +125,9 @@ class Denoiser(Portable):
         least = 10 ** (-self.limit_db / 20)
         a, b, c = (1 - least) * logits.sigmoid().view_as(products[:3])
         gains = torch.stack([a + least, b, c])
+        if ceiling_db is not None:
+            most = 10 ** (ceiling_db / 10) * power_of(gains.new_ones(3), products).clamp_min(0)
+            gains = gains * (power_of(gains, products) / (most + 1e-12)).clamp_min(1).rsqrt()
         return gains if valid is None else gains * valid.unsqueeze(-1)
 
     def _check(self, sources: Tensor, microphone: Tensor, sample_rate: float) -> None:
