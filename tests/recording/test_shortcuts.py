@@ -29,7 +29,12 @@ def with_a_change_of_seats():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("make", "n_calls"),
-    [(lambda: talk(SCRIPT, SECONDS), 0), (with_a_change_of_seats, 1), (overlapped, 1)],
+    [
+        (lambda: talk(SCRIPT, SECONDS), 0),
+        (lambda: talk(in_turns([0, 1, 0], each=3.5)[0], SECONDS / 2 + 1), 0),
+        (with_a_change_of_seats, 1),
+        (overlapped, 1),
+    ],
 )
 def test_given_turns_spare_the_diariser_only_if_all_surely_sit_still(make, n_calls, monkeypatch):
     def counted(*arguments, call=Diarizer.__call__):

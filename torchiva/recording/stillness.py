@@ -26,18 +26,26 @@ def sit_still(active: np.ndarray, signal: Signal, steadiness: float) -> bool:
     alone = active & (active.sum(0) == 1)
     if (alone.sum(1) < _LEAST_ALONE * active.sum(1)).any():
         return False
-    samples = sorted(
-        (start, min(start + _LONGEST, stop), talker)
-        for talker, row in enumerate(alone)
-        for first, stop in runs(row).tolist()
-        for start in range(first, stop - _SHORTEST + 1, _STRIDE)
-    )
+    samples = sorted((*span, talker) for talker, row in enumerate(alone) for span in _spans(row))
     if len({talker for *_, talker in samples}) < active.any(1).sum():
         return False
     signal = signal.channels(spread_out([*range(signal.n_channels)], _MOST_MICS))
     sections = np.array_split(samples, len(samples) // _AT_ONCE + 1)
     with on_host():
         return all(_steadiness(section, signal).min() >= steadiness for section in sections)
+
+
+def _spans(alone: np.ndarray) -> list[tuple[int, int]]:
+    """A talker's samples. Who says little gives theirs back to back, to have some to compare."""
+    for stride in _STRIDE, _SHORTEST:
+        spans = [
+            (start, min(start + min(stride, _LONGEST), stop))
+            for first, stop in runs(alone).tolist()
+            for start in range(first, stop - _SHORTEST + 1, stride)
+        ]
+        if len(spans) > 1:
+            break
+    return spans
 
 
 def _steadiness(samples: np.ndarray, signal: Signal) -> Tensor:
