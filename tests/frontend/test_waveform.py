@@ -83,10 +83,10 @@ def test_tensors_of_any_real_type(dtype, device):
     assert error(sources.sum(0), signal[0]) < 1e-4
 
 
-def test_a_large_input_goes_channel_by_channel_to_the_same_result(monkeypatch):
+def test_a_large_input_goes_in_parts_to_the_same_result(monkeypatch):
     x, stft, lengths = torch.randn(2, 3, 5000), STFT(16000, 256), torch.tensor([5000, 3001])
     spectra = stft(x, lengths)
     back = stft.inverse(spectra, 5000, lengths)
-    monkeypatch.setattr("torchiva.frontend.stft._LARGE", 100)
+    monkeypatch.setattr("torchiva.frontend.stft._AT_ONCE", 100)
     torch.testing.assert_close(stft(x, lengths), spectra, check_stride=True)
     torch.testing.assert_close(stft.inverse(spectra, 5000, lengths), back)

@@ -10,10 +10,10 @@ from torch import Tensor
 _KEPT_BYTES = 31 * 2**20  # Just under the largest block that glibc ever keeps in its heap.
 
 
-def new_large(like: Tensor, shape: Sequence[int]) -> Tensor:
-    """As ``like.new_empty(shape)``. NumPy asks Linux for huge pages, and torch does not."""
-    room = np.empty(like.element_size() * int(np.prod(shape)), np.uint8)
-    return torch.from_numpy(room).view(like.dtype).view(*shape)
+def new_large(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """As ``torch.empty``. NumPy asks Linux for huge pages, and torch does not."""
+    room = np.empty(dtype.itemsize * int(np.prod(shape)), np.uint8)
+    return torch.from_numpy(room).view(dtype).view(*shape)
 
 
 @functools.cache

@@ -30,7 +30,8 @@ from ..linalg import matmul
 Window = str | Tensor | Callable[..., Tensor]
 _Count = TypeVar("_Count", int, Tensor)
 
-_LARGE = 2**22  # More values in one item's frames would overflow a processor's cache.
+_AT_ONCE = 2**19  # More samples of frames would overflow a core's cache.
+_FEWEST_FRAMES = 24  # Each call of the FFT makes its plan anew.
 _WINDOWS = {
     "hann": torch.hann_window,
     "hamming": torch.hamming_window,
@@ -59,9 +60,13 @@ def overlap_add(frames: Tensor, tapers: Sequence[Tensor], tail: Tensor | None = 
         total = frames.new_zeros(*frames.shape[:-2], n_frames + len(tapers) - 1, hop_length)
     else:
         total = pad(tail, (0, 0, 0, n_frames))
-    parts = _in_hops(frames, hop_length).unbind(-2)
+    return _add_into(total, frames, tapers)
+
+
+def _add_into(total: Tensor, frames: Tensor, tapers: Sequence[Tensor]) -> Tensor:
+    parts = _in_hops(frames, total.shape[-1]).unbind(-2)
     for k, (part, taper) in enumerate(zip(parts, tapers, strict=True)):
-        total[..., k : k + n_frames, :].addcmul_(part, taper)
+        total[..., k : k + frames.shape[-2], :].addcmul_(part, taper)
     return total
 
 
@@ -74,29 +79,22 @@ def _in_hops(frames: Tensor, hop_length: int) -> Tensor:
 
 def _analyse(padded: Tensor, window: Tensor, hop_length: int) -> Tensor:
     """``(..., samples)`` to ``(..., frames, freq)``."""
-    return torch.fft.rfft(padded.unfold(-1, len(window), hop_length) * window)
+    frames = padded.unfold(-1, len(window), hop_length)
+    if not (step := _frames_at_once(frames, window)):
+        return torch.fft.rfft(frames * window)
+    spectra = new_large((*frames.shape[:-1], len(window) // 2 + 1), frames.dtype.to_complex())
+    for slot, part in zip(spectra.split(step, -2), frames.split(step, -2), strict=True):
+        slot.copy_(torch.fft.rfft(part * window))
+    return spectra
 
 
-def _is_large(signal: Tensor, growth: int, n_item_dims: int = 2) -> bool:
-    """Whether one item's frames would overflow a processor's cache, and nothing is recorded."""
-    if not is_readable(signal) or signal.requires_grad or signal.ndim < n_item_dims:
-        return False
-    shape = signal.shape[-n_item_dims:]
-    return shape[0] > 1 and math.prod(shape) * growth > _LARGE
-
-
-def _by_channel(
-    transform: Callable[[Tensor], Tensor], signal: Tensor, dim: int, result_dim: int
-) -> Tensor:
-    """That halves the time for a long segment, and the memory on the way."""
-    first, *others = signal.split(1, dim)
-    shape = [*(part := transform(first)).shape]
-    shape[result_dim] = signal.shape[dim]
-    slots = (result := new_large(part, shape)).split(1, result_dim)
-    slots[0].copy_(part)
-    for slot, channel in zip(slots[1:], others, strict=True):
-        slot.copy_(transform(channel))
-    return result
+def _frames_at_once(frames: Tensor, window: Tensor) -> int | None:
+    """How many of ``(..., frames, values)`` stay in the cache, or None to take them all."""
+    if not is_readable(frames) or frames.requires_grad or not frames.numel():
+        return None
+    each = frames[..., 0, 0].numel() * len(window)
+    step = max(_AT_ONCE * torch.get_num_threads() // each, _FEWEST_FRAMES)
+    return step if 3 * step < frames.shape[-2] else None
 
 
 class _Analysis(Function):
@@ -120,7 +118,13 @@ class _Analysis(Function):
 def _synthesise(spectra: Tensor, window: Tensor, hop_length: int) -> Tensor:
     """``(..., frames, freq)`` to ``(..., samples)``, in whole hops."""
     tapers = _in_hops(window, hop_length).unbind()
-    return overlap_add(inverse_rfft(spectra, len(window)), tapers).flatten(-2)
+    if not (step := _frames_at_once(spectra, window)):
+        return overlap_add(inverse_rfft(spectra, len(window)), tapers).flatten(-2)
+    shape = *spectra.shape[:-2], spectra.shape[-2] + len(tapers) - 1, hop_length
+    total = new_large(shape, window.dtype).zero_()
+    for k, part in enumerate(spectra.split(step, -2)):
+        _add_into(total[..., k * step :, :], inverse_rfft(part, len(window)), tapers)
+    return total.flatten(-2)
 
 
 class _Synthesis(Function):
@@ -261,18 +265,14 @@ class STFT(nn.Module):
             waveform = torch.where(length_mask(lengths, n_samples).unsqueeze(-2), waveform, 0)
         before = self.n_fft // 2
         after = (self.n_frames(n_samples) - 1) * self.hop_length + self.n_fft - before - n_samples
-        padded, window = pad(waveform, (before, after)), self.window(waveform)
-        if _is_large(padded, self.n_fft // self.hop_length):
-            return _by_channel(lambda x: _analyse(x, window, self.hop_length), padded, -2, -3).mT
-        return _transformed(padded, window, self.hop_length).mT
+        padded = pad(waveform, (before, after))
+        return _transformed(padded, self.window(waveform), self.hop_length).mT
 
     def inverse(self, spectra: Tensor, n_samples: int, lengths: Tensor | None = None) -> Tensor:
         """``(..., channels, freq, frames)`` to ``(..., channels, n_samples)``.
 
         Frames past those of ``lengths`` must be zero, as the layers leave them.
         """
-        if _is_large(spectra, 2, n_item_dims=3):
-            return _by_channel(lambda x: self.inverse(x, n_samples, lengths), spectra, -3, -2)
         window, n_frames = self.window(spectra.real), spectra.shape[-1]
         if lengths is None:
             valid = window.new_ones(n_frames)
