@@ -27,7 +27,9 @@ def muxed(
                 packets = [packet for packet in source.demux() if packet.size]
                 packets[0].stream = text
         for track, x in zip(tracks, streams, strict=True):
-            frame = av.AudioFrame.from_ndarray(x.T.reshape(1, -1).astype("f"), "flt", track.layout)
+            frame = av.AudioFrame.from_ndarray(
+                x.T.reshape(1, -1).astype("f"), "flt", LAYOUTS[len(x)]
+            )
             frame.sample_rate, frame.time_base = rate, Fraction(1, rate)
             frame.pts = round(start * rate)
             packets += [*track.encode(frame), *track.encode(None)]

@@ -50,6 +50,16 @@ def test_a_cameras_mono_streams_are_read_and_can_be_chosen():
     assert "its audio streams are 0 to 2" in run.stderr
 
 
+def test_a_tag_that_is_not_utf8_stops_nothing():
+    with soundfile.SoundFile("a.flac", "w", HIGH, 2) as file:
+        file.artist = "Zoe Smith"
+        file.write(burst().T)
+    content = Path("a.flac").read_bytes()
+    assert b"Zoe Smith" in content
+    Path("a.flac").write_bytes(content.replace(b"Zoe Smith", "Zoë Smith".encode("cp1252")))
+    assert error(decoded("a.flac"), burst()) < 1e-3
+
+
 def test_the_widest_stream_keeps_the_first_channel_numbers():
     x = overlapped(2, 2).mixture
     muxed("a.mkv", x[:1] * 0.5, x, rate=RATE)

@@ -43,10 +43,12 @@ def open_container(path: Path, to_the_end: bool = False) -> Iterator[Any]:
     import av  # It takes a while, and WAV files do without.
 
     # A playlist must not lead to other files or to the network.
-    options = {"protocol_whitelist": "none", "ignore_length": str(int(to_the_end))}
+    options = {"protocol_whitelist": "none"} | ({"ignore_length": "1"} if to_the_end else {})
+    # Tags come in any encoding. From version 19, PyAV takes them without being told to.
+    lenient: Any = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
     with open_bytes(path) as file:
         try:
-            container = av.open(file, "r", container_options=options, metadata_errors="ignore")
+            container = av.open(file, "r", container_options=options, **lenient)
         except (av.FFmpegError, OSError, ValueError) as error:
             raise InputError(
                 "not audio that can be read (an unknown format, truncated, or never finished); "
@@ -61,7 +63,8 @@ def open_container(path: Path, to_the_end: bool = False) -> Iterator[Any]:
 
 def stream_widths(container: Any) -> list[int]:
     """The number of channels in each audio stream, or 0 if it cannot be decoded."""
-    return [stream.channels if stream.codec_context else 0 for stream in container.streams.audio]
+    codecs = (stream.codec_context for stream in container.streams.audio)
+    return [codec.channels if codec else 0 for codec in codecs]
 
 
 def kind_of(container: Any) -> str:

@@ -115,7 +115,7 @@ def _is_plain_flac_or_ogg(path: Path) -> bool:
         if kind not in ("flac", "ogg") or len(streams) != 1 or not streams[0].duration:
             return False
         # Ogg has its own order for surround channels, which only FFmpeg turns into that of WAV.
-        if kind == "ogg" and streams[0].channels > 2:
+        if kind == "ogg" and streams[0].codec_context.channels > 2:
             return False
         starts = (packet.pts for packet in container.demux(streams[0]) if packet.pts is not None)
         return all(earlier <= later for earlier, later in pairwise(starts))

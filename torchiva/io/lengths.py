@@ -58,9 +58,9 @@ class Demuxer:
         if stream.duration is None:  # Then any stream may be the one that sets the file's.
             ends = [self._ends[one.index] * (one.time_base or 0) for one in container.streams]
             return (container.duration or 0) / 1e6 - max(seconds, *ends)
-        if kind_of(container) == "mp3" and stream.bit_rate:
+        if kind_of(container) == "mp3" and (bit_rate := stream.codec_context.bit_rate):
             # Where an MP3 states no length, FFmpeg gives the one that its size suggests.
-            seconds = max(seconds, 8 * (self.n_bytes + unread) / stream.bit_rate)
+            seconds = max(seconds, 8 * (self.n_bytes + unread) / bit_rate)
         return stream.duration * stream.time_base - seconds
 
 
