@@ -1,11 +1,10 @@
 """Recordings with a microphone for each talker: whose microphone is whose, and who hears whom."""
 
-from collections.abc import Iterator
 from itertools import permutations
 
 import numpy as np
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import pad
 
 from ..linalg import best_match, identity_like, squared_magnitude
 from ..linalg.basics import TINY, ramp
@@ -13,7 +12,6 @@ from ..linalg.basics import TINY, ramp
 _SINKHORN_ITERATIONS = 10
 # The squared t statistic of two channels' phase differences, about 2 if they are unrelated.
 _BLEED_EVIDENCE, SURE_EVIDENCE = (3.0, 4.0), (6.0, 7.0)
-_SAME_TALKER, _FEWEST_FRAMES = 0.85, 15  # The share of the best frames' fit, and how many need it.
 
 
 def affinity(energy: Tensor) -> Tensor:
@@ -64,41 +62,14 @@ def bleed_gains(spectra: Tensor) -> Tensor:
     It is zero where none shows. ``spectra`` are ``(mics, freq, frames)``.
     """
     gains = spectra.real.new_zeros(len(spectra), len(spectra))
-    for near, far, pair, is_led in _pairs_with_bleed(spectra):
-        loud, faint = pair[..., is_led]
-        own = squared_magnitude(loud).sum(-1) + TINY
-        shared = squared_magnitude((faint * loud.conj()).sum(-1) / own) * own
-        gains[far, near] = shared.sum() / own.sum()
-    return gains
-
-
-def gain_swings(spectra: Tensor) -> Tensor:
-    """By how many decibels the gains of :func:`bleed_gains` vary over time.
-
-    A gain leaves the phases alone, so those tell in which frames the same person talks.
-    """
-    swings = spectra.real.new_zeros(len(spectra), len(spectra))
-    for near, far, (loud, faint), is_theirs in _pairs_with_bleed(spectra):
-        weights = normalize((faint * loud).abs() ** 0.25, p=1, dim=0)
-        phases = (faint * loud.conj()).sgn() * weights
-        for _ in range(2):  # Where gains are evened out, others lead in some frames too.
-            fits = (phases * phases[:, is_theirs].sum(1, keepdim=True).sgn().conj()).real.sum(0)
-            is_theirs = fits >= fits[is_theirs].median()
-        is_theirs = fits > _SAME_TALKER * fits[is_theirs].median()
-        if is_theirs.sum() >= _FEWEST_FRAMES:
-            levels = 20 * ((faint.abs() + TINY) / (loud.abs() + TINY))[:, is_theirs].log10()
-            changes = ((levels - levels.median(1, True).values) * weights[:, is_theirs]).sum(0)
-            swings[far, near] = changes.quantile(0.9) - changes.quantile(0.1)
-    return swings
-
-
-def _pairs_with_bleed(spectra: Tensor) -> Iterator[tuple[int, int, Tensor, Tensor]]:
-    """Two microphones, their frames in which the first is loud, and in which of those it leads."""
     energy = squared_magnitude(spectra).sum(1)
     power = energy / (energy.mean(1, keepdim=True) + TINY)
     for near, far in permutations(range(len(spectra)), 2):
         # Where it is muted or gated, a microphone tells nothing.
         is_loud = (power[near] > 0.3) & (power[far] > 1e-4 * power[near])
-        pair, is_led = spectra[[near, far]][..., is_loud], power[:, is_loud].argmax(0) == near
-        if bleed(pair[..., is_led], SURE_EVIDENCE).all():
-            yield near, far, pair, is_led
+        loud, faint = pair = spectra[[near, far]][..., is_loud & (power.argmax(0) == near)]
+        if bleed(pair, SURE_EVIDENCE).all():
+            own = squared_magnitude(loud).sum(-1) + TINY
+            shared = squared_magnitude((faint * loud.conj()).sum(-1) / own) * own
+            gains[far, near] = shared.sum() / own.sum()
+    return gains

@@ -54,12 +54,22 @@ def whispered(voice):
     return np.abs(voice) * np.random.default_rng(0).standard_normal(len(voice)).astype("f")
 
 
-def test_automatic_gain_is_named():
-    scene = table()
+@pytest.mark.parametrize("seed", range(4))
+def test_automatic_gain_is_named_and_hides_no_close_microphones(seed):
+    script, seconds = in_turns([0, 1] * 3)
+    scene = at_a_table(voices(), script, seconds, seed)
     mixture, images = torch.tensor(scene.mixture), torch.tensor(scene.images)
-    levelled, _ = with_fault("gain", mixture, images, [0, 1], np.random.default_rng(0))
-    assert "automatic gain" in " ".join(check_channels(levelled, RATE).warnings)
+    levelled, _ = with_fault("gain", mixture, images, [0, 1], np.random.default_rng(seed))
+    report = check_channels(levelled, RATE)
+    assert "automatic gain" in " ".join(report.warnings)
+    assert report.ref_mic == "own"
     assert "automatic gain" not in " ".join(check_channels(mixture, RATE).warnings)
+
+
+def test_a_knob_that_is_turned_once_is_no_automatic_gain():
+    mixture = talk(*in_turns([0, 1, 0, 1])).mixture.copy()
+    mixture[1, mixture.shape[1] // 2 :] *= 3
+    assert check_channels(mixture, RATE) == ([], [0, 1], 0)
 
 
 @pytest.mark.parametrize("start", [2, 6, 13])

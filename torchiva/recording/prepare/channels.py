@@ -27,7 +27,7 @@ from ...frontend.channels import DEAD_DB, least_level, live_and_copied
 from ...frontend.framing import block_samples, in_blocks
 from ...frontend.stft import STFT
 from ...io.signal import Signal
-from ...iva.close_mics import SURE_EVIDENCE, bleed, bleed_gains, gain_swings
+from ...iva.close_mics import SURE_EVIDENCE, bleed, bleed_gains
 from ...migrations import channel_health_state
 from ..findings import Finding, Kind, summary
 from ..spans import spans_in_seconds
@@ -42,7 +42,7 @@ _BLEED_BINS = slice(8, 200)  # From 125 Hz to 3 kHz.
 # A dead channel could still be a microphone if it has this power, and this range of levels.
 _FAINT, _SPEECH = 1e-7, 10.0
 _LEAST_CLIPPED = 2e-3  # Clipping is reported above this share of the samples.
-_MOST_GAIN_SWING = 9.0  # In decibels. One who talks and moves their head stays under it.
+_MOST_GAIN_SWING = 4.0  # In decibels. With fixed gains it is mostly below zero.
 # Speech has about a tenth of its power over 1 kHz. A bass channel's share is under the first of
 # these, and under the second of another channel's.
 _NO_TREBLE, _LESS_TREBLE = 3e-4, 1e-2
@@ -243,11 +243,15 @@ class ChannelCheck(NonNegativeFields):
         signal, least = survey.signal, _least_blocks(self, survey.signal.sample_rate)
         close = survey.levels.close_microphones(rows, self.swing_db)
         silent, is_gated = survey.dropouts(least, rows, None)
+        swings = [survey.gains.swing_db(row) for row in rows if row + 1 in rows]
+        # Automatic gain evens out the very levels by which close microphones are told.
+        close = close or rows * (min(swings, default=0) > _MOST_GAIN_SWING)
         if close or silent.any():
             stft = STFT(signal.sample_rate, size := block_samples(signal.sample_rate), size // 2)
             spectra = stft(torch.from_numpy(survey.excerpts(rows)))[:, _BLEED_BINS].cdouble()
             # Tracks that share no sound are the talkers' own, however little each says.
-            close = close or rows * (not bleed(spectra, SURE_EVIDENCE).any())
+            if not bleed(spectra, SURE_EVIDENCE).any():
+                close, swings = close or rows, []
         if close:
             silent, is_gated = survey.dropouts(least, rows, bleed_gains(spectra).numpy())
         # At a close microphone, every turn of the others would count as a dropout.
@@ -256,7 +260,7 @@ class ChannelCheck(NonNegativeFields):
         advice = "separation suffers from that; use tracks from before the gate"
         what = "falls silent again and again, as behind a noise gate or on a failing link"
         others = [_fault(names[rows[k]], "gated", what, advice) for k in np.flatnonzero(is_gated)]
-        if close and not others and (swing := gain_swings(spectra).max()) > _MOST_GAIN_SWING:
+        if close and not others and (swing := max(swings, default=0)) > _MOST_GAIN_SWING:
             message = (
                 f"the microphones' gains vary by {swing:.0f} dB, as with automatic gain control"
             )

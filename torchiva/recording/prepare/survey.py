@@ -8,6 +8,7 @@ from ...frontend.activity import band_bins, block_powers, block_spectra
 from ...frontend.framing import block_samples, in_blocks
 from ...io.signal import Signal
 from .clipping import clipped_shares
+from .gain_control import GainSwings
 from .levels import Levels
 
 # The recording is read in parts. Few are excerpted, and fewer where they hold many samples in all.
@@ -30,12 +31,14 @@ class Survey:
         block = block_samples(rate)
         self.covariance, self.levels = np.zeros((count, count)), Levels(count, rate)
         self.treble, self.clipped = np.zeros((2, count))
+        self.gains = GainSwings(count, rate)
         self._blocks, energies = in_blocks(_PART_SECONDS, rate), []
         for number, audio in enumerate(signal.blocks(self._blocks * block)):
             centred = audio - audio.mean(axis=1, keepdims=True, dtype=np.float64)
             self.covariance += (products := centred @ centred.T)
             ran = None if running is None else running[:, number * self._blocks :]
             self.levels.add(spectra := block_spectra(torch.from_numpy(audio), rate), ran)
+            self.gains.add(spectra)
             bands = block_powers(spectra[..., band_bins(rate, _TREBLE_HZ)])
             self.treble += bands.sum((1, 2)).numpy() * (16 / 3 / block)
             self.clipped += clipped_shares(audio) * (audio.shape[1] / signal.n_samples)
