@@ -320,7 +320,7 @@ class Separator(Portable):
         self, waveform: Tensor, samples: Tensor | None, side: Side, filters: FilterRecord
     ) -> tuple[Tensor, Any, Callable[[], Tensor]]:
         """The layer's sources, its solution if one is needed, and the spectra that it took."""
-        stft, rate = self._stft_for(waveform.shape[-2]), self.sample_rate
+        stft, rate = stft_for(self, waveform.shape[-2]), self.sample_rate
         spectra = stft(waveform, samples)
         frames = None if samples is None else stft.n_frames(samples)
 
@@ -338,7 +338,7 @@ class Separator(Portable):
         self, waveform: Tensor, samples: Tensor | None, side: Side, filters: FilterRecord
     ) -> Tensor:
         def fit() -> tuple[Tensor, SpareRuns]:
-            stft = wide = self._stft_for(n_mics := waveform.shape[-2])
+            stft = wide = stft_for(self, n_mics := waveform.shape[-2])
             size = spare_frame_length(self.sample_rate, n_mics)
             if stft is not self.stft and size is not None:  # The frame was left to us.
                 wide = STFT(self.sample_rate, size)
@@ -363,7 +363,7 @@ class Separator(Portable):
         heard = dry if self.reverb == "remove" else waveform
         n_talkers = self._n_talkers_with_spare(waveform, side)
         if n_talkers is None:
-            images = filtered(front.last, self._stft_for(dry.shape[-2]), dry, samples, images=True)
+            images = filtered(front.last, stft_for(self, dry.shape[-2]), dry, samples, images=True)
         else:
             images = front.last.apply(dry, samples, images=True)
         samples = None if samples is None else samples.unsqueeze(-1).expand(heard.shape[:-1])
@@ -428,14 +428,6 @@ class Separator(Portable):
         is_set = "guide" in side or isinstance(side.get("init"), Tensor) or gives_own(self)
         return getattr(self.iva, "sort", False) and not is_set
 
-    def _stft_for(self, n_mics: int) -> STFT:
-        if self.reverb == "ignore":
-            return self.stft
-        chosen: Any = self.stft
-        for least, stft in zip(ARRAY_FRAME_SECONDS, self._array_stfts, strict=False):
-            chosen = stft if n_mics >= least else chosen
-        return chosen
-
     def extra_repr(self) -> str:
         return f"sample_rate={self.sample_rate}, reverb={self.reverb!r}, noise={self.noise!r}"
 
@@ -462,6 +454,16 @@ def pass_in_turns(
     """
     call = separator._checked(waveform, lengths, guide, None, None)
     return separator._pass(*call, FilterRecord(), FilterRecord(), gate)
+
+
+def stft_for(separator: Separator, n_mics: int) -> STFT:
+    """The one whose spectra the layer gets from so many microphones."""
+    if separator.reverb == "ignore":
+        return separator.stft
+    chosen: Any = separator.stft
+    for least, stft in zip(ARRAY_FRAME_SECONDS, separator._array_stfts, strict=False):
+        chosen = stft if n_mics >= least else chosen
+    return chosen
 
 
 def gives_own(separator: Separator) -> bool:

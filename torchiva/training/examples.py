@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..base.choices import OWN
 from ..frontend.denoise.bands import ShortSTFT, as_pairs, coarse_gram, gram, product
-from ..frontend.separator import Separator
+from ..frontend.separator import Separator, stft_for
 from ..frontend.stft import STFT
 from ..iva.solution import workings_of
 from ..linalg import best_match
@@ -23,7 +23,7 @@ _SIZES = {  # Talkers and microphones.
     (1, 2): 0.15, (1, 4): 0.04, (2, 2): 0.33, (2, 3): 0.04, (2, 4): 0.18, (2, 6): 0.02,
     (2, 8): 0.05, (3, 3): 0.08, (3, 4): 0.04, (4, 4): 0.02,
 }  # fmt: skip
-_ROUTES = {"keep": 0.64, "ignore": 0.07, "turns": 0.17, OWN: 0.05, "unseparated": 0.07}
+_ROUTES = {"keep": 0.48, "ignore": 0.06, "turns": 0.34, OWN: 0.05, "unseparated": 0.07}
 _SAMPLES = {65536: 0.1, 131072: 0.45, 163840: 0.45}
 _FRAMES = {None: 0.86, 2048: 0.06, 8192: 0.08}
 # Some lone talkers are clean, and must pass untouched. Others are far softer than the noise.
@@ -33,6 +33,7 @@ _MANNERS = {"song": 0.45, "laughter": 0.14, "whisper": 0.1, "shout": 0.1, "words
 _ANY_NOISE = 0.13
 _TALKERS_WITH_MANNERS = {0: 0.6, 1: 0.3, 2: 0.1}
 _BRIGHTNESS = {0.0: 0.65, 8.0: 0.35}
+_BUFFETING = {None: 0.86, "thumps": 0.1, "wind": 0.04}  # Brief, so the everyday mix has little.
 _WORSE_RUN = 0.3  # How often the gains also learn from the run that should not be chosen.
 
 
@@ -88,6 +89,8 @@ def _draw_scene(corpus: Corpus, route: str, rng: np.random.Generator) -> Scene:
         conditions = replace(conditions, layout="close", motion=motion)
     if n_talkers == 1 and (span := choose(_LONE_SNR_DB, rng)):
         conditions = replace(conditions, snr_db=rng.uniform(*span))
+    if kind := choose(_BUFFETING, rng):
+        conditions = replace(conditions, noises=(kind,), snr_db=rng.uniform(-15, 8))
     has_places = route not in (OWN, "unseparated") and bool(corpus.noise)
     odds = _MANNERS | {"noise": _ANY_NOISE * has_places}
     manners = tuple(choose(odds, rng) for _ in range(choose(_TALKERS_WITH_MANNERS, rng)))
@@ -107,13 +110,13 @@ def _blind_examples(scene: Scene, reverb: str, rng: np.random.Generator) -> Exam
             talkers += _talkers(run.talkers, scene.mixture[:1], scene.images)
     if len(runs) == 1:
         return Examples(talkers, [])
-    return Examples(talkers, [_choice(runs[0], runs[1], runs[1].heard, scene.images)])
+    return Examples(talkers, [_choice(runs[0], runs[1], scene.images)])
 
 
 class _Run(NamedTuple):
     """The outputs' ``spectra`` and ``quality``. Those in ``order`` are the ``talkers``.
 
-    ``heard`` is the dereverberated reference microphone.
+    ``heard`` is the dereverberated reference microphone, in the frames of ``stft``.
     """
 
     spectra: Tensor
@@ -121,6 +124,7 @@ class _Run(NamedTuple):
     order: Tensor
     talkers: Tensor
     heard: Tensor
+    stft: STFT
 
 
 def _run(scene: Scene, separator: Separator) -> _Run:
@@ -133,11 +137,12 @@ def _run(scene: Scene, separator: Separator) -> _Run:
     quality = torch.full((n_src,), torch.nan)
     quality[order] = table[range(n_talkers), order]
     heard = workings_of(found.solution).mixture()[:1]
-    return _Run(found.solution.sources, quality, order, found.sources[order], heard)
+    stft = stft_for(separator, len(scene.mixture))
+    return _Run(found.solution.sources, quality, order, found.sources[order], heard, stft)
 
 
-def _choice(plain: _Run, spare: _Run, heard: Tensor, images: Tensor) -> Choice:
-    stft = STFT(SAMPLE_RATE, n_fft=2 * (heard.shape[-2] - 1))
+def _choice(plain: _Run, spare: _Run, images: Tensor) -> Choice:
+    heard, stft = spare.heard, spare.stft
     rated, _ = coarse_gram([plain.spectra, spare.spectra], heard, stft, SAMPLE_RATE)
     wanted, _ = coarse_gram([stft(images)], heard, stft, SAMPLE_RATE)
     rows = torch.cat([plain.order, len(images) + spare.order])

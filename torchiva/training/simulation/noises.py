@@ -134,7 +134,8 @@ def _buffeting(kind: str, n_mics: int, n_samples: int, rng: np.random.Generator)
             shape = (since >= 0) * (-since.abs() / log_uniform(rng, 0.02, 0.15)).exp()
         force += floats(rng.lognormal(sigma=1.5, size=(n_mics, 1))) * shape
     hz = torch.fft.rfftfreq(n_samples, 1 / SAMPLE_RATE)
-    rumble = (1 + hz / log_uniform(rng, 60, 300)) ** -rng.uniform(1.5, 3)
+    corner = log_uniform(rng, 60, 300 if kind == "wind" else 1500)
+    rumble = (1 + hz / corner) ** -rng.uniform(1.5, 3)
     return force * torch.fft.irfft(
         torch.fft.rfft(white_noise(force.shape, rng)) * rumble, n_samples
     )
