@@ -39,6 +39,8 @@ def tones(n_channels=2, seconds=2, rate=HIGH):
 
 def encoded(name, *streams, rate=HIGH, video=False, gap=0, bit_rate=192000):
     (container, codec), file = FORMS[name], io.BytesIO()
+    if container == "mp3":  # Above this, the LAME in PyAV 19 overflows its buffer.
+        bit_rate = min(bit_rate, 128000)
     options = {"movflags": "frag_keyframe"} if gap and container == "mp4" else {}
     with av.open(file, "w", container, options=options) as output:
         film = output.add_stream("mpeg4", rate=5, width=32, height=32) if video else None

@@ -89,10 +89,10 @@ def _analyse(padded: Tensor, window: Tensor, hop_length: int) -> Tensor:
 
 
 def _frames_at_once(frames: Tensor, window: Tensor) -> int | None:
-    """How many of ``(..., frames, values)`` stay in the cache, or None to take them all."""
+    """How many of one item's ``(..., channels, frames, values)`` stay in the cache, if not all."""
     if not is_readable(frames) or frames.requires_grad or not frames.numel():
         return None
-    each = frames[..., 0, 0].numel() * len(window)
+    each = math.prod(frames.shape[-3:-2]) * len(window)
     step = max(_AT_ONCE * torch.get_num_threads() // each, _FEWEST_FRAMES)
     return step if 3 * step < frames.shape[-2] else None
 
