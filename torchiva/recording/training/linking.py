@@ -20,7 +20,7 @@ from ...training.task import Task
 from ..talkers.direct_sound import BLOCK
 from ..talkers.linker import LINKER_FILE, OVERLAP, Relations, relations_of
 from ..talkers.tracker import TRACKER_FILE
-from ..talkers.tracklets import Tracklet, channel_gains, tracklets_in, windows_of
+from ..talkers.tracklets import Tracklet, analysed_channels, channel_gains, tracklets_in, windows_of
 from ..talkers.voices import RATE, VOICE_FILE, cosines
 from .tracking import true_paths
 from .voices import split_voices
@@ -46,6 +46,7 @@ class LinkedScene(NamedTuple):
 def labelled_tracklets(meeting: Meeting, scene: Scene) -> list[tuple[Tracklet, Tensor]]:
     """What the shipped tracker and voice model find, each with the talkers' shares in it."""
     signal, tracker, found = Signal.of(scene.mixture.numpy(), RATE), TRACKER_FILE.shared(), []
+    signal = signal.channels(analysed_channels(signal.n_channels))
     for make in windows_of(signal, channel_gains(signal)):
         first, own, window = make()
         paths = true_paths(window, scene, first, meeting.n_walkers)

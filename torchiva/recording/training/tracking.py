@@ -15,6 +15,7 @@ from ...training.simulation.scenes import Scene, choose
 from ...training.task import Task
 from ..talkers.direct_sound import BINS, BLOCK, Window, spectra_in_blocks
 from ..talkers.tracker import TRACKER_FILE, Evidence, evidence_of
+from ..talkers.tracklets import analysed_channels
 from ..talkers.voices import RATE
 
 _BLOCKS = {256: 0.75, 160: 0.17, 64: 0.08}
@@ -59,7 +60,7 @@ def _draw_window(corpus: Corpus, rng: np.random.Generator) -> TrackedWindow:
     scene = converse(meeting, corpus, rng)
     # In a long recording, a window is seldom at the level of the whole.
     levels = scene.mixture.std(1, keepdim=True) * 10 ** (rng.normal(0, 5) / 20)
-    window = Window.of(scene.mixture / levels)
+    window = Window.of((scene.mixture / levels)[analysed_channels(len(levels))])
     paths = true_paths(window, scene, 0, meeting.n_walkers)
     near = window.nearness[:, paths] * (paths >= 0)
     near = near.amax(1) if len(paths) else near.sum(1)
