@@ -4,6 +4,8 @@ That is noise and reverberation, which reach all microphones alike. So with fixe
 own microphone is no fainter there than usual. Automatic gain has turned it down, and the others up.
 """
 
+from itertools import pairwise
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -52,6 +54,8 @@ class GainSwings:
             return 0.0
         # A knob that is turned once can look the same overall, but not at most changes of turn.
         changes = np.flatnonzero(np.diff(sides)) + 1
-        falls = -sides[changes] * np.diff([*map(np.median, np.split(gaps, changes))])
-        usual = np.quantile(falls, 0.5, method="lower") if len(falls) > 1 else 0.0
+        turns = np.split(gaps, changes)
+        falls = -sides[changes] * np.diff([*map(np.median, turns)])
+        weighted = falls.repeat([min(map(len, pair)) for pair in pairwise(turns)])
+        usual = np.quantile(weighted, 0.5, method="lower") if len(falls) > 1 else 0.0
         return float(min(np.median(others) - np.median(own), usual))
