@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from rooms import RATE, in_turns, response, sdr, talk
-from scipy.signal import oaconvolve
+from scipy.signal import butter, oaconvolve, sosfilt
 
 from benchmarks.common import conversations
 from torchiva import Pipeline
@@ -94,3 +94,20 @@ def test_a_pause_that_the_track_shows_ends_a_turn():
     dry = conversations.speak([np.resize(scene.images[0, 12000:20000], 4 * RATE)], scene.turns, 4.5)
     first, second = Pipeline(ref_mic="own")(with_hiss(dry * [[1], [0.2]]), RATE).turns
     assert (first.end, second.start) == pytest.approx((2.0, 2.5), abs=0.1)
+
+
+def test_knocks_during_speech_go_to_the_rest_and_not_to_the_talker(data_dir):
+    dry = spoken(data_dir, *in_turns([0, 1, 0, 1]))
+    images, time = np.stack([*map(heard, dry, (25, 150))]), np.arange(dry.shape[1]) / RATE
+    white = np.random.default_rng(0).standard_normal(images.shape[1:])
+    force = sum((time > at) * np.exp(-abs(time - at) / 0.05) for at in (1.5, 4.2, 6.5, 8.8))
+    knocks = force * sosfilt(butter(2, 300, fs=RATE, output="sos"), white)
+    result = Pipeline()(with_hiss(images.sum(0) + 3 * knocks), RATE)
+    wanted, knocked, tracks = (
+        sosfilt(butter(4, 300, "high", fs=RATE, output="sos"), x)
+        for x in (images[:, 0], images[:, 0] + 3 * knocks[0], result.tracks)
+    )
+    assert sdr(wanted, knocked).max() < 3
+    assert len(tracks) == 2
+    assert sdr(wanted, tracks).min() > 15
+    assert np.linalg.norm(result.rest - 3 * knocks[0]) < 0.2 * np.linalg.norm(3 * knocks[0])
