@@ -86,7 +86,7 @@ def test_filters_follow_a_walker_and_leave_nobody_worse_off(data_dir):
         for step in (Follower(), None)
     )
     assert followed.min() > 0
-    assert followed.mean() > max(7, fixed.mean() + 2)
+    assert followed.mean() > max(8.5, fixed.mean() + 1.5)
 
 
 @pytest.mark.parametrize("options", [{"noise": "keep"}, {"reverb": "remove"}, {"rate": 22050}])
