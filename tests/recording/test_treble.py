@@ -85,9 +85,9 @@ def test_a_frame_of_ones_own_or_no_step_gives_the_one_band_result():
 
 @pytest.mark.parametrize(("n_threads", "batch_size"), [(2, 1), slow(1, 4)])
 def test_segments_side_by_side_give_what_they_give_in_turn(n_threads, batch_size, monkeypatch):
-    scene = talk(*in_turns([0, 1] * 7))
+    scene = talk(*in_turns([0, 1] * 9))
     path, seen, call = save("a.flac", scene.mixture), [], TalkerSeparator.__call__
-    pipeline = Pipeline(n_src="auto", segmenter=Segmenter(turn_seconds=9), noise="keep")
+    pipeline = Pipeline(n_src="auto", segmenter=Segmenter(turn_seconds=12), noise="keep")
 
     def spying(self, segments):
         seen.append((threading.get_ident(), len(segments)))
