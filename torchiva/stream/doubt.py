@@ -12,9 +12,9 @@ from .layout import Layout
 
 _SECONDS = 1.2  # Are judged at once.
 _NEGLIGIBLE, _IDLE_SECONDS = 0.05, 4.0  # After so little doubt, the next judgement can wait.
-# The rest were fitted on simulated people who sit, sway and walk.
+# The rest were fitted on people who sit, sway and walk: the slope on live ones, else simulated.
 # From the misplaced share to the doubt, and how much of a doubt outlasts the next judgement.
-_SLOPE, _HARMLESS, _LASTING = 1.5, 0.1, 0.6
+_SLOPE, _HARMLESS, _LASTING = 2.0, 0.1, 0.6
 # The lean is full from so many decibels of contrast, if the microphones' correlation allows.
 _FULL_LEAN, _CONTRAST_DB, _CONTRAST_LASTING, _CORRELATION = 0.5, 3.0, 0.75, (0.55, 0.85)
 _N_FRAMES = 40  # In which the levels are compared.
