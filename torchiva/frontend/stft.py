@@ -47,23 +47,11 @@ def default_n_fft(sample_rate: float, seconds: float = 0.256) -> int:
     return min(sizes, key=lambda size: abs(size - target))
 
 
-def overlap_add(frames: Tensor, tapers: Sequence[Tensor], tail: Tensor | None = None) -> Tensor:
-    """Window and overlap-add ``(..., T, n_fft)`` into ``(..., T + K - 1, hop_length)``.
+def _overlap_add(total: Tensor, frames: Tensor, tapers: Sequence[Tensor]) -> Tensor:
+    """Add ``(..., T, n_fft)`` into ``total`` ``(..., hops, hop_length)``, from its first hop on.
 
-    Args:
-        frames: One hop apart.
-        tapers: The synthesis window, cut into K parts ``(hop_length,)``.
-        tail: The last K - 1 hops of the result for the frames before these, to continue from.
+    ``tapers`` are the synthesis window, cut into parts of a hop.
     """
-    n_frames, hop_length = frames.shape[-2], tapers[0].shape[0]
-    if tail is None:
-        total = frames.new_zeros(*frames.shape[:-2], n_frames + len(tapers) - 1, hop_length)
-    else:
-        total = pad(tail, (0, 0, 0, n_frames))
-    return _add_into(total, frames, tapers)
-
-
-def _add_into(total: Tensor, frames: Tensor, tapers: Sequence[Tensor]) -> Tensor:
     parts = _in_hops(frames, total.shape[-1]).unbind(-2)
     for k, (part, taper) in enumerate(zip(parts, tapers, strict=True)):
         total[..., k : k + frames.shape[-2], :].addcmul_(part, taper)
@@ -118,12 +106,13 @@ class _Analysis(Function):
 def _synthesise(spectra: Tensor, window: Tensor, hop_length: int) -> Tensor:
     """``(..., frames, freq)`` to ``(..., samples)``, in whole hops."""
     tapers = _in_hops(window, hop_length).unbind()
-    if not (step := _frames_at_once(spectra, window)):
-        return overlap_add(inverse_rfft(spectra, len(window)), tapers).flatten(-2)
     shape = *spectra.shape[:-2], spectra.shape[-2] + len(tapers) - 1, hop_length
+    if not (step := _frames_at_once(spectra, window)):
+        frames = inverse_rfft(spectra, len(window))
+        return _overlap_add(frames.new_zeros(shape), frames, tapers).flatten(-2)
     total = new_large(shape, window.dtype).zero_()
     for k, part in enumerate(spectra.split(step, -2)):
-        _add_into(total[..., k * step :, :], inverse_rfft(part, len(window)), tapers)
+        _overlap_add(total[..., k * step :, :], inverse_rfft(part, len(window)), tapers)
     return total.flatten(-2)
 
 
